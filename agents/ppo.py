@@ -20,9 +20,9 @@ from d2d_gym.agents.rollout import Rollout, play
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import Tensors, prefixed, section
 from d2d_gym.env.observation import to_assignment
-from d2d_gym.env.sb3 import SB3VecEnv
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.scenario import Scenario
+from d2d_gym.wrappers.sb3 import SB3VecEnv
 
 LOGGED = ("score", "over_budget", "price_loss", "value_loss", "entropy_loss", "approx_kl", "clip_fraction")
 _PRICE_UPDATES = 16  # in one iteration

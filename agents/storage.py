@@ -12,7 +12,7 @@ from safetensors.numpy import save
 
 from d2d_gym.agents.agent import Agent, AgentConfig
 from d2d_gym.errors import InputError
-from d2d_gym.files import atomic_path
+from d2d_gym.io.files import atomic_path
 from d2d_gym.scenario import Scenario
 
 FORMAT_VERSION = 1  # of checkpoints and run folders

@@ -2,7 +2,7 @@
 
 import copy
 import zlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +20,6 @@ from d2d_gym.network.params import Model, build_model
 from d2d_gym.network.radio import d2d_cost
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
-
-if TYPE_CHECKING:
-    from d2d_gym.baselines.base import Policy
 
 _HINT = "pass the environment, as in make_policy(name, env=env), and do not wrap its observations"
 _ROWS = {
@@ -111,13 +108,13 @@ class Predictor:
     def __init__(self, env: Any) -> None:
         self.scenario: Scenario | None = None
         self.by_assignment: bool | None = None
-        self._copies: dict[int, Policy] = {}
+        self._copies: dict[int, Any] = {}
         self._models: dict[Scenario, Model] = {}
         if env is not None:
             self.scenario, mode = (_attribute(env, name) for name in ("scenario", "action_mode"))
             self.by_assignment, self._model = mode == "assignment", build_model(self.scenario)
 
-    def __call__(self, policy: "Policy", observation: Observation) -> np.ndarray:
+    def __call__(self, policy: Any, observation: Observation) -> np.ndarray:
         if not isinstance(observation, dict) or not observation.keys() >= {*FEATURES, "action_mask", "time"}:
             raise InputError("predict takes the environment's own Dict observation, or a batch of them")
         if observation["users"].ndim == 2:
@@ -125,7 +122,7 @@ class Predictor:
         rows = range(len(observation["users"]))
         return np.stack([self._act(policy, b, {key: v[b] for key, v in observation.items()}) for b in rows])
 
-    def _act(self, policy: "Policy", b: int, observation: Observation) -> np.ndarray:
+    def _act(self, policy: Any, b: int, observation: Observation) -> np.ndarray:
         snapshot = self._snapshot(observation)
         if b not in self._copies:
             self._copies[b] = copy.deepcopy(policy, {id(self): None})

@@ -12,7 +12,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from d2d_gym.traces import load_trace
+from d2d_gym.io.traces import load_trace
 
 NODES = 1000
 SIZES = (250_000, 1_000_000)

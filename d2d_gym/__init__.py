@@ -6,18 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from d2d_gym import moved
 from d2d_gym.errors import InputError
-from d2d_gym.parts import Hotspot, LogDistance, Site, TrafficClass
 from d2d_gym.scenario import PRESETS, Scenario
+from d2d_gym.scenario.parts import Hotspot, LogDistance, Site, TrafficClass
+from d2d_gym.version import __version__
 
 if TYPE_CHECKING:
-    from d2d_gym.env.sb3 import SB3VecEnv
     from d2d_gym.evaluation import compare
+    from d2d_gym.io.scenario_file import load_scenario
+    from d2d_gym.io.traces import TraceMobility, load_trace
     from d2d_gym.network.snapshot import Snapshot
-    from d2d_gym.scenario_file import load_scenario
-    from d2d_gym.traces import TraceMobility, load_trace
+    from d2d_gym.wrappers.sb3 import SB3VecEnv
 
-__version__ = "0.1.0"
+moved.install()
+
 __all__ = [
     "Hotspot",
     "InputError",
@@ -28,6 +31,7 @@ __all__ = [
     "Snapshot",
     "TraceMobility",
     "TrafficClass",
+    "__version__",
     "compare",
     "load_scenario",
     "load_trace",
@@ -39,18 +43,18 @@ if not (_package / "baselines").is_dir():
     __path__.append(str(_package.parent))
 
 _LOADED_ON_USE = {
-    "SB3VecEnv": "env.sb3",
+    "SB3VecEnv": "wrappers.sb3",
     "Snapshot": "network.snapshot",
-    "TraceMobility": "traces",
+    "TraceMobility": "io.traces",
     "compare": "evaluation",
-    "load_scenario": "scenario_file",
-    "load_trace": "traces",
+    "load_scenario": "io.scenario_file",
+    "load_trace": "io.traces",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _LOADED_ON_USE:
-        raise AttributeError(f"module 'd2d_gym' has no attribute {name!r}")
+        return moved.attribute(__name__, name)
     return getattr(importlib.import_module(f"d2d_gym.{_LOADED_ON_USE[name]}"), name)
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from d2d_gym.errors import InputError, suggest
 
+_LARGEST = 1e300
+
 
 def setting(
     default: Any = dataclasses.MISSING,
@@ -32,6 +34,8 @@ def check_number(
     if isinstance(value, bool) or not isinstance(value, Integral if whole else Real):
         raise InputError(f"{name} must be a {'whole ' if whole else ''}number, got {value!r}")
     number: Any = value
+    if isinstance(value, Integral) and abs(number) > _LARGEST:  # it would neither print nor fit a float
+        raise InputError(f"{name} must be at most {_LARGEST:.0e} in size, got a number far beyond that")
     if not isinstance(value, Integral) and not math.isfinite(number):
         raise InputError(f"{name} must be finite, got {value}")
     if number < low:
@@ -50,7 +54,7 @@ def check_fields(instance: Any, prefix: str = "") -> None:
     """Validate the int, float, bool and str fields of a frozen dataclass, and store them as plain values."""
     for field in dataclasses.fields(instance):
         name, value, facts = prefix + field.name, getattr(instance, field.name), field.metadata
-        if field.type in (int, float):
+        if field.type in (int, float) or (field.type == float | None and value is not None):
             value = check_number(name, value, facts["low"], facts["high"], whole=field.type is int)
         elif field.type is bool:
             if not isinstance(value, bool | np.bool_):
@@ -58,4 +62,6 @@ def check_fields(instance: Any, prefix: str = "") -> None:
             value = bool(value)
         elif field.type is str and facts.get("choices"):
             check_choice(name, value, facts["choices"])
+        elif field.type is str and not isinstance(value, str):
+            raise InputError(f"{name} must be text in quotes, got {value}")
         object.__setattr__(instance, field.name, value)

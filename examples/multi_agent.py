@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d2d_gym.multiagent import parallel_env
+from d2d_gym.wrappers.multiagent import parallel_env
 
 env = parallel_env("D2DCluster-v0")
 

@@ -9,7 +9,7 @@ from compare_cases import SMALL, direct, metrics, read_csv, run
 
 from d2d_gym import InputError, __version__
 from d2d_gym.evaluation import PolicyFailedWarning, figures, report
-from d2d_gym.scenario_file import scenario_from_dict
+from d2d_gym.io.scenario_file import scenario_from_dict
 
 LABELS = ["<script>alert(1)</script>", "=SUM(A1);+2", r"_$\frac{$ 5% & a|b #1", "[x](y) *z* 日本"]
 

@@ -11,7 +11,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 from d2d_gym import SB3VecEnv
-from d2d_gym.scenario import resolve_scenario
+from d2d_gym.io.resolve import resolve_scenario
 
 
 def train(envs):

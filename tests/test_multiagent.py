@@ -12,8 +12,8 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test, seed_test
 from pettingzoo.utils import parallel_to_aec
 
 from d2d_gym import InputError, Scenario
-from d2d_gym.multiagent import parallel_env
-from d2d_gym.scenario import resolve_scenario
+from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.wrappers.multiagent import parallel_env
 
 
 class Visitors:
@@ -123,6 +123,6 @@ def test_calls_outside_an_episode():
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pettingzoo", None)
-    monkeypatch.delitem(sys.modules, "d2d_gym.multiagent")
+    monkeypatch.delitem(sys.modules, "d2d_gym.wrappers.multiagent")
     with pytest.raises(InputError, match="'multiagent' extra"):
-        importlib.import_module("d2d_gym.multiagent")
+        importlib.import_module("d2d_gym.wrappers.multiagent")

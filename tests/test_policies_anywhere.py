@@ -7,7 +7,7 @@ from integration_cases import CASES, ENV_ID, N_STEPS
 
 from d2d_gym.baselines import POLICIES
 from d2d_gym.evaluation import load_policy
-from d2d_gym.scenario import resolve_scenario
+from d2d_gym.io.resolve import resolve_scenario
 
 
 @pytest.mark.parametrize("case", ["custom", "trace"])

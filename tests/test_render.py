@@ -10,9 +10,10 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env
 from PIL import ImageColor
 
-from d2d_gym import InputError, Site, drawing
+from d2d_gym import InputError, Site
 from d2d_gym.baselines import make_policy
-from d2d_gym.scene import read_scene, serving_cells
+from d2d_gym.render import drawing
+from d2d_gym.render.scene import read_scene, serving_cells
 
 
 class Comers:

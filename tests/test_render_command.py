@@ -6,9 +6,9 @@ import pytest
 from integration_cases import EXAMPLES
 from PIL import Image, ImageSequence
 
-from d2d_gym import drawing
 from d2d_gym.baselines import make_policy
 from d2d_gym.cli import main
+from d2d_gym.render import drawing
 
 BODY = np.s_[30 : drawing.HEIGHT]  # a panel's rows below its title
 

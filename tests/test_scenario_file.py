@@ -18,7 +18,7 @@ from d2d_gym import (
     limits,
 )
 from d2d_gym.cli import main
-from d2d_gym.scenario_file import dump_scenario, load_scenario, scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_file import dump_scenario, load_scenario, scenario_from_dict, scenario_to_dict
 
 CUSTOM = Scenario(
     n_users=9,

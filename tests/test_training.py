@@ -14,13 +14,14 @@ from integration_cases import CASES, ENV_ID
 from safetensors.numpy import save_file
 
 from d2d_gym import Scenario, compare, limits
-from d2d_gym.agents import Run, Settings, load_agent
+from d2d_gym.agents import Settings, load_agent
 from d2d_gym.agents.ppo import UserPPO
-from d2d_gym.agents.progress import Progress
 from d2d_gym.agents.storage import read_checkpoint
 from d2d_gym.cli import main
 from d2d_gym.errors import InputError
-from d2d_gym.scenario import resolve_scenario
+from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.training import Run
+from d2d_gym.training.progress import Progress
 
 QUICK = Settings(steps=64, n_envs=2, validations=2, validation_episodes=2)  # four iterations of SMALL
 STORED = Path(__file__).with_name("stored")

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from d2d_gym import __version__
 from d2d_gym.errors import InputError, suggest
+from d2d_gym.version import __version__
 
 COMMANDS = {
     "train": "train an agent and compare it with the paper's baselines",

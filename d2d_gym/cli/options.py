@@ -2,7 +2,8 @@
 
 import argparse
 
-from d2d_gym.scenario import DEFAULT_ENV, PRESETS, Scenario, resolve_scenario
+from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.scenario import DEFAULT_ENV, PRESETS, Scenario
 
 
 def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:

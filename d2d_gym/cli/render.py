@@ -9,16 +9,16 @@ from PIL import Image
 from tqdm import tqdm
 
 from d2d_gym.cli.options import add_scenario_arguments, scenario_from
-from d2d_gym.drawing import Panel, compose, save_gif
 from d2d_gym.env.simulator import Simulator, check_seed
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import Actor, load_policy, parse_policies
 from d2d_gym.evaluation.episode import repeatable
 from d2d_gym.fields import check_number
-from d2d_gym.files import atomic_path
+from d2d_gym.io.files import atomic_path
+from d2d_gym.render.drawing import Panel, compose, save_gif
+from d2d_gym.render.scene import Scene, read_scene
 from d2d_gym.scenario import Scenario
-from d2d_gym.scene import Scene, read_scene
 
 DEFAULT_POLICIES = "ecore,ceea,priced"
 DEFAULT_FRAMES = 120

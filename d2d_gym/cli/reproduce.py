@@ -6,10 +6,10 @@ from pathlib import Path
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.run import MAX_WORKERS
 from d2d_gym.fields import check_number
+from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.paper import cases
 from d2d_gym.paper.report import REPORT, claim_folder, write_report
 from d2d_gym.paper.study import run_study
-from d2d_gym.scenario import resolve_scenario
 
 DEFAULT_DROPS, MAX_DROPS = 500, 20_000
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from d2d_gym.cli.options import add_scenario_arguments, scenario_from
 from d2d_gym.errors import InputError
-from d2d_gym.files import write_text
+from d2d_gym.io.files import write_text
+from d2d_gym.io.scenario_file import dump_scenario
+from d2d_gym.io.textfile import error_at
+from d2d_gym.io.traces import TraceMobility
 from d2d_gym.scenario import Scenario
-from d2d_gym.scenario_file import dump_scenario
-from d2d_gym.textfile import error_at
-from d2d_gym.traces import TraceMobility
 
 _TRIAL_STEPS = 200
 

@@ -15,7 +15,7 @@ from d2d_gym.evaluation import compare, parse_policies
 from d2d_gym.fields import check_number
 
 if TYPE_CHECKING:
-    from d2d_gym.agents import Run
+    from d2d_gym.training import Run
 
 BASELINES = "none,random,ecore,calb,ceea,ilp,priced"
 RUNS = Path("runs")
@@ -70,14 +70,16 @@ def _latest_folder() -> Path:
 
 
 def _run_from(args: argparse.Namespace) -> "Run":
+    from d2d_gym.training import Run  # loads torch
+
     names = (field.name for field in dataclasses.fields(agents.Settings))
     given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     if args.resume is None:
         settings, scenario = agents.Settings(**given), scenario_from(args)
-        return agents.Run(args.out or _new_folder(settings.seed), scenario, settings)
+        return Run(args.out or _new_folder(settings.seed), scenario, settings)
     if args.resume and args.out and Path(args.resume).resolve() != Path(args.out).resolve():
         raise InputError("a run resumes in its own folder: give --resume DIR without --out")
-    training = agents.Run.resume(args.resume or args.out or _latest_folder())
+    training = Run.resume(args.resume or args.out or _latest_folder())
     for name, value in given.items():
         if name != "steps" and value != (stored := getattr(training.settings, name)):
             raise InputError(
@@ -92,7 +94,7 @@ def _run_from(args: argparse.Namespace) -> "Run":
 
 
 def run(args: argparse.Namespace) -> int:
-    from d2d_gym.agents.training import COMPARISON
+    from d2d_gym.training.run import COMPARISON
 
     check_number("--test-episodes", args.test_episodes, 0, limits.FIRST_TRAINING_SEED, whole=True)
     baselines = parse_policies(args.baselines) if args.baselines else {}

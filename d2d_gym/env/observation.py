@@ -59,6 +59,21 @@ _USER_SCALES, _CANDIDATE_SCALES, _CELL_SCALES = (
 )
 
 
+def columns(scenario: Scenario) -> dict[str, tuple[str, ...]]:
+    """The column names of "users", "candidates" and "cells" in this scenario's observation, in order."""
+    return {key: tuple(features) for key, features in FEATURES.items()}
+
+
+def column(key: str, name: str) -> int:
+    """Where a column stands, such as `column("users", "phi_dl")`. It is the same in every scenario."""
+    return list(FEATURES[key]).index(name)
+
+
+def column_scale(key: str, name: str) -> float | None:
+    """The scale by which a column is shown, or None if it is shown as it stands."""
+    return FEATURES[key][name]
+
+
 def observation_space(scenario: Scenario, n_choices: int) -> spaces.Dict:
     n, k = scenario.n_users, scenario.n_candidates
     return spaces.Dict(

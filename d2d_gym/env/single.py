@@ -10,8 +10,9 @@ from d2d_gym.env import outcome as O
 from d2d_gym.env.observation import Observation
 from d2d_gym.env.simulator import Simulator, check_seed
 from d2d_gym.fields import check_choice
+from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.network.snapshot import Snapshot
-from d2d_gym.scenario import DEFAULT_ENV, Scenario, resolve_scenario
+from d2d_gym.scenario import DEFAULT_ENV, Scenario
 
 
 class D2DClusterEnv(gym.Env[Observation, np.ndarray]):
@@ -74,7 +75,7 @@ class D2DClusterEnv(gym.Env[Observation, np.ndarray]):
             gym.logger.warn("render() draws nothing without render_mode='rgb_array' or 'human'")
             return None
         if self._viewer is None:
-            from d2d_gym.viewer import Viewer
+            from d2d_gym.render.viewer import Viewer
 
             self._viewer = Viewer(self.render_mode, self.metadata["render_fps"])
         return self._viewer.render(self.simulator, 0)

@@ -13,8 +13,9 @@ from d2d_gym.env.observation import Observation
 from d2d_gym.env.simulator import Simulator, check_seed
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_choice
+from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.network.snapshot import Snapshot
-from d2d_gym.scenario import DEFAULT_ENV, Scenario, resolve_scenario
+from d2d_gym.scenario import DEFAULT_ENV, Scenario
 
 
 class D2DVectorEnv(VectorEnv):
@@ -117,7 +118,7 @@ class D2DVectorEnv(VectorEnv):
 
     def render_one(self, index: int) -> np.ndarray:
         if self._viewer is None:
-            from d2d_gym.viewer import Viewer
+            from d2d_gym.render.viewer import Viewer
 
             self._viewer = Viewer("rgb_array", self.metadata["render_fps"])
         return self._viewer.render(self.simulator, index)

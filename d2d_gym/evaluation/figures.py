@@ -16,7 +16,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
 from d2d_gym.evaluation.comparison import Comparison
 from d2d_gym.evaluation.specs import BOUND
-from d2d_gym.files import atomic_path
+from d2d_gym.io.files import atomic_path
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart, without the yellow.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7f7f7f", "#000000")

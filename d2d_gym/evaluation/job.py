@@ -7,12 +7,12 @@ from typing import TypeVar
 
 import cloudpickle
 
-import d2d_gym
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.actors import Actor
 from d2d_gym.evaluation.episode import Episode, Failure, play
 from d2d_gym.evaluation.specs import BOUND
 from d2d_gym.scenario import Scenario
+from d2d_gym.version import __version__
 
 T = TypeVar("T")
 Task = tuple[str, int]  # a policy's label and a seed
@@ -27,7 +27,7 @@ class Job:
     """
 
     def __init__(self, scenario: Scenario, actors: dict[str, Actor], portable: bool = True) -> None:
-        self._version = d2d_gym.__version__
+        self._version = __version__
         self._scenario = _packed("the scenario", scenario, True) if portable else scenario
         self._actors = {label: _packed(f"policy {label!r}", a, portable) for label, a in actors.items()}
         self._warm: set[str] = set()
@@ -43,8 +43,8 @@ class Job:
             return Failure(label, seed, message, traceback.format_exc())
 
     def _run(self, label: str, seed: int) -> Episode:
-        if self._version != d2d_gym.__version__:
-            raise InputError(f"the worker has d2d-gym {d2d_gym.__version__}, not {self._version}")
+        if self._version != __version__:
+            raise InputError(f"the worker has d2d-gym {__version__}, not {self._version}")
         scenario = self._scenario = _unpacked(self._scenario)
         if label == BOUND:
             from d2d_gym.bound import upper_bound

@@ -7,14 +7,14 @@ from collections.abc import Collection
 from importlib import metadata
 from typing import Any
 
-import d2d_gym
 from d2d_gym.evaluation.actors import Actor, name_of
 from d2d_gym.evaluation.fingerprint import fingerprint, is_own_code
 from d2d_gym.evaluation.job import Task
 from d2d_gym.evaluation.specs import BOUND
 from d2d_gym.evaluation.tables import describe_seeds
-from d2d_gym.scenario import Scenario
-from d2d_gym.scenario_file import scenario_to_dict
+from d2d_gym.io.scenario_file import scenario_to_dict
+from d2d_gym.scenario import LogDistance, Scenario
+from d2d_gym.version import __version__
 
 FORMAT, FORMAT_VERSION = "d2d-gym comparison", 1
 _PACKAGES = ("gymnasium", "numpy", "numba", "scipy", "pulp", "highspy", "torch", "stable-baselines3")
@@ -28,8 +28,7 @@ def describe_run(
     own_parts = {
         name: fingerprint(part)
         for name, part in vars(scenario).items()
-        if (callable(part) and not isinstance(part, d2d_gym.LogDistance))
-        or is_own_code(type(part).__module__)
+        if (callable(part) and not isinstance(part, LogDistance)) or is_own_code(type(part).__module__)
     }
     policies = {
         label: {
@@ -53,7 +52,7 @@ def describe_run(
 
 
 def _versions() -> dict[str, str]:
-    versions = {"d2d-gym": d2d_gym.__version__, "python": platform.python_version()}
+    versions = {"d2d-gym": __version__, "python": platform.python_version()}
     for package in _PACKAGES:
         try:
             versions[package] = metadata.version(package)

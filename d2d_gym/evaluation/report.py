@@ -14,9 +14,9 @@ from d2d_gym.evaluation.comparison import Comparison
 from d2d_gym.evaluation.episode import METRICS
 from d2d_gym.evaluation.figures import Chart, save_figures
 from d2d_gym.evaluation.manifest import Manifest
-from d2d_gym.files import write_text
+from d2d_gym.io.files import write_text
+from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.scenario import Scenario
-from d2d_gym.scenario_file import scenario_to_dict
 
 
 def write_report(c: Comparison, manifest: Manifest, folder: Path) -> None:

@@ -23,7 +23,8 @@ from d2d_gym.evaluation.specs import BOUND, labelled, load_policy
 from d2d_gym.evaluation.store import Store, open_store
 from d2d_gym.evaluation.workers import run_here, run_on_cores
 from d2d_gym.fields import check_choice, check_number
-from d2d_gym.scenario import DEFAULT_ENV, Scenario, resolve_scenario
+from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.scenario import DEFAULT_ENV, Scenario
 
 MAX_SEEDS = 1_000_000
 MAX_WORKERS = 1024

@@ -15,7 +15,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.evaluation.episode import METRICS, Episode
 from d2d_gym.evaluation.job import Task
 from d2d_gym.evaluation.manifest import FORMAT, FORMAT_VERSION, Manifest, conflict
-from d2d_gym.files import write_text
+from d2d_gym.io.files import write_text
 
 MANIFEST, JOURNAL, EPISODES = "manifest.json", "episodes.jsonl", "episodes.csv"
 REPORT, SUMMARY, MARKDOWN, LATEX = "report.html", "summary.csv", "table.md", "table.tex"

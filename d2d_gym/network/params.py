@@ -7,8 +7,8 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.network.rows import D2D
-from d2d_gym.parts import LogDistance, PathLoss
 from d2d_gym.scenario import Scenario
+from d2d_gym.scenario.parts import LogDistance, PathLoss
 
 Params = Any  # one record of PARAMS, read by attribute in compiled code
 

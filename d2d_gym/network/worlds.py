@@ -11,8 +11,8 @@ from d2d_gym.network import draws, layout, mobility, shadowing
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import PARAMS, build_model
 from d2d_gym.network.snapshot import Snapshot
-from d2d_gym.parts import FAR_M
 from d2d_gym.scenario import Scenario
+from d2d_gym.scenario.parts import FAR_M
 
 
 @kernel

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from d2d_gym.evaluation.figures import COLOURS, MARKERS, STYLE
-from d2d_gym.files import atomic_path
+from d2d_gym.io.files import atomic_path
 from d2d_gym.paper import cases, claims
 from d2d_gym.paper.cases import CALB, CEEA, CORE, ECORE, NAMES, NONE
 from d2d_gym.paper.measure import Case

@@ -6,15 +6,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import d2d_gym
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.store import csv_text
-from d2d_gym.files import write_text
+from d2d_gym.io.files import write_text
+from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.paper import cases, claims, figures
 from d2d_gym.paper.claims import Number, Ordering
 from d2d_gym.paper.study import Study, estimate
 from d2d_gym.scenario import Scenario
-from d2d_gym.scenario_file import scenario_to_dict
+from d2d_gym.version import __version__
 
 RECORD, REPORT = "reproduction.json", "reproduction.md"
 TABLES = ("paper.csv", "orderings.csv", "clusters.csv", "throughput.csv", "calb_sensitivity.csv")
@@ -24,7 +24,7 @@ Rows = Iterator[Sequence[Any]]
 
 
 def _record(scenario: Scenario, drops: int) -> str:
-    record = {"format": "d2d-gym reproduction", "format_version": 1, "d2d-gym": d2d_gym.__version__}
+    record = {"format": "d2d-gym reproduction", "format_version": 1, "d2d-gym": __version__}
     return json.dumps(record | {"drops": drops, "scenario": scenario_to_dict(scenario)}, indent=1) + "\n"
 
 

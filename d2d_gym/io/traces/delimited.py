@@ -6,12 +6,12 @@ from typing import TextIO
 
 import numpy as np
 
-from d2d_gym.coordinates import METRES, POSITION_NAMES, position_columns, scale_of, scaled, unit_of
-from d2d_gym.numerals import readings
-from d2d_gym.tables import Chunk, Table
-from d2d_gym.traces.options import SECONDS, ReadOptions
-from d2d_gym.traces.samples import TIME, Samples
-from d2d_gym.traces.times import Calendar, clock_seconds, is_clock
+from d2d_gym.io.coordinates import METRES, POSITION_NAMES, position_columns, scale_of, scaled, unit_of
+from d2d_gym.io.numerals import readings
+from d2d_gym.io.tables import Chunk, Table
+from d2d_gym.io.traces.options import SECONDS, ReadOptions
+from d2d_gym.io.traces.samples import TIME, Samples
+from d2d_gym.io.traces.times import Calendar, clock_seconds, is_clock
 
 _THINGS = "node user ue vehicle veh person ped pedestrian agent track device object taxi car"
 _NAMES = POSITION_NAMES | {

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.coordinates import METRES, Origin
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_choice, check_number
-from d2d_gym.tables import Columns
+from d2d_gym.io.coordinates import METRES, Origin
+from d2d_gym.io.tables import Columns
 
 SECONDS = {
     "s": Fraction(1),

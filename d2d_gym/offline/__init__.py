@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from tqdm import tqdm
 
-from d2d_gym import __version__, limits
+from d2d_gym import limits
 from d2d_gym.env.observation import Observation, candidate_index, to_candidate_action
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError, require
@@ -23,8 +23,10 @@ from d2d_gym.evaluation.actors import name_of
 from d2d_gym.evaluation.episode import repeatable
 from d2d_gym.evaluation.run import MAX_SEEDS, checked_seeds
 from d2d_gym.fields import check_number
-from d2d_gym.scenario import DEFAULT_ENV, Scenario, resolve_scenario
-from d2d_gym.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.scenario import DEFAULT_ENV, Scenario
+from d2d_gym.version import __version__
 
 if TYPE_CHECKING:
     import minari

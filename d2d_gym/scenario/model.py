@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +12,7 @@ import numpy as np
 from d2d_gym import limits
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_choice, check_fields, check_number, setting
-from d2d_gym.parts import FAR_M, Hotspot, LogDistance, Mobility, PathLoss, Reward, Site, TrafficClass
+from d2d_gym.scenario.parts import FAR_M, Hotspot, LogDistance, Mobility, PathLoss, Reward, Site, TrafficClass
 
 AREAS = ("auto", "central", "all")
 MOBILITY_MODELS = ("random-direction", "random-waypoint")
@@ -218,35 +217,3 @@ def _parts(name: str, items: Any, part: type) -> tuple[Any, ...]:
         except TypeError:
             raise InputError(f"{expected}, but holds {item!r}") from None
     return tuple(built)
-
-
-PRESETS = {
-    "D2DCluster-v0": Scenario(),
-    "D2DCluster-Small-v0": Scenario(n_users=30),
-    "D2DCluster-Dense-v0": Scenario(n_users=140),
-    "D2DCapacity-v0": Scenario(n_users=140, saving_weight=0, energy_weight=0, throughput_weight=1),
-}
-DEFAULT_ENV = "D2DCluster-v0"
-
-
-def resolve_scenario(
-    env_id: str = DEFAULT_ENV, scenario: Scenario | str | os.PathLike | None = None, **changes: Any
-) -> Scenario:
-    """The preset `env_id`, changed by a scenario file or replaced by a `Scenario`, then changed by keywords.
-
-    Besides the fields there is the keyword `trace`: a trace or its path, to move the users by.
-    """
-    check_choice("environment", env_id, tuple(PRESETS))
-    if scenario is None:
-        scenario = PRESETS[env_id]
-    elif isinstance(scenario, str | os.PathLike):
-        from d2d_gym.scenario_file import load_scenario
-
-        scenario = load_scenario(os.fspath(scenario), base=PRESETS[env_id])
-    elif not isinstance(scenario, Scenario):
-        raise InputError(f"scenario must be a Scenario or the path of a TOML file, got {scenario!r}")
-    if (trace := changes.pop("trace", None)) is not None:
-        from d2d_gym.traces import TraceMobility
-
-        changes["mobility"] = trace if isinstance(trace, TraceMobility) else TraceMobility(trace)
-    return scenario.replace(**changes) if changes else scenario

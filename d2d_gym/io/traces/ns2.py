@@ -8,8 +8,8 @@ from typing import TextIO
 
 import numpy as np
 
-from d2d_gym.textfile import error_at
-from d2d_gym.traces.samples import Samples
+from d2d_gym.io.textfile import error_at
+from d2d_gym.io.traces.samples import Samples
 
 _COMMAND = re.compile(
     r"""\s*(?:\$ns_?\s+at\s+(\S+)\s+(["{])\s*\\?)?  \$\w+\(\s*([^\s)]+)\s*\)\s+

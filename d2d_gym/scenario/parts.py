@@ -1,27 +1,29 @@
 """The parts of a `Scenario`, and the interfaces of those that users can replace."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from d2d_gym.fields import check_fields, setting
-
-if TYPE_CHECKING:
-    from d2d_gym.network.snapshot import Snapshot
-    from d2d_gym.scenario import Scenario
 
 FAR_M = 10_000_000  # the largest coordinate
 
 
 @dataclass(frozen=True)
 class Site:
-    """A base station."""
+    """One cell of a base station. The sectors of a mast are sites at one position, each with its azimuth."""
 
     x_m: float = setting(doc="east", low=-FAR_M, high=FAR_M)
     y_m: float = setting(doc="north", low=-FAR_M, high=FAR_M)
     kind: str = setting("macro", "the tier, which sets power, band and path loss", choices=("macro", "small"))
     serves: bool = setting(True, "false for a site that only interferes")
+    azimuth_deg: float | None = setting(
+        None, "where a sector's antenna points, clockwise from north; none for all round", low=-360, high=360
+    )
+    height_m: float | None = setting(
+        None, "of the antenna, under a 3GPP channel; none for that channel's own", low=2, high=500
+    )
 
     def __post_init__(self) -> None:
         check_fields(self, "site ")
@@ -73,10 +75,10 @@ class PathLoss(Protocol):
 
 
 class Mobility(Protocol):
-    def paths(self, rng: np.random.Generator, scenario: "Scenario", /) -> np.ndarray:
+    def paths(self, rng: np.random.Generator, scenario: Any, /) -> np.ndarray:
         """Positions in metres, (n_steps + 1, n_users, 2), NaN while a user is absent. Draw from `rng` alone."""
 
 
 class Reward(Protocol):
-    def __call__(self, snapshot: "Snapshot", info: dict[str, Any], /) -> float | np.ndarray:
+    def __call__(self, snapshot: Any, info: dict[str, Any], /) -> float | np.ndarray:
         """The step's reward, or each user's share of it, from the state acted on and the step's `info`."""

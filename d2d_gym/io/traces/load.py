@@ -4,11 +4,11 @@ import os
 import re
 from typing import Any
 
-from d2d_gym.textfile import FilePath, error_at, open_text
-from d2d_gym.traces import bonnmotion, delimited, ns2, sumo
-from d2d_gym.traces.options import CSV_OPTIONS, READ_OPTIONS, ReadOptions, check_names
-from d2d_gym.traces.samples import Samples
-from d2d_gym.traces.trace import Trace
+from d2d_gym.io.textfile import FilePath, error_at, open_text
+from d2d_gym.io.traces import bonnmotion, delimited, ns2, sumo
+from d2d_gym.io.traces.options import CSV_OPTIONS, READ_OPTIONS, ReadOptions, check_names
+from d2d_gym.io.traces.samples import Samples
+from d2d_gym.io.traces.trace import Trace
 
 _READERS = {"sumo": sumo.read, "ns2": ns2.read, "bonnmotion": bonnmotion.read, "csv": delimited.read}
 

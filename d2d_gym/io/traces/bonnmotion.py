@@ -4,9 +4,9 @@ from typing import TextIO
 
 import numpy as np
 
-from d2d_gym.numerals import BadCell, Numerals
-from d2d_gym.textfile import error_at
-from d2d_gym.traces.samples import TIME, Samples
+from d2d_gym.io.numerals import BadCell, Numerals
+from d2d_gym.io.textfile import error_at
+from d2d_gym.io.traces.samples import TIME, Samples
 
 _OTHERWISE = 'a file with heights begins with "#3D"; for a table set format="csv"'
 

@@ -6,8 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from d2d_gym.errors import InputError
-from d2d_gym.tables import Table
-from d2d_gym.textfile import FilePath, error_at
+from d2d_gym.io.tables import Table
+from d2d_gym.io.textfile import FilePath, error_at
 
 Origin = tuple[float, float]  # longitude, latitude
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.coordinates import Origin, project
-from d2d_gym.textfile import FilePath, error_at
-from d2d_gym.traces.options import ReadOptions
-from d2d_gym.traces.trace import Trace
+from d2d_gym.io.coordinates import Origin, project
+from d2d_gym.io.textfile import FilePath, error_at
+from d2d_gym.io.traces.options import ReadOptions
+from d2d_gym.io.traces.trace import Trace
 
 NODE, TIME, X, Y, LINE = range(5)
 _XY = slice(X, Y + 1)

@@ -8,11 +8,11 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_choice, check_number
-from d2d_gym.parts import FAR_M
-from d2d_gym.textfile import FilePath, error_at
-from d2d_gym.traces.load import load_trace
-from d2d_gym.traces.options import READ_OPTIONS, check_names, check_pair
-from d2d_gym.traces.trace import Trace
+from d2d_gym.io.textfile import FilePath, error_at
+from d2d_gym.io.traces.load import load_trace
+from d2d_gym.io.traces.options import READ_OPTIONS, check_names, check_pair
+from d2d_gym.io.traces.trace import Trace
+from d2d_gym.scenario.parts import FAR_M
 
 if TYPE_CHECKING:
     from d2d_gym.scenario import Scenario

@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from d2d_gym.errors import InputError
-from d2d_gym.files import atomic_path, write_text
+from d2d_gym.io.files import atomic_path, write_text
 
 CSV, CURVE, EVENTS = "progress.csv", "learning_curve.png", "tensorboard"
 Row = dict[str, float]

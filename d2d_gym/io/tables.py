@@ -12,8 +12,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from d2d_gym.errors import InputError, suggest
-from d2d_gym.numerals import BadCell, Numerals, readings
-from d2d_gym.textfile import FilePath, error_at
+from d2d_gym.io.numerals import BadCell, Numerals, readings
+from d2d_gym.io.textfile import FilePath, error_at
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 Columns = Mapping[str, str | int]  # role -> a header name, a column number from 1, or "" for none

@@ -16,8 +16,7 @@ import filelock
 import torch
 from tqdm import tqdm
 
-from d2d_gym import __version__, limits
-from d2d_gym.agents import progress as record
+from d2d_gym import limits
 from d2d_gym.agents.agent import Agent
 from d2d_gym.agents.ppo import LOGGED, UserPPO
 from d2d_gym.agents.settings import Settings
@@ -33,9 +32,11 @@ from d2d_gym.agents.storage import (
 from d2d_gym.env.simulator import next_seed
 from d2d_gym.errors import InputError, require
 from d2d_gym.evaluation import compare
-from d2d_gym.files import write_text
+from d2d_gym.io.files import write_text
+from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
 from d2d_gym.scenario import Scenario
-from d2d_gym.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.training import progress as record
+from d2d_gym.version import __version__
 
 DESCRIPTION, COMPARISON = "run.json", "comparison"
 _OURS = (DESCRIPTION, BEST, LAST, COMPARISON, record.CSV, record.CURVE, record.EVENTS)

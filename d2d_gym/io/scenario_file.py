@@ -16,11 +16,11 @@ from typing import Any
 
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_number
-from d2d_gym.parts import Hotspot, LogDistance, Site, TrafficClass
+from d2d_gym.io.site_file import SITE_OPTIONS, load_sites
+from d2d_gym.io.textfile import FilePath, error_at, open_text
+from d2d_gym.io.traces import TraceMobility
 from d2d_gym.scenario import Scenario
-from d2d_gym.site_file import SITE_OPTIONS, load_sites
-from d2d_gym.textfile import FilePath, error_at, open_text
-from d2d_gym.traces import TraceMobility
+from d2d_gym.scenario.parts import Hotspot, LogDistance, Site, TrafficClass
 
 FORMAT_VERSION = 1
 
@@ -60,7 +60,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     if type(value) in (Site, TrafficClass, Hotspot, LogDistance):
-        return dataclasses.asdict(value)
+        return {key: item for key, item in dataclasses.asdict(value).items() if item is not None}
     named = value if hasattr(value, "__qualname__") else type(value)
     described = {"python": f"{named.__module__}.{named.__qualname__}"}
     if named is not value:

@@ -10,9 +10,9 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser, ParseError
 
 from d2d_gym.errors import InputError
-from d2d_gym.textfile import error_at
-from d2d_gym.traces.samples import LINE, NODE, TIME, Samples
-from d2d_gym.traces.times import clock_seconds
+from d2d_gym.io.textfile import error_at
+from d2d_gym.io.traces.samples import LINE, NODE, TIME, Samples
+from d2d_gym.io.traces.times import clock_seconds
 
 _SUFFIXES = {"vehicle": "", "person": " (person)"}  # a person and a vehicle may have one id
 

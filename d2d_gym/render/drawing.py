@@ -10,8 +10,8 @@ from PIL import Image, ImageColor, ImageDraw
 
 from d2d_gym.network import rows as R
 from d2d_gym.network.worlds import Worlds
-from d2d_gym.pen import INK, WHITE, Pen, Point, shorten, text_width
-from d2d_gym.scene import Scene, area_hexagons, serving_cells, view_box
+from d2d_gym.render.pen import INK, WHITE, Pen, Point, shorten, text_width
+from d2d_gym.render.scene import Scene, area_hexagons, serving_cells, view_box
 
 # Sizes in pixels. A frame's sides are multiples of 16, which video encoders prefer.
 WIDTH, HEIGHT, LEGEND_HEIGHT, MARGIN = 512, 640, 96, 12

@@ -5,11 +5,10 @@ import warnings
 
 import numpy as np
 
-from d2d_gym.drawing import Panel, compose
-from d2d_gym.env.simulator import Simulator
 from d2d_gym.errors import require
 from d2d_gym.fields import check_choice
-from d2d_gym.scene import read_scene
+from d2d_gym.render.drawing import Panel, compose
+from d2d_gym.render.scene import Stage, read_scene
 
 
 class Viewer:
@@ -20,14 +19,14 @@ class Viewer:
         self._window = _Window(fps) if render_mode == "human" else None
         self._panels: dict[int, Panel] = {}
 
-    def render(self, simulator: Simulator, b: int) -> np.ndarray | None:
+    def render(self, simulator: Stage, b: int) -> np.ndarray | None:
         """World b's last step as (height, width, 3) uint8, or None when it went to the window."""
         if self._window is not None and not self._window.is_open:
             return None
         scene, panel = read_scene(simulator, b), self._panels.get(b)
         if panel is None or panel.seed != simulator.worlds.seeds[b]:
             panel = self._panels[b] = Panel(simulator.worlds, b)
-        frame = np.array(compose([panel.draw(scene, "d2d-gym")], simulator.scenario.energy_budget))
+        frame = np.array(compose([panel.draw(scene, "d2d-gym")], simulator.worlds.scenario.energy_budget))
         if self._window is None:
             return frame
         self._window.show(frame)

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from d2d_gym.coordinates import Origin
 from d2d_gym.errors import InputError
-from d2d_gym.traces.options import ReadOptions
+from d2d_gym.io.coordinates import Origin
+from d2d_gym.io.traces.options import ReadOptions
 
 _SLACK_S = 5e-7  # a time this close to a sample counts as the sample's; it is two roundings of a Unix time
 

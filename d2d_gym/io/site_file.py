@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from d2d_gym import limits
-from d2d_gym.coordinates import METRES, POSITION_NAMES, Origin, position_columns, project, scale_of, scaled
 from d2d_gym.errors import InputError, suggest
-from d2d_gym.parts import Site
-from d2d_gym.tables import Chunk, Table
-from d2d_gym.textfile import FilePath, error_at, open_text
-from d2d_gym.traces.options import ReadOptions
+from d2d_gym.io.coordinates import METRES, POSITION_NAMES, Origin, position_columns, project, scale_of, scaled
+from d2d_gym.io.tables import Chunk, Table
+from d2d_gym.io.textfile import FilePath, error_at, open_text
+from d2d_gym.io.traces.options import ReadOptions
+from d2d_gym.scenario.parts import Site
 
 SITE_OPTIONS = ("encoding", "delimiter", "decimal", "columns", "length_unit", "origin")
 

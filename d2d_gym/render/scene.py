@@ -1,12 +1,11 @@
 """What a picture shows, read from a simulator without changing it."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from d2d_gym.env.simulator import Simulator
 from d2d_gym.network import demand, layout, links
 from d2d_gym.network import rows as R
 from d2d_gym.network.worlds import Worlds
@@ -15,6 +14,15 @@ from d2d_gym.scenario import Scenario
 Box = tuple[float, float, float, float]  # x_min, y_min, x_max, y_max
 _LEAST_SPAN_M = 100.0
 _PROBES_AT_ONCE = 4096
+
+
+class Stage(Protocol):
+    """What a picture needs of a simulator."""
+
+    worlds: Worlds
+    started: np.ndarray  # (B,)
+    last_head: np.ndarray  # (B, N)
+    last_load: np.ndarray  # (B, LOAD_ROWS, C)
 
 
 class Scene(NamedTuple):
@@ -39,7 +47,7 @@ def _place(worlds: Worlds, b: int, position_m: np.ndarray) -> np.ndarray:
     return user
 
 
-def read_scene(simulator: Simulator, b: int) -> Scene:
+def read_scene(simulator: Stage, b: int) -> Scene:
     if not simulator.started[b]:
         raise ResetNeeded("call reset() before render()")
     worlds = simulator.worlds

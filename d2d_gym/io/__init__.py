@@ -1,0 +1,1 @@
+"""Reading and writing files: text, tables, sites, traces and scenarios."""

@@ -1,0 +1,1 @@
+"""Pictures of a network: what they show, how they are drawn, and the window."""

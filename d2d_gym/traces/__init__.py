@@ -1,7 +1,0 @@
-"""Mobility traces: reading them, and moving the users of an episode by them."""
-
-from d2d_gym.traces.load import load_trace
-from d2d_gym.traces.mobility import TraceMobility
-from d2d_gym.traces.trace import Trace
-
-__all__ = ["Trace", "TraceMobility", "load_trace"]

@@ -1,0 +1,5 @@
+"""Training runs and their folders; see docs/training.md. Importing this loads torch."""
+
+from d2d_gym.training.run import Run
+
+__all__ = ["Run"]

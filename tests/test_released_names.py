@@ -1,0 +1,64 @@
+"""Every import path, name and argument of a release keeps working."""
+
+import functools
+import importlib
+import inspect
+import json
+import pickle
+import pkgutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from d2d_gym import Site, moved
+
+# module: {name: its parameters, keyword-only ones starred; null for values, classes and compiled functions}
+RELEASED = json.loads((Path(__file__).parent / "stored" / "names-0.1.0.json").read_text())
+EXTRAS = {"d2d_gym.multiagent": "pettingzoo", "d2d_gym.offline": "minari"}
+
+
+@pytest.mark.parametrize("path", RELEASED)
+def test_names_and_arguments_remain(path):
+    pytest.importorskip(EXTRAS.get(path, "d2d_gym"))
+    module = importlib.import_module(path)
+    for name, released in RELEASED[path].items():
+        thing = functools.reduce(getattr, name.split("."), module)
+        if released is None:
+            continue
+        now = [p for p in inspect.signature(thing).parameters.values() if p.name not in ("self", "cls")]
+        positional = [word for word in released.split() if word[0] != "*"]
+        assert [p.name for p in now[: len(positional)]] == positional, name
+        old = {word.lstrip("*") for word in released.split()}
+        assert old <= {p.name for p in now}, name
+        added = [p for p in now if p.name not in old and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+        assert all(p.default is not p.empty for p in added), name
+
+
+@pytest.mark.parametrize(("old", "new"), moved.MOVED.items())
+def test_an_old_path_leads_to_the_same_object(old, new):
+    pytest.importorskip(EXTRAS.get(f"d2d_gym.{old}", "d2d_gym"))
+    assert pkgutil.resolve_name(f"d2d_gym.{old}") is pkgutil.resolve_name(f"d2d_gym.{new}")
+
+
+def test_old_paths_work_as_the_first_import_and_as_attributes():
+    code = (
+        "import d2d_gym.traces.ns2, d2d_gym.io.traces.ns2 as new\n"
+        "assert d2d_gym.traces.ns2 is new and new.__spec__.name == 'd2d_gym.io.traces.ns2'\n"
+        "assert d2d_gym.parts.Site is d2d_gym.Site\n"
+        "from d2d_gym import scenario_file\n"
+        "from d2d_gym.scenario import resolve_scenario\n"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
+
+
+def test_a_pickle_with_an_old_path_loads():
+    assert pickle.loads(b"cd2d_gym.parts\nSite\n.") is Site
+
+
+def test_unknown_names_still_fail():
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("d2d_gym.traces.nothing")
+    with pytest.raises(AttributeError, match="nothing"):
+        pkgutil.resolve_name("d2d_gym.scenario:nothing")
