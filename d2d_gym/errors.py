@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A wrong value, name or file. The command line prints it without a traceback."""
 
 
+class InputWarning(UserWarning):
+    """Input that was taken, but may not mean what was intended. The message names the remedy."""
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """The end of a message about an unknown name: the closest choice, or else all of them."""
     choices = list(choices)
