@@ -1,1 +1,6 @@
-"""The environments as other libraries want to see them."""
+"""The environments as other libraries want to see them. Importing this loads neither torch nor PettingZoo."""
+
+from d2d_gym.wrappers.per_user import PerUser
+from d2d_gym.wrappers.rows import per_user_options, row_names, user_rows
+
+__all__ = ["PerUser", "per_user_options", "row_names", "user_rows"]

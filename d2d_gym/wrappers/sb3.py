@@ -8,9 +8,9 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from d2d_gym.env import outcome as O
-from d2d_gym.env.observation import Observation
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.errors import InputError
+from d2d_gym.wrappers.per_user import PerUser
 
 
 class SB3VecEnv(VecEnv):
@@ -21,26 +21,31 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(self, envs: gym.vector.VectorEnv) -> None:
+        view, self.users = envs, envs if isinstance(envs, PerUser) else None
+        envs = self.users.envs if self.users else envs
         if not isinstance(envs, D2DVectorEnv):
             raise InputError(
                 f"SB3VecEnv takes what gym.make_vec returns for a d2d-gym id, unwrapped; got {envs}"
             )
         self.envs, self.simulator = envs, envs.simulator
         self._returns = np.zeros(envs.num_envs)
-        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        super().__init__(view.num_envs, view.single_observation_space, view.single_action_space)
 
-    def reset(self) -> Observation:
-        observation, infos = self.envs.reset(seed=self._seeds)
-        self.reset_infos = [{"episode_seed": seed} for seed in infos["episode_seed"].tolist()]
+    def reset(self) -> Any:
+        observation, infos = self.envs.reset(seed=self._seeds[: self.envs.num_envs])
+        seeds = infos["episode_seed"].repeat(self.num_envs // self.envs.num_envs)
+        self.reset_infos = [{"episode_seed": seed} for seed in seeds.tolist()]
         self._returns[:] = 0
         self._reset_seeds()
         self._reset_options()
-        return observation
+        return self.users.rows(observation) if self.users else observation
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
+        if self.users:
+            return self._step_users(self.users)
         observation, self.outcome = self.simulator.step(self._actions)
         worlds, n_steps = self.simulator.worlds, self.envs.scenario.n_steps
         rewards, dones = self.outcome.totals[:, O.REWARD], worlds.clock == n_steps
@@ -57,6 +62,21 @@ class SB3VecEnv(VecEnv):
             for b in ended:
                 self.reset_infos[b] = {"episode_seed": int(worlds.seeds[b])}
         return observation, rewards.astype(np.float32), dones, infos
+
+    def _step_users(self, users: PerUser) -> VecEnvStepReturn:
+        observation, self.outcome = self.simulator.step(users.network_actions(self._actions))
+        n_steps, n = self.envs.scenario.n_steps, users.n_users
+        rows, ended = users.rows(observation), self.simulator.worlds.clock == n_steps
+        rewards = users.rewards(self.outcome.per_user[:, O.SHARE], self.outcome.head)
+        self._returns += self.outcome.totals[:, O.REWARD]
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if ended.any():
+            for row in np.flatnonzero(ended.repeat(n)).tolist():
+                infos[row]["terminal_observation"] = rows[row]
+                infos[row]["episode"] = {"r": float(self._returns[row // n]), "l": n_steps}
+            rows = users.rows(self.simulator.reset(dict.fromkeys(np.flatnonzero(ended).tolist())))
+            self._returns[ended] = 0
+        return rows, rewards.astype(np.float32), ended.repeat(n), infos
 
     def close(self) -> None:
         self.envs.close()
@@ -77,7 +97,7 @@ class SB3VecEnv(VecEnv):
     ) -> list[Any]:
         chosen = self._get_indices(indices)
         if method_name == "action_masks":
-            return list(self.envs.action_masks()[list(chosen)])
+            return list((self.users or self.envs).action_masks()[list(chosen)])
         methods = {"snapshot": self.envs.snapshot, "render": self.envs.render_one}
         if method_name not in methods:
             raise AttributeError(f"a batch offers action_masks, snapshot and render, not {method_name!r}")
