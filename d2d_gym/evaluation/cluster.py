@@ -1,8 +1,10 @@
-"""Running a job's episodes on a Dask cluster."""
+"""Running a job's tasks on a Dask cluster."""
 
+import functools
+import pickle
 import sys
 import uuid
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,9 +12,9 @@ from typing import Any
 import cloudpickle
 
 from d2d_gym.errors import InputError, require
-from d2d_gym.evaluation.episode import Episode, Failure
 from d2d_gym.evaluation.fingerprint import is_own_code
-from d2d_gym.evaluation.job import WORKER_DIED, Job, Task
+from d2d_gym.evaluation.job import episode_lost
+from d2d_gym.evaluation.remote import AnyTask, Reply, Runnable, answer
 
 CONNECT_TIMEOUT_S = 10
 
@@ -60,44 +62,67 @@ def own_modules_by_value() -> Iterator[None]:
 
 
 def run_on_cluster(
-    job: Job, tasks: list[Task], client: Any, tell: Callable[[str], None]
-) -> Generator[Episode | Failure, None, None]:
-    """Yield results as they come."""
+    job: Runnable,
+    tasks: Sequence[AnyTask],
+    client: Any,
+    tell: Callable[[str], None],
+    lost: Callable[[AnyTask, str], Any] = episode_lost,
+) -> Generator[Any, None, None]:
+    """Yield results as they come, and `lost(task, detail)` for a task whose worker died."""
     from distributed import KilledWorker, as_completed
 
     if not client.nthreads():
         tell("The Dask cluster has no workers yet: waiting for one.")
     prefix = f"d2d-gym-{uuid.uuid4().hex}"
+    with own_modules_by_value():
+        packed_job, packed = cloudpickle.dumps(job), [cloudpickle.dumps(task) for task in tasks]
     # Unlike scattered data, a task's result outlives the workers that hold it.
-    shared = client.submit(_keep, job, key=prefix)
-    rounds = [tasks]
+    shared = client.submit(_Parcel, packed_job, key=prefix)
+    rounds = [list(range(len(tasks)))]
+    heard: set[str] = set()
     for number, batch in enumerate(rounds):
-        keys = [f"{prefix}-{number}-{k}" for k in range(len(batch))]
-        futures = client.map(_run, batch, key=keys, job=shared)
-        task_of = dict(zip(keys, batch, strict=True))
+        index_of = {f"{prefix}-{number}-{k}": k for k in batch}
+        futures = client.map(_run, [packed[k] for k in batch], key=list(index_of), parcel=shared)
         try:
             for future in as_completed(futures, loop=client.loop):
-                task = task_of[future.key]
                 try:
-                    yield future.result()
+                    reply = future.result()
                 except KilledWorker as error:
                     if len(batch) > 1:  # Dask also blames the tasks that were queued on the worker
-                        rounds.append([task])
+                        rounds.append([index_of[future.key]])
                     else:
-                        yield Failure(*task, WORKER_DIED, str(error))
-                except Exception as error:  # the job catches a policy's errors, so this one is the cluster's
+                        yield lost(tasks[index_of[future.key]], str(error))
+                    continue
+                except Exception as error:  # a job's own errors come as results, so this one is the cluster's
                     raise InputError(
                         f"the Dask cluster failed ({type(error).__name__}: {error}); "
                         "check that it runs and that its workers have d2d-gym"
                     ) from error
+                if isinstance(reply, Exception):
+                    raise reply
+                yield reply.opened(heard)
         finally:
             for future in futures:
                 future.release()
 
 
-def _keep(job: Job) -> Job:
-    return job
+class _Parcel:
+    """A pickled job, which each worker opens once."""
+
+    def __init__(self, packed: bytes) -> None:
+        self._packed = packed
+
+    @functools.cached_property
+    def job(self) -> Runnable:
+        return pickle.loads(self._packed)
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return _Parcel, (self._packed,)
 
 
-def _run(task: Task, job: Job) -> Episode | Failure:
-    return job.run(*task)
+def _run(task: bytes, parcel: _Parcel) -> Reply | Exception:
+    job, arguments = parcel.job, pickle.loads(task)
+    try:
+        return answer(job, arguments)
+    except Exception as error:
+        return error

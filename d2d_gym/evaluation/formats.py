@@ -3,12 +3,9 @@
 import re
 import textwrap
 import unicodedata
-from typing import TYPE_CHECKING
 
+from d2d_gym.evaluation.results import Results
 from d2d_gym.evaluation.tables import Cell, Table, caption, failure_notes, notes, tables
-
-if TYPE_CHECKING:
-    from d2d_gym.evaluation.comparison import Comparison
 
 WIDTH = 120
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
@@ -44,7 +41,7 @@ def _text_table(table: Table) -> str:
     return "\n".join(f"{start}  {line}".rstrip() for start, line in zip(starts, lines, strict=True))
 
 
-def as_text(c: "Comparison") -> str:
+def as_text(c: Results) -> str:
     below = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in notes(c) + failure_notes(c)]
     return "\n\n".join([textwrap.fill(caption(c), WIDTH), *map(_text_table, tables(c)), "\n".join(below)])
 
@@ -53,7 +50,7 @@ def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$#!]|^[-+]|(?<=^\d)[.)](?= ))", r"\\\1", text)
 
 
-def as_markdown(c: "Comparison") -> str:
+def as_markdown(c: Results) -> str:
     blocks = [caption(c)]
     for table in tables(c):
         rows = [["policy", *map(_markdown, table.headings)], [":--", *["--:"] * len(table.headings)]]
@@ -74,7 +71,7 @@ def _latex_cell(cell: Cell) -> str:
     return f"${value}$" + (rf" {{\scriptsize ${cell.interval}$}}" if cell.interval else "")
 
 
-def as_latex(c: "Comparison") -> str:
+def as_latex(c: Results) -> str:
     lines = [r"% Needs \usepackage{booktabs}.", *(f"% {line}" for line in [caption(c), *notes(c)])]
     for table in tables(c):
         lines += ["", rf"\begin{{tabular}}{{l{'r' * len(table.headings)}}}", r"\toprule"]

@@ -10,13 +10,13 @@ import cloudpickle
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.actors import Actor
 from d2d_gym.evaluation.episode import Episode, Failure, play
+from d2d_gym.evaluation.remote import WORKER_DIED, AnyTask
 from d2d_gym.evaluation.specs import BOUND
 from d2d_gym.scenario import Scenario
 from d2d_gym.version import __version__
 
 T = TypeVar("T")
 Task = tuple[str, int]  # a policy's label and a seed
-WORKER_DIED = "its worker died (a crash, an exit or too little memory)"
 _ONE_AT_A_TIME = threading.RLock()  # episodes seed the global generators, which threads share
 
 
@@ -53,6 +53,12 @@ class Job:
         measured = play(_unpacked(self._actors[label]), scenario, seed, cold=label not in self._warm)
         self._warm.add(label)
         return Episode(label, seed, *measured)
+
+
+def episode_lost(task: AnyTask, detail: str) -> Failure:
+    """The failure of an episode whose worker died."""
+    label, seed = task
+    return Failure(label, seed, WORKER_DIED, detail)
 
 
 def _packed(name: str, thing: T, required: bool) -> T | bytes:

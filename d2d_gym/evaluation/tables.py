@@ -3,14 +3,12 @@
 import itertools
 import math
 import textwrap
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from d2d_gym.evaluation.episode import BUDGET_TOLERANCE
+from d2d_gym.evaluation.results import Results
 from d2d_gym.evaluation.specs import BOUND
 from d2d_gym.evaluation.stats import Estimate
-
-if TYPE_CHECKING:
-    from d2d_gym.evaluation.comparison import Comparison
 
 
 class Cell(NamedTuple):
@@ -35,7 +33,7 @@ def _cell(estimate: Estimate, form: str, interval: bool = True, scale: float = 1
     return Cell(value, f"[{low.rstrip('%')}, {high.rstrip('%')}]" if shown else "")
 
 
-def _score_cells(c: "Comparison", label: str) -> dict[str, Cell]:
+def _score_cells(c: Results, label: str) -> dict[str, Cell]:
     s, summary, versus = c.scenario, c.summary[label], c.paired(label)
     cells = {"score": _cell(summary["score"], "z.3f"), "PRB saving": _cell(summary["prb_saving"], "z.3f")}
     if s.energy_weight and s.reward is None:
@@ -53,7 +51,7 @@ def _score_cells(c: "Comparison", label: str) -> dict[str, Cell]:
     return cells
 
 
-def _network_cells(c: "Comparison", label: str) -> dict[str, Cell]:
+def _network_cells(c: Results, label: str) -> dict[str, Cell]:
     summary, limit = c.summary[label], c.scenario.energy_budget + BUDGET_TOLERANCE
     return {
         "throughput, Mbit/s": _cell(summary["throughput_dl_bps"], ".2f", scale=1e-6),
@@ -66,7 +64,7 @@ def _network_cells(c: "Comparison", label: str) -> dict[str, Cell]:
     }
 
 
-def tables(c: "Comparison") -> list[Table]:
+def tables(c: Results) -> list[Table]:
     built = []
     for title, cells, labels in (("Scores", _score_cells, c.labels), ("Network", _network_cells, c.policies)):
         rows = [cells(c, label) for label in labels]
@@ -85,12 +83,12 @@ def describe_seeds(seeds: list[int], most: int = 6) -> str:
     return f"seed{'s' * (len(seeds) > 1)} {', '.join(runs[:most])}{more}"
 
 
-def caption(c: "Comparison") -> str:
+def caption(c: Results) -> str:
     task = f"{c.scenario.n_users} users, {c.scenario.n_steps} steps, {describe_seeds(c.seeds)}."
     return f"{task} Means over seeds, with 95% bootstrap intervals." if len(c.seeds) > 1 else task
 
 
-def _formula(c: "Comparison") -> str:
+def _formula(c: Results) -> str:
     s = c.scenario
     if s.reward is not None:
         return "score = the mean of the scenario's own reward."
@@ -107,7 +105,7 @@ def _formula(c: "Comparison") -> str:
     return f"score = {formula.removeprefix('+ ') or 0}.{penalty if s.energy_weight else ''}"
 
 
-def _below_zero(c: "Comparison") -> list[str]:
+def _below_zero(c: Results) -> list[str]:
     """Why some policies score below zero although they save PRBs."""
     saving = {label: c.summary[label]["prb_saving"].value for label in c.policies}
     drained = [
@@ -128,7 +126,7 @@ def _below_zero(c: "Comparison") -> list[str]:
     ]
 
 
-def notes(c: "Comparison") -> list[str]:
+def notes(c: Results) -> list[str]:
     """What a reader needs to make sense of the tables."""
     lines = [_formula(c), *_below_zero(c)]
     rejected = {label: c.summary[label]["rejected"].value for label in c.policies}
@@ -142,7 +140,7 @@ def notes(c: "Comparison") -> list[str]:
     return lines
 
 
-def failure_notes(c: "Comparison") -> list[str]:
+def failure_notes(c: Results) -> list[str]:
     lines = []
     for label, group in itertools.groupby(c.failures, lambda failure: failure.policy):
         failures = list(group)
