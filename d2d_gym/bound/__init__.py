@@ -6,31 +6,49 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.bound.certificates import dual_value, primal_value
-from d2d_gym.bound.program import build_program
+from d2d_gym.bound.program import Future, build_program
 from d2d_gym.bound.search import guesses
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.scenario import Scenario
 
-__all__ = ["Bound", "check_applies", "solve_bound", "upper_bound"]
+__all__ = ["Bound", "check_applies", "memory_bytes", "solve_bound", "upper_bound"]
 
-MAX_SIZE = 100_000_000  # steps × users², which keeps the program within a few gigabytes
+MAX_SIZE = 100_000_000  # steps × users², which keeps the default area's program within about a gigabyte
+_PAIR_BYTES = 110  # 40 of coefficients, 32 of the search's point, and the guesses being judged
+_SLOT_BYTES = 600  # a user's share of a snapshot, and of the search's other rows and columns
+_STEP_BYTES = 3_000  # the Python objects of one step
+_SAMPLED_STEPS = 6
+_SEED_MARGIN = 1.25  # other seeds and steps hold more pairs than those sampled
+_SMALL_BYTES = 100 * 2**20  # less than a worker needs anyway, so not worth an episode to refine
 _PLAN = np.dtype([("step", int), ("member", int), ("head", int), ("share", float)])
 _ROUNDING = 1e-12  # added to the bound, since the simulator sums the same terms in another order
 
 
 class Bound(NamedTuple):
-    """The relaxation's optimum lies between `lower` and `score`."""
+    """The relaxation's optimum lies between `lower` and `score`.
 
-    score: float  # no policy scores more
-    lower: float  # the value of `plan`
-    prices: np.ndarray  # (users,) score per unit of each user's overconsumption, up to energy_weight / users
-    prices_per_j: np.ndarray  # (users,) the same per joule
-    plan: np.ndarray  # (pairs,) records of step, member, head and the share in (0, 1] to which the pair forms
+    Attributes:
+        score: No policy scores more.
+        lower: The value of `plan`.
+        prices: (users,) score per unit of each user's overconsumption, up to `energy_weight` / users.
+        prices_per_j: (users,) the same per joule.
+        plan: (pairs,) records of `step`, `member`, `head` and the `share` in (0, 1] to which the pair forms.
+    """
+
+    score: float
+    lower: float
+    prices: np.ndarray
+    prices_per_j: np.ndarray
+    plan: np.ndarray
 
 
 def check_applies(scenario: Scenario) -> None:
-    """Raise `InputError` if the bound does not cover this scenario."""
+    """Check that the bound covers this scenario.
+
+    Raises:
+        InputError: It has an own reward or a throughput term, or `n_steps` × `n_users`² exceeds `MAX_SIZE`.
+    """
     if not isinstance(scenario, Scenario):
         raise InputError(f"the bound needs a Scenario, got {scenario!r}")
     if scenario.reward is not None:
@@ -46,8 +64,42 @@ def check_applies(scenario: Scenario) -> None:
         raise InputError(f"the bound allows n_steps × n_users² up to {MAX_SIZE:,}, got {size:,}")
 
 
+def memory_bytes(scenario: Scenario) -> int:
+    """Estimate the memory that the bound of one seed takes, beyond that of the loaded libraries.
+
+    Memory follows the number of pairs that could pay. Unless the scenario is small, they are counted at a few
+    steps of one episode without clusters.
+
+    Args:
+        scenario: The task.
+
+    Returns:
+        Bytes at the peak, erring on the high side.
+
+    Raises:
+        InputError: The bound does not cover this scenario.
+    """
+    check_applies(scenario)
+    n, n_steps = scenario.n_users, scenario.n_steps
+    fixed, n_pairs = n_steps * (_STEP_BYTES + n * _SLOT_BYTES), n_steps * n * (n - 1)
+    if n_pairs * _PAIR_BYTES > _SMALL_BYTES:
+        future = Future(scenario, 0, stride=math.ceil(n_steps / _SAMPLED_STEPS))
+        counts = [sum(len(block.gain) for block in future.pairs(step)) for step in future.snapshots]
+        # One step more stands for the pairs in range, which are all listed before those that cannot pay go.
+        n_pairs = min(n_pairs, int(_SEED_MARGIN * (n_steps + 1) * max(counts)))
+    return fixed + n_pairs * _PAIR_BYTES
+
+
 def upper_bound(scenario: Scenario, seed: int) -> float:
-    """A score that no policy exceeds on this seed, in either action mode."""
+    """A score that no policy exceeds on this seed, in any action mode.
+
+    Args:
+        scenario: The task.
+        seed: The episode, as given to `reset`.
+
+    Raises:
+        InputError: The bound does not cover this scenario.
+    """
     return solve_bound(scenario, seed).score
 
 
@@ -55,6 +107,18 @@ def solve_bound(scenario: Scenario, seed: int, tolerance: float = 1e-3, max_rest
     """Stop once the bound is proven to be within a share `tolerance` of the relaxation's optimum.
 
     The bound is valid however early the search stops. A charge for role changes is left out, which only loosens it.
+
+    Args:
+        scenario: The task.
+        seed: The episode, as given to `reset`.
+        tolerance: The gap between `score` and `lower` at which to stop, as a share of `lower`.
+        max_restarts: The most rounds of the search, each of 100 passes over the pairs.
+
+    Returns:
+        The bound, with the prices that prove it and a fractional plan that nearly reaches it.
+
+    Raises:
+        InputError: The bound does not cover this scenario, or an argument is out of range.
     """
     check_applies(scenario)
     check_number("tolerance", tolerance, 0)

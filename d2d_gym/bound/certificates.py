@@ -2,7 +2,20 @@
 
 import numpy as np
 
-from d2d_gym.bound.program import Program
+from d2d_gym.bound.program import Pairs, Program
+from d2d_gym.jit import loop
+
+
+@loop
+def _add_profits(
+    pairs: Pairs, price: np.ndarray, spill_price: np.ndarray, role_price: np.ndarray, as_head: np.ndarray
+) -> None:
+    """Add to each slot what it would earn as the head of every member who pays at these (slots,) prices."""
+    for e in range(len(pairs.gain)):
+        member, head = pairs.member[e], pairs.head[e]
+        profit = pairs.gain[e] - price[member] * pairs.member_cost[e]
+        profit -= price[head] * pairs.head_cost[e] + spill_price[head] * pairs.shift[e]
+        as_head[head] += max(profit - role_price[member], 0.0)
 
 
 def dual_value(program: Program, price: np.ndarray, spill_price: np.ndarray, role_price: np.ndarray) -> float:
@@ -12,25 +25,25 @@ def dual_value(program: Program, price: np.ndarray, spill_price: np.ndarray, rol
     Within the ranges that they are clipped to, neither excess nor spill pays, and what is left falls apart by
     slot: it earns the price of its role, or heads every member whose profit exceeds the price of theirs.
     """
-    pairs, n_slots = program.pairs, len(program.slack)
+    n_slots = len(program.slack)
     price = np.clip(price, 0, program.penalty)
     slot_price = np.resize(price, n_slots)
     spill_price, role_price = np.clip(spill_price, 0, slot_price), np.maximum(role_price, 0)
-    profit = pairs.gain - slot_price[pairs.member] * pairs.member_cost
-    profit -= slot_price[pairs.head] * pairs.head_cost + spill_price[pairs.head] * pairs.shift
-    as_head = np.bincount(pairs.head, np.maximum(profit - role_price[pairs.member], 0), n_slots)
+    as_head = np.zeros(n_slots)
+    _add_profits(program.pairs, slot_price, spill_price, role_price, as_head)
     allowances = program.budget * price.sum() + (spill_price * program.slack).sum()
     return float(allowances + np.maximum(role_price, as_head).sum())
 
 
 def primal_value(program: Program, x: np.ndarray) -> tuple[float, np.ndarray]:
     """A lower bound, and the feasible x that has this value: the given one, scaled down where it does not fit."""
-    pairs, n_slots, n_users = program.pairs, len(program.slack), len(program.direct_j)
+    n_slots, n_users, formed = len(program.slack), len(program.direct_j), np.flatnonzero(x)
+    pairs, x, feasible = program.pairs.take(formed), x[formed], np.zeros(len(x))  # few pairs form at all
     heads = np.zeros(n_slots)
     np.maximum.at(heads, pairs.head, x)
     roles = np.maximum(heads + np.bincount(pairs.member, x, n_slots), 1)
     x = x / np.maximum(roles[pairs.member], roles[pairs.head])
-    best = 0.0, np.zeros_like(x)
+    best = 0.0
     for _ in range(3):  # relieving the heads who are over budget costs their members, so repeat it
         spill = np.maximum(np.bincount(pairs.head, x * pairs.shift, n_slots) - program.slack, 0)
         relayed = (
@@ -39,7 +52,7 @@ def primal_value(program: Program, x: np.ndarray) -> tuple[float, np.ndarray]:
         spent = relayed + np.bincount(pairs.member % n_users, x * pairs.member_cost, n_users)
         excess = np.maximum(spent - program.budget, 0)
         value = float((pairs.gain * x).sum() - program.penalty * excess.sum())
-        if value > best[0]:
-            best = value, x
+        if value > best:
+            best, feasible[formed] = value, x
         x = x * np.maximum(1 - excess / np.maximum(relayed, 1e-12), 0)[pairs.head % n_users]
-    return best
+    return best, feasible

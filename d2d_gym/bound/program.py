@@ -13,16 +13,22 @@ of what the user would spend in the whole episode without clustering. With x the
 `shift` is how far each moves it, `slack` how far it lags, and `spill` the energy that this adds.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from d2d_gym.env.single import D2DClusterEnv
+from d2d_gym.network import pairs as network
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
+_BLOCK = 2**18  # pairs priced at once, which keeps the temporary arrays to some tens of megabytes
+
 
 class Pairs(NamedTuple):
+    """The program's columns x: one for each pair that could pay."""
+
     member: np.ndarray  # (pairs,) slot: step · users + user
     head: np.ndarray  # (pairs,) slot
     gain: np.ndarray  # (pairs,) in score
@@ -31,10 +37,13 @@ class Pairs(NamedTuple):
     shift: np.ndarray  # (pairs,)
 
     def take(self, chosen: np.ndarray) -> "Pairs":
+        """The pairs that a mask or an index array selects."""
         return Pairs(*(column[chosen] for column in self))
 
 
 class Program(NamedTuple):
+    """The coefficients of one episode's linear program."""
+
     pairs: Pairs
     slack: np.ndarray  # (slots,)
     direct_j: np.ndarray  # (users,) energy without clustering; 0 for a user who never appears
@@ -42,44 +51,66 @@ class Program(NamedTuple):
     budget: float
 
 
+class Future:
+    """The world does not depend on the actions, so one episode without clusters shows all of it.
+
+    It keeps the snapshot of every `stride`-th step.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int, stride: int = 1) -> None:
+        env, direct = D2DClusterEnv(scenario), np.zeros(scenario.n_users, np.int64)
+        env.reset(seed=seed)
+        self.snapshots = []
+        for step in range(scenario.n_steps):
+            if step % stride == 0:
+                self.snapshots.append(env.snapshot())
+            env.step(direct)
+        self.direct_j = direct_j = env.snapshot().direct_energy_j
+        self.per_watt = np.divide(scenario.step_s, direct_j, np.zeros_like(direct_j), where=direct_j > 0)
+        self.penalty = scenario.energy_weight / max(1, int(np.count_nonzero(direct_j)))
+
+    def slack(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) how far each user's quieter band lags its busier one."""
+        if snapshot.scenario.duplex == "half":
+            return np.zeros(snapshot.n_users)
+        no_user, no_value = np.empty(0, np.int64), np.empty(0)
+        own = snapshot.pair_power(network.Pairs(no_user, no_user, no_user, no_value, no_value)).own_draw
+        return np.abs(own[:, 0] - own[:, 1]) * self.per_watt
+
+    def pairs(self, snapshot: Snapshot) -> Iterator[Pairs]:
+        """The pairs of one step that could pay, in at least one block."""
+        start, *columns = snapshot.pairs(-np.inf)
+        for first in range(0, max(start[-1], 1), _BLOCK):
+            yield self._priced(snapshot, network.Pairs(start, *(c[first : first + _BLOCK] for c in columns)))
+
+    def _priced(self, snapshot: Snapshot, found: network.Pairs) -> Pairs:
+        s, per_watt, member, head = snapshot.scenario, self.per_watt, found.member, found.head
+        own, relay, member_w = snapshot.pair_power(found)
+        if s.duplex == "half":
+            head_w, shift_w = relay.sum(axis=1), np.zeros(len(head))
+        else:
+            downlink = own[head, 0] >= own[head, 1]
+            busier_w = np.where(downlink, relay[:, 0], relay[:, 1])
+            head_w, shift_w = busier_w + relay[:, 2], np.where(downlink, relay[:, 1], relay[:, 0]) - busier_w
+        per_prb = s.saving_weight / (s.n_steps * snapshot.prb_direct) if snapshot.prb_direct > 0 else 0.0
+        first = snapshot.step * s.n_users
+        pairs = Pairs(
+            (first + member).astype(np.int32),
+            (first + head).astype(np.int32),
+            per_prb * found.gain,
+            (member_w - snapshot.direct_power_w[member]) * per_watt[member],
+            head_w * per_watt[head],
+            shift_w * per_watt[head],
+        )
+        # A pair that loses PRBs can still pay by sparing its member's battery. One that loses even at the
+        # highest price of energy cannot, since leaving it out never raises its head's power.
+        return pairs.take(pairs.gain - self.penalty * np.minimum(pairs.member_cost, 0) > 0)
+
+
 def build_program(scenario: Scenario, seed: int) -> Program:
-    """The world does not depend on the actions, so one episode without clusters shows all of the future."""
-    env, direct = D2DClusterEnv(scenario), np.zeros(scenario.n_users, np.int64)
-    env.reset(seed=seed)
-    snapshots = []
-    for _ in range(scenario.n_steps):
-        snapshots.append(env.snapshot())
-        env.step(direct)
-    direct_j = env.snapshot().direct_energy_j
-    per_watt = np.divide(scenario.step_s, direct_j, np.zeros_like(direct_j), where=direct_j > 0)
-    penalty = scenario.energy_weight / max(1, int(np.count_nonzero(direct_j)))
-    pairs, slack = zip(*(_step(snapshot, per_watt, penalty) for snapshot in snapshots), strict=True)
-    columns = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
-    return Program(columns, np.concatenate(slack), direct_j, penalty, scenario.energy_budget)
-
-
-def _step(snapshot: Snapshot, per_watt: np.ndarray, penalty: float) -> tuple[Pairs, np.ndarray]:
-    s, found = snapshot.scenario, snapshot.pairs(-np.inf)
-    own, relay, member_w = snapshot.pair_power(found)
-    member, head = found.member, found.head
-    if s.duplex == "half":
-        head_w, shift_w, slack_w = relay.sum(axis=1), np.zeros(len(head)), np.zeros(s.n_users)
-    else:
-        downlink = own[head, 0] >= own[head, 1]
-        busier_w = np.where(downlink, relay[:, 0], relay[:, 1])
-        head_w, shift_w = busier_w + relay[:, 2], np.where(downlink, relay[:, 1], relay[:, 0]) - busier_w
-        slack_w = np.abs(own[:, 0] - own[:, 1])
-    per_prb = s.saving_weight / (s.n_steps * snapshot.prb_direct) if snapshot.prb_direct > 0 else 0.0
-    first = snapshot.step * s.n_users
-    pairs = Pairs(
-        first + member,
-        first + head,
-        per_prb * found.gain,
-        (member_w - snapshot.direct_power_w[member]) * per_watt[member],
-        head_w * per_watt[head],
-        shift_w * per_watt[head],
-    )
-    # A pair that loses PRBs can still pay by sparing its member's battery. One that loses even at the highest
-    # price of energy cannot, since leaving it out never raises its head's power.
-    can_pay = pairs.gain - penalty * np.minimum(pairs.member_cost, 0) > 0
-    return pairs.take(can_pay), slack_w * per_watt
+    """The program of the episode that `seed` stands for."""
+    future = Future(scenario, seed)
+    blocks = [block for snapshot in future.snapshots for block in future.pairs(snapshot)]
+    pairs = Pairs(*map(np.concatenate, zip(*blocks, strict=True)))
+    slack = np.concatenate([future.slack(snapshot) for snapshot in future.snapshots])
+    return Program(pairs, slack, future.direct_j, future.penalty, scenario.energy_budget)
