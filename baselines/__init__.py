@@ -24,7 +24,19 @@ POLICIES = {
 
 
 def make_policy(name: str, /, env: Any = None, **options: Any) -> Policy:
-    """Build a baseline, such as `make_policy("ilp-energy", w=0.5)`. Only `predict` needs `env`."""
+    """Build a baseline, such as `make_policy("ilp-energy", w=0.5)`.
+
+    Args:
+        name: A key of `POLICIES`.
+        env: The environment in which `predict` will act, single or vectorised. `assign` needs none.
+        **options: The arguments of the baseline's class.
+
+    Returns:
+        The policy, ready for its first episode.
+
+    Raises:
+        InputError: The name or an option is unknown, or a value is out of range.
+    """
     if not isinstance(name, str) or name not in POLICIES:
         raise InputError(f"unknown policy {name!r}: {suggest(name, POLICIES)}")
     module, _, class_name = POLICIES[name].partition(".")

@@ -20,10 +20,30 @@ class Policy(ABC):
 
     @abstractmethod
     def assign(self, snapshot: Snapshot) -> np.ndarray:
-        """Each user's head, or its own index for a direct user or a head: an `assignment` action."""
+        """Choose the clusters of the coming step.
+
+        Args:
+            snapshot: The network now, from `env.unwrapped.snapshot()`.
+
+        Returns:
+            (users,) each user's head, or its own index for a direct user or a head: an `assignment` action.
+
+        Raises:
+            InputError: The pairs that the rule must hold at once would take more than 2 GiB.
+        """
 
     def bind(self, env: Any) -> Self:
-        """Tell `predict` the scenario and action mode of `env`, single or vectorised."""
+        """Tell `predict` the scenario and action mode of an environment.
+
+        Args:
+            env: A d2d-gym environment, single or vectorised. A scenario that it takes at `reset` is followed.
+
+        Returns:
+            This policy.
+
+        Raises:
+            InputError: `env` is not a d2d-gym environment.
+        """
         self._predictor = Predictor(env)
         return self
 
@@ -34,9 +54,21 @@ class Policy(ABC):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """Act on one observation or a batch, like an SB3 model, in either action mode.
+        """Act on one observation or a batch, like an SB3 model, in any action mode.
 
         Without `bind`, the physical model is taken to be the default one, and a mismatch is an error.
+
+        Args:
+            observation: The environment's own Dict observation, or a batch of them.
+            state: Returned as it is.
+            episode_start: Ignored, since the observation shows the time.
+            deterministic: Ignored.
+
+        Returns:
+            The action, with a leading batch axis if the observation has one, and `state`.
+
+        Raises:
+            InputError: The observation is wrapped, or comes from another scenario.
         """
         if self._predictor is None:
             self._predictor = Predictor(None)

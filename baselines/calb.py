@@ -1,17 +1,27 @@
 """CaLB, the paper's Algorithm 2. docs/corrections.md says where it departs from the printed text."""
 
+import math
+
 import numpy as np
 
 from d2d_gym.baselines.ecore import ECORE
+from d2d_gym.baselines.links import MAX_BYTES, link_phi, row_buffers
+from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.demand import load_cells, route_prbs
+from d2d_gym.network.pairs import d2d_row
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import d2d_cost, distance_m2
 from d2d_gym.network.snapshot import Snapshot
 
 Queue = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # Q_k: member, head, ΔN^d and ΔN^u of each pair
+_FIRST_QUEUE = 2**18  # enough for any cell of up to 700 users
+_LONGEST_QUEUE = MAX_BYTES // 24  # a pair takes two int32 and two float64
+_TOO_LONG = (
+    f"CaLB would need over {MAX_BYTES / 2**30:g} GiB for the pairs of one cell: "
+    "use fewer users, a larger area or a shorter d2d_range_m"
+)
 
 
 @formula
@@ -24,28 +34,31 @@ def _queue(
     p: Params, tables: np.ndarray, user: np.ndarray, k: int, head: np.ndarray, is_head: np.ndarray
 ) -> Queue:
     """The pairs of cell k, in D2D range, that would relieve its downlink."""
-    direct, n = np.empty(len(head), np.int64), 0
+    direct, n, (spare, phi) = np.empty(len(head), np.int64), 0, row_buffers(len(head))
     for i in range(len(head)):
         direct[n] = i
         n += user[R.SERVING, i] == k and head[i] == i
-    members, heads = np.empty(n * n // 2, np.int64), np.empty(n * n // 2, np.int64)
-    distances, count = np.empty(n * n // 2), 0
-    for i in direct[:n]:
-        if is_head[i] or user[R.RATE_DL, i] == 0:
-            continue
-        for j in direct[:n]:
-            if user[R.PHI_DL, j] < user[R.PHI_DL, i] and distance_m2(user, i, j) <= p.d2d_range_m2:
-                members[count], heads[count], distances[count] = i, j, distance_m2(user, i, j)
-                count += 1
-    phi, more_dl, more_ul = np.empty(count), np.empty(count), np.empty(count)
-    d2d_cost(p, tables, distances[:count], phi)
-    for e in range(count):
-        old, new = (
-            route_prbs(user, members[e], members[e], 0.0),
-            route_prbs(user, members[e], heads[e], phi[e]),
-        )
-        more_dl[e], more_ul[e] = new[0] - old[0], new[1] - old[1]
-    return members[:count], heads[:count], more_dl, more_ul
+    size = min(n * n // 2, _FIRST_QUEUE)
+    while True:  # once more at the true size, if the first guess was too small
+        members, heads = np.empty(size, np.int32), np.empty(size, np.int32)
+        more_dl, more_ul, count = np.empty(size), np.empty(size), 0
+        for i in direct[:n]:
+            if is_head[i] or user[R.RATE_DL, i] == 0:
+                continue
+            d2d_row(p, tables, user, i, spare, phi)
+            old = route_prbs(user, i, i, 0.0)
+            for j in direct[:n]:
+                if user[R.PHI_DL, j] < user[R.PHI_DL, i] and phi[j] < math.inf:
+                    if count < size:
+                        new = route_prbs(user, i, j, phi[j])
+                        members[count], heads[count] = i, j
+                        more_dl[count], more_ul[count] = new[0] - old[0], new[1] - old[1]
+                    count += 1
+        if count <= size:
+            return members[:count], heads[:count], more_dl[:count], more_ul[:count]
+        if count > _LONGEST_QUEUE:
+            raise InputError(_TOO_LONG)
+        size = count
 
 
 @loop
@@ -73,7 +86,7 @@ def _balance(queue: Queue, head: np.ndarray, is_head: np.ndarray, excess_dl: flo
         e = _first(queue, head, is_head, room_ul, anyone, anyone)
         if e < 0:
             return
-        i, j, chosen = members[e], heads[e], (e, anyone)
+        i, j, chosen = int64(members[e]), int64(heads[e]), (e, anyone)
         if not is_head[j]:  # Lemma 4: i with j, or each of them with its best other head
             im, jn = _first(queue, head, is_head, room_ul, i, j), _first(queue, head, is_head, room_ul, j, i)
             if im >= 0 and jn >= 0 and more_dl[e] - more_dl[im] - more_dl[jn] > 0:
@@ -96,12 +109,9 @@ def algorithm_2(
 ) -> None:
     """Add load-balancing clusters to those in `head`."""
     p, n = params[0], len(head)
-    is_head, distances, phi = np.zeros(n, np.bool_), np.empty(n), np.empty(n)
+    is_head, phi = np.zeros(n, np.bool_), link_phi(params, tables, user, np.arange(n), head)
     for i in range(n):
-        distances[i] = distance_m2(user, i, head[i])
         is_head[head[i]] |= head[i] != i
-    d2d_cost(p, tables, distances, phi)
-    for i in range(n):
         phi[i] = phi[i] if head[i] != i else 0.0
     load = np.empty((R.LOAD_ROWS, cell.shape[1]))
     load_cells(user, head, phi, load)
@@ -115,7 +125,9 @@ def algorithm_2(
 class CaLB(ECORE):
     """After eCORE, moves load from a nearly full downlink to the uplink, even where that takes more PRBs.
 
-    `n_d_min` and `n_u_min` are the thresholds on free PRBs, as shares of a cell's capacity.
+    Args:
+        n_d_min: A cell is relieved while less than this share of its downlink PRBs is free.
+        n_u_min: The share of its uplink PRBs that must stay free.
     """
 
     def __init__(self, n_d_min: float = 0.2, n_u_min: float = 0.1) -> None:
@@ -123,6 +135,7 @@ class CaLB(ECORE):
         self.n_u_min = check_number("n_u_min", n_u_min, 0, 1)
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) each user's head under Algorithms 1 and 2."""
         head = super().assign(snapshot)
         algorithm_2(*snapshot.model, snapshot.user, snapshot.cell, self.n_d_min, self.n_u_min, head)
         return head

@@ -4,6 +4,7 @@ import numpy as np
 
 from d2d_gym.baselines.base import Policy
 from d2d_gym.baselines.ecore import ecore
+from d2d_gym.baselines.links import check_room
 from d2d_gym.fields import check_choice, check_number
 from d2d_gym.jit import loop
 from d2d_gym.network import rows as R
@@ -37,23 +38,32 @@ def algorithm_3(
 class CEEa(Policy):
     """eCORE without the heads who have overconsumed by more than `w`. A step is one subperiod.
 
-    The ledger covers the whole `"period"` so far, or with `"literal"` only the time spent in clusters.
+    Args:
+        w: The overconsumption allowed, as a share of a user's energy without clusters. By default it is the
+            scenario's `energy_budget`.
+        ledger: `"period"` books the whole episode so far, `"literal"` only the time spent in clusters.
+
+    Attributes:
+        banned: (users,) who could not be a head in the last assignment.
     """
 
-    def __init__(self, w: float = 0.2, ledger: str = "period") -> None:
+    def __init__(self, w: float | None = None, ledger: str = "period") -> None:
         check_choice("ledger", ledger, ("period", "literal"))
-        self.w, self.ledger = check_number("w", w, 0), ledger
+        self.w, self.ledger = None if w is None else check_number("w", w, 0), ledger
         self.reset()
 
     def reset(self) -> None:
+        """Empty the ledger and lift all bans."""
         self.banned = np.zeros(0, bool)
         self._step = 0
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
-        if snapshot.step < self._step or len(self.banned) != snapshot.n_users:
+        """(users,) each user's head, after booking the step that has just ended."""
+        check_room(self, snapshot)
+        if snapshot.step == 0 or snapshot.step < self._step or len(self.banned) != snapshot.n_users:
             self.banned, self._step = np.zeros(snapshot.n_users, bool), 0
             self._ledger = np.zeros((6, snapshot.n_users))
-            self._ledger[_LIMIT] = self.w
+            self._ledger[_LIMIT] = snapshot.scenario.energy_budget if self.w is None else self.w
         if snapshot.step > self._step:
             literal = self.ledger == "literal"
             algorithm_3(snapshot.user, snapshot.scenario.n_steps, literal, self._ledger, self.banned)

@@ -3,19 +3,23 @@
 import numpy as np
 
 from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.greedy import largest_first
+from d2d_gym.baselines.links import check_room, link_phi
 from d2d_gym.fields import check_number
 from d2d_gym.network import rows as R
 from d2d_gym.network.pairs import Pairs
 from d2d_gym.network.snapshot import Snapshot
 
-THRESHOLDS_DB = (4.73, 2.84)
+THRESHOLDS_DB = (4.73, 2.84)  # the two that the paper tries
+_BLOCK = 2**18  # pairs judged at once, which keeps the temporary arrays to some tens of megabytes
 
 
 def _weaker_hop_sinr(snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
-    s, p, position_m = snapshot.scenario, snapshot.model.params[0], snapshot.position_m
-    distance_m = np.hypot(*(position_m[pairs.member] - position_m[pairs.head]).T)
-    loss_db = np.asarray(s.d2d_path_loss(np.maximum(distance_m, s.d2d_min_distance_m)))
-    return np.minimum(snapshot.sinr_dl[pairs.head], p["d2d_w"] / p["noise_d2d_w"] * 10 ** (-loss_db / 10))
+    """A D2D link's SINR follows from its φ under eq. (1), once no cap and no CQI table hide it."""
+    params = snapshot.model.params.copy()
+    params["cqi"], params["sinr_cap"] = 0, 1e30
+    phi = link_phi(params, snapshot.model.tables, snapshot.user, pairs.member, pairs.head)
+    return np.minimum(snapshot.sinr_dl[pairs.head], 2 ** (1 / (phi * params["shannon_hz"])) - 1)
 
 
 def _extra_radiated_w(snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
@@ -23,7 +27,8 @@ def _extra_radiated_w(snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
     p, power, i, j = snapshot.model.params[0], snapshot.pair_power(pairs), pairs.member, pairs.head
     site_w = p["site_w"][snapshot.cell[R.TIER].astype(int)[snapshot.serving_bs[i]]]
     by_site = site_w * snapshot.rate_dl_bps[i] * (snapshot.phi_dl[j] - snapshot.phi_dl[i])
-    by_member = p["d2d_w"] * snapshot.rate_ul_bps[i] * pairs.phi - power.own_draw[i, 2]
+    connected_w = p["idle_w"] + p["ul_prb_w"] * (snapshot.rate_dl_bps + snapshot.rate_ul_bps)[i] * pairs.phi
+    by_member = power.member_w - connected_w - power.own_draw[i, 2]
     return by_site + by_member + power.relay_draw[:, 2]
 
 
@@ -33,20 +38,28 @@ class CS(Policy):
     Two users of one cell may cooperate if both hops reach `snr_db` (the paper tries 4.73 and 2.84) and no more
     power is radiated; as in the original, a phone that is not sending costs nothing. The pairs that free the
     most PRBs form first.
+
+    Args:
+        snr_db: The least SINR of the head's downlink and of the D2D link.
     """
 
     def __init__(self, snr_db: float = THRESHOLDS_DB[0]) -> None:
         self.snr_db = check_number("snr_db", snr_db, -100, 100)
 
+    def _allowed(self, snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
+        allowed = snapshot.serving_bs[pairs.member] == snapshot.serving_bs[pairs.head]
+        allowed &= _weaker_hop_sinr(snapshot, pairs) >= 10 ** (self.snr_db / 10)
+        return allowed & (_extra_radiated_w(snapshot, pairs) <= 0)
+
     def assign(self, snapshot: Snapshot) -> np.ndarray:
-        pairs, head, heads = snapshot.pairs(), list(range(snapshot.n_users)), set()
-        if len(pairs.head):
-            allowed = snapshot.serving_bs[pairs.member] == snapshot.serving_bs[pairs.head]
-            allowed &= _weaker_hop_sinr(snapshot, pairs) >= 10 ** (self.snr_db / 10)
-            allowed &= _extra_radiated_w(snapshot, pairs) <= 0
-            order = np.flatnonzero(allowed)[np.argsort(-pairs.gain[allowed], kind="stable")]
-            for i, j in zip(pairs.member[order].tolist(), pairs.head[order].tolist(), strict=True):
-                if head[i] == i and i not in heads and head[j] == j:
-                    head[i] = j
-                    heads.add(j)
-        return np.array(head)
+        """(users,) each user's head."""
+        check_room(self, snapshot)
+        pairs, head = snapshot.pairs(), np.arange(snapshot.n_users)
+        allowed = np.empty(len(pairs.head), bool)
+        for first in range(0, len(allowed), _BLOCK):
+            block = Pairs(pairs.start, *(column[first : first + _BLOCK] for column in pairs[1:]))
+            allowed[first : first + _BLOCK] = self._allowed(snapshot, block)
+        no_limits = np.empty((len(allowed), 0)), np.empty((len(head), 0))
+        chosen = largest_first(pairs, np.flatnonzero(allowed), *no_limits)
+        head[pairs.member[chosen]] = pairs.head[chosen]
+        return head

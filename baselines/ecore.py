@@ -3,6 +3,7 @@
 import numpy as np
 
 from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.links import check_room
 from d2d_gym.jit import int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.pairs import find_pairs
@@ -81,4 +82,6 @@ class ECORE(Policy):
     one_cell = False
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) each user's head under Algorithm 1."""
+        check_room(self, snapshot)
         return ecore(*snapshot.model, snapshot.user, np.zeros(snapshot.n_users, bool), self.one_cell)

@@ -1,17 +1,27 @@
 """Optimal clustering, the paper's problem (7), reduced to the pairs that are in conflict."""
 
+import math
+import time
 import warnings
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pulp
 
 from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.greedy import largest_first
+from d2d_gym.baselines.links import check_room
 from d2d_gym.baselines.solver import TOLERANCE, solve_binary
 from d2d_gym.fields import check_number
 from d2d_gym.network.pairs import Pairs
 from d2d_gym.network.snapshot import Snapshot
+
+MAX_OPEN_PAIRS = 400_000  # PuLP and HiGHS together take about 4 kB for each
+# Handing a model to HiGHS and reading the answer cannot be interrupted, and takes up to twice as long as building
+# it. So building may use a third of the time left.
+_HANDOVER = 3
 
 
 class Limits(NamedTuple):
@@ -33,15 +43,18 @@ def _largest(users: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
     return largest
 
 
-def reduce_pairs(pairs: Pairs, live: np.ndarray, roomy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def reduce_pairs(
+    pairs: Pairs, live: np.ndarray, roomy: np.ndarray, deadline: float = math.inf
+) -> tuple[np.ndarray, np.ndarray]:
     """Drop pairs that no optimum needs; return each user's fallback pair (or -1) and the pairs still open.
 
     `roomy` marks the heads whose limits cannot bind. A fallback is a pair with such a head that will never be a
-    member. A user takes it unless it ends up a head or in an open pair.
+    member. A user takes it unless it ends up a head or in an open pair. At `deadline`, on the clock of
+    `time.monotonic`, all that is left stays open.
     """
     n = len(roomy)
     fallback, floor = np.full(n, -1), np.zeros(n)
-    while len(live):
+    while len(live) and time.monotonic() < deadline:
         member, head, gain = pairs.member[live], pairs.head[live], pairs.gain[live]
         best = np.maximum(floor, _largest(member, gain, n))
         safe = (best[head] == 0) & roomy[head]
@@ -67,20 +80,30 @@ def reduce_pairs(pairs: Pairs, live: np.ndarray, roomy: np.ndarray) -> tuple[np.
 
 
 def build_problem(
-    pairs: Pairs, live: np.ndarray, limits: Limits, roomy: np.ndarray
+    pairs: Pairs, live: np.ndarray, limits: Limits, roomy: np.ndarray, deadline: float = math.inf
 ) -> tuple[pulp.LpProblem, list[pulp.LpVariable]]:
-    """Problem (7) with one binary for each pair in `live`: the most gain, which is the fewest PRBs."""
+    """Problem (7) with one binary for each pair in `live`: the most gain, which is the fewest PRBs.
+
+    Raises `TimeoutError` once `time.monotonic` has passed `deadline`.
+    """
+
+    def in_time(items: Iterable[Any]) -> Iterator[Any]:
+        for item in items:
+            if time.monotonic() >= deadline:
+                raise TimeoutError
+            yield item
+
     problem = pulp.LpProblem("clusters", pulp.LpMaximize)
-    joins = [problem.add_variable(f"y{e}", cat="Binary") for e in live]
+    joins = [problem.add_variable(f"y{e}", cat="Binary") for e in in_time(live)]
     problem += pulp.lpDot((pairs.gain[live] / pairs.gain[live].max()).tolist(), joins)
     options, suitors = defaultdict(list), defaultdict(list)
     for k, (i, j) in enumerate(zip(pairs.member[live].tolist(), pairs.head[live].tolist(), strict=True)):
         options[i].append(joins[k])
         suitors[j].append(k)
-    for i, own in options.items():
+    for i, own in in_time(options.items()):
         if i not in suitors and len(own) > 1:
             problem += pulp.lpSum(own) <= 1
-    for j, theirs in suitors.items():
+    for j, theirs in in_time(suitors.items()):
         direct: Any = 1
         if j in options:
             direct = problem.add_variable(f"x{j}", 0, 1)
@@ -105,45 +128,79 @@ def check_solution(pairs: Pairs, chosen: np.ndarray, limits: Limits) -> None:
 class ILP(Policy):
     """The clusters that need the fewest PRBs in this step, whatever they cost in energy.
 
-    `optimal` says whether the last assignment was proven optimal. If the solver reaches `time_limit_s` first,
-    the best clusters found so far are returned, with a warning.
+    Without a proof in time, or with over `MAX_OPEN_PAIRS` pairs in conflict, it warns and returns the better of
+    the solver's best clusters and those formed by the largest gain first.
+
+    Args:
+        time_limit_s: Seconds for one whole decision: listing and reducing the pairs, building the model and
+            solving it. Only the listing and the greedy clusters, which any answer needs, are never cut short.
+
+    Attributes:
+        proven: Whether the last assignment was proven optimal. `optimal` is the same.
     """
+
+    pair_bytes = 128  # for each pair that saves PRBs: the list, and the temporary arrays of `reduce_pairs`
 
     def __init__(self, time_limit_s: float = 60.0) -> None:
         self.time_limit_s = check_number("time_limit_s", time_limit_s, 0)
         self.optimal = False
 
+    @property
+    def proven(self) -> bool:
+        """Whether the last assignment was proven optimal."""
+        return bool(self.optimal)
+
     def limits(self, snapshot: Snapshot, pairs: Pairs) -> Limits:
+        """What binds each head: here nothing. A subclass adds its rows."""
         return Limits(np.empty((len(pairs.head), 0)), np.empty((snapshot.n_users, 0)))
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) each user's head. Sets `proven`."""
+        deadline, self.optimal = time.monotonic() + self.time_limit_s, False
+        check_room(self, snapshot, self.pair_bytes)
         # A member without gain can always go direct: that costs no PRBs and only unloads its head.
         pairs = snapshot.pairs()
         limits = self.limits(snapshot, pairs)
         live = np.flatnonzero((limits.load <= limits.room[pairs.head]).all(axis=1))
         roomy = limits.fits(pairs, live)
-        fallback, live = reduce_pairs(pairs, live, roomy)
-        chosen, self.optimal = fallback[fallback >= 0], True
+        fallback, live = reduce_pairs(pairs, live, roomy, deadline)
+        chosen, self.optimal = fallback[fallback >= 0], not len(live)
         if len(live):
             contested = np.zeros(snapshot.n_users, bool)
             contested[pairs.member[live]] = contested[pairs.head[live]] = True
             reopened = contested[pairs.member[chosen]]
-            solved = self._solve(pairs, np.concatenate([live, chosen[reopened]]), limits, roomy)
-            if solved is not None and pairs.gain[solved].sum() >= pairs.gain[chosen[reopened]].sum():
-                chosen = np.concatenate([chosen[~reopened], solved])
+            live = np.concatenate([live, chosen[reopened]])
+            found = [self._solve(pairs, live, limits, roomy, deadline), chosen[reopened]]
+            if not self.optimal:
+                found.append(largest_first(pairs, live, *limits))
+                self._warn(len(live))
+            chosen = np.concatenate([chosen[~reopened], max(found, key=lambda some: pairs.gain[some].sum())])
         check_solution(pairs, chosen, limits)
         head = np.arange(snapshot.n_users)
         head[pairs.member[chosen]] = pairs.head[chosen]
         return head
 
-    def _solve(self, pairs: Pairs, live: np.ndarray, limits: Limits, roomy: np.ndarray) -> np.ndarray | None:
-        problem, joins = build_problem(pairs, live, limits, roomy)
+    def _solve(
+        self, pairs: Pairs, live: np.ndarray, limits: Limits, roomy: np.ndarray, deadline: float
+    ) -> np.ndarray:
+        """The best of the `live` pairs that the solver finds by the deadline, which may be none."""
+        best, start = live[:0], time.monotonic()
+        if len(live) > MAX_OPEN_PAIRS:
+            return best
+        try:
+            problem, joins = build_problem(pairs, live, limits, roomy, start + (deadline - start) / _HANDOVER)
+        except TimeoutError:
+            return best
+        handover_s = (_HANDOVER - 1) * (time.monotonic() - start)
         for relaxed in (True, False):
-            taken, self.optimal = solve_binary(problem, joins, self.time_limit_s, relaxed)
-            if self.optimal:
+            if self.optimal or (left_s := deadline - time.monotonic()) <= handover_s:
                 break
-        else:
-            warnings.warn(
-                f"the ILP was not proven optimal within time_limit_s={self.time_limit_s:g}", stacklevel=3
-            )
-        return None if taken is None else live[taken]
+            taken, self.optimal = solve_binary(problem, joins, left_s, relaxed)
+            best = best if taken is None else live[taken]
+        return best
+
+    def _warn(self, n_open: int) -> None:
+        cause = f" within time_limit_s={self.time_limit_s:g}"
+        if n_open > MAX_OPEN_PAIRS:
+            cause = f": over {MAX_OPEN_PAIRS:,} pairs were left in conflict, too many for the solver's memory"
+        warnings.warn(f"the ILP was not proven optimal{cause}", stacklevel=3)

@@ -10,4 +10,5 @@ class NoClustering(Policy):
     """Every user stays direct, which scores 0."""
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) each user's own index."""
         return np.arange(snapshot.n_users)

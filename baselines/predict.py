@@ -1,11 +1,13 @@
 """Running a snapshot policy on observations, which hold the whole state."""
 
 import copy
+import weakref
 import zlib
 from typing import Any
 
 import numpy as np
 
+from d2d_gym.baselines.links import count_pairs, link_phi
 from d2d_gym.env.observation import (
     FEATURES,
     Observation,
@@ -17,7 +19,6 @@ from d2d_gym.env.observation import (
 from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Model, build_model
-from d2d_gym.network.radio import d2d_cost
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
@@ -78,15 +79,15 @@ def _explains(snapshot: Snapshot, observation: Observation) -> bool:
     index, xy = candidate_index(observation), snapshot.position_m
     if not (-1 <= index.min() <= index.max() < len(index)):
         return False
-    phi, expected = np.empty(index.shape), np.empty(observation["candidates"].shape, np.float32)
-    p, tables = snapshot.model.params[0], snapshot.model.tables
+    expected = np.empty(observation["candidates"].shape, np.float32)
     distances_m2 = ((xy[:, None] - xy[index]) ** 2).sum(axis=2)
     if (distances_m2[index >= 0] > (1.02 * snapshot.scenario.d2d_range_m) ** 2).any():  # more than rounding
         return False
-    d2d_cost(p, tables, distances_m2.ravel(), phi.ravel())
-    observe_candidates(p, snapshot.user, index, phi, expected)
+    members = np.arange(len(index)).repeat(index.shape[1])
+    phi = link_phi(*snapshot.model, snapshot.user, members, index.ravel().astype(np.int64))
+    observe_candidates(snapshot.model.params[0], snapshot.user, index, phi.reshape(index.shape), expected)
     same = (np.abs(expected - observation["candidates"]) < 1e-3).all(axis=2)
-    in_range = np.diff(snapshot.pairs(-np.inf).start)
+    in_range = count_pairs(*snapshot.model, snapshot.user, -np.inf)
     same &= (index >= 0) == (np.arange(index.shape[1]) < in_range[:, None])
     return bool(same.mean() >= 0.9)  # rounding can move the odd link across a threshold
 
@@ -110,13 +111,28 @@ class Predictor:
         self.by_assignment: bool | None = None
         self._copies: dict[int, Any] = {}
         self._models: dict[Scenario, Model] = {}
+        self._env: weakref.ref[Any] | None = None
+        self._by_scores = False
         if env is not None:
             self.scenario, mode = (_attribute(env, name) for name in ("scenario", "action_mode"))
             self.by_assignment, self._model = mode == "assignment", build_model(self.scenario)
+            self._env, self._by_scores = weakref.ref(env), mode == "scores"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_env": None}
+
+    def _follow_scenario(self) -> None:
+        """An environment may take another scenario at `reset`."""
+        env = self._env() if self._env else None
+        if env is not None and (scenario := _attribute(env, "scenario")) != self.scenario:
+            self.scenario, self._model = scenario, build_model(scenario)
 
     def __call__(self, policy: Any, observation: Observation) -> np.ndarray:
+        """The action of `policy` for one observation, or for each of a batch."""
         if not isinstance(observation, dict) or not observation.keys() >= {*FEATURES, "action_mask", "time"}:
             raise InputError("predict takes the environment's own Dict observation, or a batch of them")
+        if (observation["time"][..., 0] == 1).any():
+            self._follow_scenario()
         if observation["users"].ndim == 2:
             return self._act(policy, 0, observation)
         rows = range(len(observation["users"]))
@@ -132,6 +148,8 @@ class Predictor:
         by_assignment = (
             _shows_assignment_mode(observation) if self.by_assignment is None else self.by_assignment
         )
+        if self._by_scores:
+            return np.where(candidate_index(observation) == head[:, None], 1, -1).astype(np.float32).ravel()
         if not by_assignment:
             return to_candidate_action(head, candidate_index(observation))
         users = np.arange(len(head))  # rounded positions can bring a head into range

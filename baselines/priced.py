@@ -23,7 +23,7 @@ class PriceCurve(NamedTuple):
     """
 
     ceiling: float = 2.174  # the highest price, in slopes of the penalty
-    level: float = -2.814  # log-odds of the price at zero surplus, for a user who draws 0.1 W
+    level: float = -2.814  # log-odds of the price at zero surplus, for a user who draws `typical_w`
     level_per_power: float = 0.205  # added per e-fold of mean direct power
     level_per_time: float = -0.111  # added per share of the episode left
     level_per_trend: float = -1.352  # the same, times how fast the link worsens
@@ -39,8 +39,13 @@ class PriceCurve(NamedTuple):
     guard_per_time: float = 0.163  # added per share of the episode left, in which being a member can repay it
 
 
+_TYPICAL_SHARE = 0.1  # a typical user's mean power, as a share of the scenario's `connected_power_w`
+
+
 @kernel
-def price_curves(params: np.ndarray, user: np.ndarray, step: int, c: PriceCurve) -> np.ndarray:
+def price_curves(
+    params: np.ndarray, user: np.ndarray, step: int, c: PriceCurve, typical_w: float = _TYPICAL_SHARE
+) -> np.ndarray:
     """Each user's curve, in the rows that `best_clusters` reads. Energies are in watts for one step."""
     p, curves = params[0], np.zeros((4, user.shape[1]))
     left = p.n_steps - step - 1
@@ -53,7 +58,7 @@ def price_curves(params: np.ndarray, user: np.ndarray, step: int, c: PriceCurve)
         future_w = 0.5 * (now_w + (past + now_w) / (step + 1))
         total = past + now_w + left * future_w
         mean_w = total / p.n_steps
-        size, link = math.log(mean_w / 0.1), -math.log(user[R.PHI_DL, i] * p.prb_hz * 1.5)
+        size, link = math.log(mean_w / typical_w), -math.log(user[R.PHI_DL, i] * p.prb_hz * 1.5)
         horizon = abs(c.link_memory) * p.n_steps
         expected = left * (c.demand + c.demand_per_power * size)
         expected += c.demand_per_link * link * left * horizon / (left + horizon + 1e-9)
@@ -76,7 +81,14 @@ def price_curves(params: np.ndarray, user: np.ndarray, step: int, c: PriceCurve)
 
 
 class Priced(Policy):
-    """Keywords replace fields of `PriceCurve`. With `energy_weight` 0 it only minimises PRBs."""
+    """Minimises each step's PRBs plus energy, at a shadow price that rises as a user nears its budget.
+
+    It follows the scenario's weights and budget, and ignores throughput and role changes. With `energy_weight`
+    0 it only minimises PRBs.
+
+    Args:
+        **curve: Fields of `PriceCurve` to replace.
+    """
 
     def __init__(self, **curve: float) -> None:
         for name in curve.keys() - PriceCurve._fields:
@@ -86,6 +98,8 @@ class Priced(Policy):
         )
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
-        curves = price_curves(snapshot.model.params, snapshot.user, snapshot.step, self.curve)
+        """(users,) each user's head, at a local optimum of the priced cost."""
+        typical_w = _TYPICAL_SHARE * snapshot.scenario.connected_power_w
+        curves = price_curves(snapshot.model.params, snapshot.user, snapshot.step, self.curve, typical_w)
         per_prb = (snapshot.scenario.saving_weight or 1.0) / (snapshot.prb_direct or 1.0)
         return best_clusters(*snapshot.model, snapshot.user, per_prb, curves)

@@ -5,16 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from d2d_gym.baselines.links import MAX_BYTES, row_buffers
+from d2d_gym.errors import InputError
 from d2d_gym.jit import formula, int64, kernel, loop
 from d2d_gym.network import energy
 from d2d_gym.network import rows as R
-from d2d_gym.network.pairs import find_pairs
+from d2d_gym.network.demand import clustering_gain
+from d2d_gym.network.pairs import d2d_row
 from d2d_gym.network.params import Params
 
 # Rows of the users' price curves. Drawing x more watts has the price MARGINAL · logistic((x − SURPLUS) / WIDTH)
 # per watt, and a head may not draw more than REACH extra.
 MARGINAL, SURPLUS, WIDTH, REACH = range(4)
-_BETTER = 1e-12
+_BETTER = 1e-12  # a smaller gain is rounding, and taking it could cycle
+_USUAL_HEADS = 16  # worth trying for each user; a denser network has its pairs listed again, once counted
+_MOST_PAIRS = MAX_BYTES // 56  # a pair takes seven numbers
+_TOO_MANY = (
+    f"priced would need over {MAX_BYTES / 2**30:g} GiB for the pairs worth trying: "
+    "use fewer users, a larger area or a shorter d2d_range_m"
+)
 
 
 class _Search(NamedTuple):
@@ -70,7 +79,8 @@ def _settle(p: Params, s: _Search, i: int, but: int) -> float:
         return 0.0
     gained, best, best_value = _choose(p, s, i, int64(-1)), -1, 0.0
     for e in range(s.start[i], s.start[i + 1]):
-        if s.chosen[s.head[e]] < 0 and s.head[e] != but:
+        # Relaying never spares a head energy, so a pair's value is at most its worth.
+        if s.worth[e] > best_value and s.chosen[s.head[e]] < 0 and s.head[e] != but:
             value = _value(p, s, e, 1.0)
             if value > best_value:
                 best, best_value = e, value
@@ -106,33 +116,35 @@ def _flip(p: Params, s: _Search, j: int, suitors: np.ndarray, before: np.ndarray
 
 @kernel
 def _set_up(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, per_prb: float, curves: np.ndarray
+    params: np.ndarray, tables: np.ndarray, user: np.ndarray, per_prb: float, curves: np.ndarray, size: int
 ) -> _Search:
-    """Everyone direct, with the pairs that would gain if each were alone. No other pair can: costs are convex."""
+    """Everyone direct, with the pairs that would gain if each were alone. No other pair can: costs are convex.
+
+    Pairs beyond the first `size` are only counted, in `start`.
+    """
     p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER].copy()
-    _, member, head, gain, phi = find_pairs(params, tables, user, -np.float64(math.inf))
-    start, relay, draw = np.zeros(n + 1, np.int64), np.empty((len(head), 3)), np.empty((n, 3))
-    s = _Search(
-        start, member, head, gain, relay, np.full(n, -1), np.zeros(n, np.int64), draw, curves, direct_w
-    )
-    price = np.empty(n)
+    start, draw, (spare, phi) = np.zeros(n + 1, np.int64), np.empty((n, 3)), row_buffers(n)
+    member, head = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)
+    worth, relay, chosen = np.empty(size + 1), np.empty((size + 1, 3)), np.full(n, -1)
+    s = _Search(start, member, head, worth, relay, chosen, np.zeros(n, np.int64), draw, curves, direct_w)
     for i in range(n):
         draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, user, i, i)
-        price[i] = curves[MARGINAL, i] / (1 + math.exp(curves[SURPLUS, i] / curves[WIDTH, i]))
-    kept = 0
-    for e in range(len(head)):
-        i, j, saving = member[e], head[e], per_prb * gain[e]
-        saved_w = direct_w[i] - energy.member_power_w(p, user, i, phi[e])
-        if saving + price[i] * saved_w <= 0:
-            continue
-        member[kept], head[kept] = i, j
-        s.worth[kept] = saving + energy_cost(curves, i, 0.0) - energy_cost(curves, i, -saved_w)
-        relay[kept, 0], relay[kept, 1], relay[kept, 2] = energy.relay_draw(p, user, i, j, phi[e])
-        if _value(p, s, kept, 1.0) > 0:
-            kept += 1
-            start[i + 1] += 1
     for i in range(n):
-        start[i + 1] += start[i]
+        d2d_row(p, tables, user, i, spare, phi)
+        price, kept = curves[MARGINAL, i] / (1 + math.exp(curves[SURPLUS, i] / curves[WIDTH, i])), start[i]
+        for j in range(n):
+            if not phi[j] < math.inf:
+                continue
+            saving = per_prb * clustering_gain(user, i, j, phi[j])
+            saved_w = direct_w[i] - energy.member_power_w(p, user, i, phi[j])
+            if saving + price * saved_w <= 0:
+                continue
+            e = min(kept, size)
+            member[e], head[e] = i, j
+            worth[e] = saving + energy_cost(curves, i, 0.0) - energy_cost(curves, i, -saved_w)
+            relay[e, 0], relay[e, 1], relay[e, 2] = energy.relay_draw(p, user, i, j, phi[j])
+            kept += _value(p, s, e, 1.0) > 0
+        start[i + 1] = kept
     return s
 
 
@@ -142,7 +154,11 @@ def best_clusters(
 ) -> np.ndarray:
     """Each user's head, once no move of a user and no opening or closing of a cluster gains."""
     p, n = params[0], user.shape[1]
-    s = _set_up(params, tables, user, per_prb, curves)
+    s = _set_up(params, tables, user, per_prb, curves, n * _USUAL_HEADS)
+    if s.start[n] > _MOST_PAIRS:
+        raise InputError(_TOO_MANY)
+    if s.start[n] > n * _USUAL_HEADS:
+        s = _set_up(params, tables, user, per_prb, curves, s.start[n])
     n_pairs = s.start[n]
     first, suitors, before = np.zeros(n + 2, np.int64), np.empty(n_pairs, np.int64), np.empty(n, np.int64)
     for e in range(n_pairs):  # a counting sort: j's suitors end up in first[j]:first[j + 1]

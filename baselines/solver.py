@@ -1,12 +1,26 @@
 """Binary programs through PuLP (3.3 or 4) and HiGHS, with a verdict on optimality that can be trusted."""
 
+import math
+import time
 from collections.abc import Sequence
+from typing import Any
 
 import highspy
 import numpy as np
 import pulp
 
 TOLERANCE = 1e-9
+
+
+class _HiGHS(pulp.HiGHS):
+    """PuLP starts HiGHS's clock only after handing over the model. Here the time until then counts too."""
+
+    deadline = math.inf
+
+    def callSolver(self, lp: Any) -> Any:
+        """Run for the time that is left."""
+        lp.solverModel.setOptionValue("time_limit", max(self.deadline - time.monotonic(), 0.0))
+        return super().callSolver(lp)
 
 
 def solve_binary(
@@ -20,7 +34,7 @@ def solve_binary(
     `relaxed` solves the LP relaxation, which is much quicker and proves optimality when it comes out whole.
     The status is HiGHS's own: PuLP 3 also says "Optimal" after a time limit.
     """
-    solver = pulp.HiGHS(
+    solver = _HiGHS(
         mip=not relaxed,
         msg=False,
         threads=1,
@@ -32,6 +46,8 @@ def solve_binary(
         primal_feasibility_tolerance=TOLERANCE,
         dual_feasibility_tolerance=TOLERANCE,
     )
+    if time_limit_s is not None:
+        solver.deadline = time.monotonic() + time_limit_s
     # HiGHS refuses to run on another thread count than its last user's, unless its scheduler is reset.
     highspy.Highs.resetGlobalScheduler(True)
     try:

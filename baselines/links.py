@@ -1,0 +1,64 @@
+"""D2D links read one user at a time, so that a baseline holds only the pairs that it needs."""
+
+import math
+
+import numpy as np
+
+from d2d_gym.errors import InputError
+from d2d_gym.jit import kernel
+from d2d_gym.network.demand import clustering_gain
+from d2d_gym.network.pairs import d2d_row
+from d2d_gym.network.snapshot import Snapshot
+
+MAX_BYTES = 2 * 2**30  # for the pairs of one decision, which leaves room for the rest on a 4 GB machine
+LISTED_PAIR_BYTES = (
+    72  # `find_pairs` at its peak: three arrays of 8 bytes, each being copied to twice its size
+)
+
+
+@kernel
+def row_buffers(n_users: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `spare` and `phi` arguments of `d2d_row`, padded so that its loops need no scalar tail."""
+    size = -(-n_users // 16) * 16
+    return np.zeros(size), np.empty(size)
+
+
+@kernel
+def count_pairs(params: np.ndarray, tables: np.ndarray, user: np.ndarray, min_gain: float) -> np.ndarray:
+    """(users,) how many heads `find_pairs` would list for each user."""
+    n = user.shape[1]
+    counts, (spare, phi) = np.zeros(n, np.int64), row_buffers(n)
+    for i in range(n):
+        d2d_row(params[0], tables, user, i, spare, phi)
+        for j in range(n):
+            counts[i] += clustering_gain(user, i, j, phi[j]) > min_gain
+    return counts
+
+
+@kernel
+def link_phi(
+    params: np.ndarray, tables: np.ndarray, user: np.ndarray, member: np.ndarray, head: np.ndarray
+) -> np.ndarray:
+    """φ of each link from `member` to `head`; inf where the head is the member or -1. Sort them by member."""
+    found, (spare, phi), read = np.empty(len(head)), row_buffers(user.shape[1]), -1
+    for e in range(len(head)):
+        found[e] = math.inf
+        if head[e] >= 0 and head[e] != member[e]:
+            if member[e] != read:
+                read = member[e]
+                d2d_row(params[0], tables, user, member[e], spare, phi)
+            found[e] = phi[head[e]]
+    return found
+
+
+def check_room(policy: object, snapshot: Snapshot, pair_bytes: int = LISTED_PAIR_BYTES) -> None:
+    """Raise `InputError` if the pairs that save PRBs, at `pair_bytes` each, would take over `MAX_BYTES`."""
+    if snapshot.n_users**2 * pair_bytes <= MAX_BYTES:
+        return
+    n_pairs = int(count_pairs(*snapshot.model, snapshot.user, 0.0).sum())
+    if n_pairs * pair_bytes > MAX_BYTES:
+        raise InputError(
+            f"{type(policy).__name__} would need {n_pairs * pair_bytes / 2**30:.1f} GiB for the {n_pairs:,} pairs "
+            f"that save PRBs, and may take {MAX_BYTES / 2**30:g}: use fewer users, a larger area or a shorter "
+            "d2d_range_m"
+        )
