@@ -1,7 +1,22 @@
-"""The learned agents: their networks, their algorithms and the shipped weights."""
+"""The learned agents: their networks, their algorithms and the shipped weights. Importing this loads no torch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from d2d_gym.agents.agent import Agent
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import load_agent
 
-__all__ = ["Agent", "Settings", "load_agent"]
+if TYPE_CHECKING:
+    from d2d_gym.agents.general import GeneralAgent
+    from d2d_gym.agents.graph_policy import GraphPolicy
+
+__all__ = ["Agent", "GeneralAgent", "GraphPolicy", "Settings", "load_agent"]
+
+_LOADED_ON_USE = {"GeneralAgent": "general", "GraphPolicy": "graph_policy"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LOADED_ON_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)

@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.agents.columns import RELEASED, Selection
 from d2d_gym.agents.decode import decode
 from d2d_gym.agents.forward import price_curves, score_pairs
-from d2d_gym.agents.inputs import N_CONTEXT, N_PAIR_INPUTS, N_USER_INPUTS, Inputs, read
+from d2d_gym.agents.inputs import N_CONTEXT, N_PAIR_INPUTS, N_USER_INPUTS, TIME_STEP, Inputs, read
 from d2d_gym.agents.prices import PARTS, appraise
-from d2d_gym.env.observation import FEATURES, Observation, to_assignment
+from d2d_gym.env.observation import Observation, to_assignment
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_fields, setting
 from d2d_gym.jit import kernel
 
-_COLUMNS = tuple(map(len, FEATURES.values()))
-
 
 @dataclass(frozen=True)
 class AgentConfig:
+    """The sizes of an `Agent`'s networks, and the two terms of the task that its prices of energy depend on."""
+
     width: int = setting(64, "of the price network", low=1, high=4096)
     actor_width: int = setting(32, "of a user's state in the actor", low=1, high=4096)
     pair_width: int = setting(16, "of a pair's state in the actor", low=1, high=4096)
@@ -52,7 +53,7 @@ def _look(arrays: tuple, task: tuple[float, float], prices: tuple, actor: tuple)
     (users, candidates, cells, time), (budget, slope) = arrays, task
     x, slopes = read(users, candidates, cells, time, budget), np.empty(len(time))
     for b in range(len(time)):
-        slopes[b] = slope / time[b, 1]
+        slopes[b] = slope / time[b, TIME_STEP]
     curves = price_curves(x.user, *prices)
     priced, crowding = appraise(x, curves, slopes)
     logits, worth = score_pairs(x, priced, crowding, *actor)
@@ -68,22 +69,26 @@ def _act(
     return decode(s.inputs, s.curves, s.slopes, s.logits, s.worth), s.inputs.head
 
 
-def _arrays(observation: Observation, single: bool = False) -> tuple[np.ndarray, ...]:
-    keys = ("users", "candidates", "cells", "time")
-    return tuple(
-        [
-            np.array(observation[key][None] if single else observation[key], np.float32, order="C")
-            for key in keys
-        ]
-    )
-
-
 class Agent:
-    """Its weights are shared across users and candidates, so it serves networks of any size."""
+    """The agent "ppo", which has the task built in. It shares its weights across users, so it serves any network.
+
+    It finds the observation's columns by name, and passes over those that it was not trained on.
+
+    Args:
+        config: The sizes of the networks, and the energy budget and penalty.
+        weights: The `state_dict` of `Networks`, as arrays.
+
+    Raises:
+        InputError: If a weight is missing, misshapen or not finite, or the observation lacks a column.
+    """
+
+    algo = "ppo"
+    action_mode = "candidates"  # `predict` serves "assignment" too
 
     def __init__(self, config: AgentConfig, weights: dict[str, np.ndarray]) -> None:
         self.config, self.weights, c = config, weights, config
         self._task = (float(c.energy_budget), float(c.energy_slope))
+        self._selections = [Selection(key, RELEASED[key]) for key in ("users", "candidates", "cells")]
         unread = [N_CONTEXT] * (N_USER_INPUTS - N_CONTEXT)
         self._prices = (
             np.insert(self._layer("prices.first", N_CONTEXT, c.width), unread, 0, axis=0),
@@ -121,7 +126,8 @@ class Agent:
         return hashlib.sha256(repr(self.config).encode() + content).hexdigest()[:16]
 
     def look(self, observations: Observation) -> Sight:
-        return _look(_arrays(observations), self._task, self._prices, self._actor)
+        """The inputs, prices and scores for a batch of observations."""
+        return _look(self._arrays(observations)[0], self._task, self._prices, self._actor)
 
     def predict(
         self,
@@ -130,12 +136,22 @@ class Agent:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """Act on one observation or a batch, like an SB3 model.
+        """Act like an SB3 model.
 
-        The action is for the mode that the mask shows; with exactly K + 1 users, that is "candidates".
+        Args:
+            observation: The environment's own Dict observation, or a batch of B of them.
+            state: Returned as it is.
+            episode_start: Not used.
+            deterministic: Grant pairs from the best down, rather than sample each user's choice.
+
+        Returns:
+            The (N,) or (B, N) action, and `state`. The action is for "candidates" or "assignment", whichever the
+            mask shows; with exactly K + 1 users, that is "candidates".
+
+        Raises:
+            InputError: For another kind of observation.
         """
-        single = _is_single(observation)
-        arrays = _arrays(observation, single)
+        arrays, single = self._arrays(observation)
         if deterministic:
             action, head = _act(arrays, self._task, self._prices, self._actor)
         else:
@@ -145,20 +161,27 @@ class Agent:
             action = to_assignment(action, head)
         return action[0] if single else action, state
 
-
-def _is_single(observation: Any) -> bool:
-    """Whether this is one observation or a batch. Compiled code reads it next, and checks no bounds."""
-    try:
-        users, cells, time = observation["users"].shape, observation["cells"].shape, observation["time"].shape
-        candidates, batch = observation["candidates"].shape, users[:-2]
-        fits = (
-            len(batch) <= 1
-            and (users[-1], candidates[-1], cells[-1]) == _COLUMNS
-            and (candidates[:-2], cells[:-2], time) == (users[:-1], batch, (*batch, 2))
-            and observation["action_mask"].shape[:-1] == (*batch, users[-2])
-        )
-    except (AttributeError, IndexError, KeyError, TypeError):
-        fits = False
-    if not fits:
-        raise InputError("predict takes the environment's own Dict observation, or a batch of them")
-    return not batch
+    def _arrays(self, observation: Any) -> tuple[tuple[np.ndarray, ...], bool]:
+        """The arrays as a batch, and whether it was one observation. Compiled code checks no bounds, so this does."""
+        try:
+            users, candidates, cells = observation["users"], observation["candidates"], observation["cells"]
+            time, batch = observation["time"], users.shape[:-2]
+            of_users, of_candidates, of_cells = self._selections
+            fits = (
+                len(batch) <= 1
+                and users.shape[-1] >= of_users.width
+                and candidates.shape[-1] >= of_candidates.width
+                and cells.shape[-1] >= of_cells.width
+                and (candidates.shape[:-2], cells.shape[:-2]) == (users.shape[:-1], batch)
+                and cells.ndim == users.ndim
+                and time.shape == (*batch, 2)
+                and observation["action_mask"].shape[:-1] == (*batch, users.shape[-2])
+            )
+        except (AttributeError, IndexError, KeyError, TypeError):
+            fits = False
+        if not fits:
+            raise InputError("predict takes the environment's own Dict observation, or a batch of them")
+        if not batch:
+            users, candidates, cells, time = users[None], candidates[None], cells[None], time[None]
+        time = np.array(time, np.float32, order="C")
+        return (of_users(users), of_candidates(candidates), of_cells(cells), time), not batch

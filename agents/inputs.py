@@ -1,7 +1,8 @@
 """An observation in the units that the networks read. Nothing here depends on the number of users.
 
 PRBs are in multiples of the mean user's direct demand. Energy is a share of what the user is expected to consume
-in the whole episode without clustering.
+in the whole episode without clustering. The other numbers here only bring inputs to about unit size; they are
+part of the trained weights.
 """
 
 import math
@@ -9,17 +10,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.env.observation import CANDIDATE_FEATURES, CELL_FEATURES, USER_FEATURES
+from d2d_gym.agents.columns import RELEASED
 from d2d_gym.jit import float32, formula, kernel, loop
 
+
+def _places(key: str, names: str) -> tuple[int, ...]:
+    return tuple(list(RELEASED[key]).index(name) for name in names.split())
+
+
+# `read` is given the layout RELEASED, whatever the observation's own: `Agent` selects the columns by name.
 _USER_SCALES, _CANDIDATE_SCALES, _CELL_SCALES = (
-    np.array([scale or 0.0 for scale in features.values()])
-    for features in (USER_FEATURES, CANDIDATE_FEATURES, CELL_FEATURES)
+    np.array([scale or 0.0 for scale in RELEASED[key].values()]) for key in ("users", "candidates", "cells")
 )
-_X, _Y, _VX, _VY, _RATE_DL, _RATE_UL, _PHI_DL, _PHI_UL = range(8)
-_POWER, _ENERGY, _ALLOWANCE, _PRESENT, _COVERED, _, _SMALL, _WAS_HEAD, _WAS_MEMBER = range(14, 23)
-_SHOWN = (*range(_RATE_DL, _POWER + 1), *range(_COVERED, _SMALL + 1))  # passed on as observed
-_LOOKAHEAD_S = (0.0, 30.0, 100.0, 250.0)
+_X, _Y, _VX, _VY = _places("users", "x_m y_m vx_mps vy_mps")
+_RATE_DL, _RATE_UL, _PHI_DL, _PHI_UL = _places("users", "rate_dl_bps rate_ul_bps phi_dl phi_ul")
+_POWER, _ENERGY, _ALLOWANCE = _places("users", "direct_power_w direct_energy_w allowance_w")
+_PRESENT, _WAS_HEAD, _WAS_MEMBER = _places("users", "present was_head was_member")
+_GAIN_PRBS, _PHI_D2D, _INDEX = _places("candidates", "gain_prbs phi_d2d index")
+_HEAD_EXTRA, _MEMBER_SAVED = _places("candidates", "head_extra_w member_saved_w")
+_LOAD_DL, _LOAD_UL, _PRBS = _places("cells", "load_dl load_ul prbs")
+TIME_LEFT, TIME_STEP = 0, 1  # the entries of the observation's "time"
+_SHOWN = _places(  # passed on as observed
+    "users",
+    "rate_dl_bps rate_ul_bps phi_dl phi_ul phi_dl_trend sinr_dl sinr_ul ul_power_w cell_load_dl cell_load_ul "
+    "direct_power_w covered_dl covered_ul small_cell",
+)
+_N_IN_UNITS = int(np.flatnonzero(_USER_SCALES)[-1]) + 1  # no later column of a user has a scale to undo
+_LOOKAHEAD_S = (
+    0.0,
+    30.0,
+    100.0,
+    250.0,
+)  # at which a user's distance from the centre is foreseen, if it keeps its course
 _TEST_PRICES = (0.03, 0.12, 0.5)  # at which the demand for each head is measured
 
 # Columns of `Inputs.user`. The first N_CONTEXT hide the user's own allowance, on which its price is a curve.
@@ -48,6 +70,7 @@ class Inputs(NamedTuple):
 
 @formula
 def squash(x: float) -> float:
+    """Close to x for small values and to its signed root for large ones, so that no input swamps the others."""
     return x / math.sqrt(float32(1) + abs(x))
 
 
@@ -90,15 +113,15 @@ def _read_pairs(
     dl, ul, per_step = per_prb * own[i, _RATE_DL], per_prb * own[i, _RATE_UL], 1 / step
     user[i, _OWN + 4] = squash(dl * own[i, _PHI_DL] + ul * own[i, _PHI_UL])
     for k in range(len(shown)):
-        j = min(int(shown[k, -1] * n + 0.5), n) - 1
+        j = min(int(shown[k, _INDEX] * n + 0.5), n) - 1
         if j < 0:
             continue
         gain, phi = (
-            per_prb * _in_units(shown[k], _CANDIDATE_SCALES, 0),
-            _in_units(shown[k], _CANDIDATE_SCALES, 1),
+            per_prb * _in_units(shown[k], _CANDIDATE_SCALES, _GAIN_PRBS),
+            _in_units(shown[k], _CANDIDATE_SCALES, _PHI_D2D),
         )
-        extra = _in_units(shown[k], _CANDIDATE_SCALES, 2) * account[PER_WATT, j]
-        saved = _in_units(shown[k], _CANDIDATE_SCALES, 3) * account[PER_WATT, i]
+        extra = _in_units(shown[k], _CANDIDATE_SCALES, _HEAD_EXTRA) * account[PER_WATT, j]
+        saved = _in_units(shown[k], _CANDIDATE_SCALES, _MEMBER_SAVED) * account[PER_WATT, i]
         x.head[b, i, k], terms[GAIN, i, k], terms[EXTRA, i, k], terms[SAVED, i, k] = j, gain, extra, saved
         dx, dy = own[j, _X] - own[i, _X], own[j, _Y] - own[i, _Y]
         parting = dx * (own[j, _VX] - own[i, _VX]) + dy * (own[j, _VY] - own[i, _VY])
@@ -120,7 +143,7 @@ def _read_pairs(
 def read(
     users: np.ndarray, candidates: np.ndarray, cells: np.ndarray, time: np.ndarray, budget: float
 ) -> Inputs:
-    """The inputs for the arrays of a batch of observations."""
+    """The inputs for the arrays of a batch of observations in the layout `RELEASED`."""
     size, n, k, _ = candidates.shape
     x = Inputs(
         np.zeros((size, n, N_USER_INPUTS), np.float32),
@@ -129,10 +152,10 @@ def read(
         np.zeros((size, 3, n, k)),
         np.zeros((size, 3, n)),
     )
-    own = np.zeros((n, _ALLOWANCE + 1))
+    own = np.zeros((n, _N_IN_UNITS))
     for b in range(size):
-        step = max(time[b, 1], 1e-9)
-        left, user, account = min(max(time[b, 0] - step, 0.0), 1 - step), x.user[b], x.account[b]
+        step = max(time[b, TIME_STEP], 1e-9)
+        left, user, account = min(max(time[b, TIME_LEFT] - step, 0.0), 1 - step), x.user[b], x.account[b]
         left = 0.0 if left < step / 2 else left
         present = pace = demand = 0.0
         for i in range(n):
@@ -143,8 +166,8 @@ def read(
                 )
                 account[PRESENT, i], present, pace = 1, present + 1, pace + user[i, N_CONTEXT + 1]
         for cell in cells[b]:
-            load = _in_units(cell, _CELL_SCALES, 0) + _in_units(cell, _CELL_SCALES, 1)
-            demand += load * _in_units(cell, _CELL_SCALES, 2)
+            load = _in_units(cell, _CELL_SCALES, _LOAD_DL) + _in_units(cell, _CELL_SCALES, _LOAD_UL)
+            demand += load * _in_units(cell, _CELL_SCALES, _PRBS)
         per_prb = present / demand if demand > 0 else 0.0
         for i in range(n):
             if account[PRESENT, i]:

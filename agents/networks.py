@@ -13,6 +13,8 @@ from d2d_gym.agents.prices import PARTS
 
 
 class Scores(NamedTuple):
+    """What `Actor` returns."""
+
     logits: Tensor  # (B, N, K + 1)
     worth: Tensor  # (B, N, K) of each pair on its own
     hidden: Tensor  # (B, N, width)
@@ -78,6 +80,7 @@ class Actor(nn.Module):
             self.ends.weight[-1] = self.ends.bias[-1] = 0
 
     def forward(self, view: dict[str, Tensor]) -> Scores:
+        """Score the arrays that a `Rollout` keeps for the actor, each with the leading axes (B, N)."""
         head, pair = view["head"], view["pair"]
         rows = (head + head.shape[1] * torch.arange(len(head), device=head.device)[:, None, None]).flatten()
         hidden = functional.hardswish(self.user(view["user"]))
@@ -90,6 +93,8 @@ class Actor(nn.Module):
 
 
 class Networks(nn.Module):
+    """The price network and the actor, under the names that checkpoints use."""
+
     def __init__(self, config: AgentConfig) -> None:
         super().__init__()
         self.config = config

@@ -14,8 +14,9 @@ from torch.distributions import Categorical
 from torch.nn import functional
 
 from d2d_gym.agents import credit
-from d2d_gym.agents.agent import AgentConfig
+from d2d_gym.agents.agent import Agent, AgentConfig
 from d2d_gym.agents.networks import Networks, chance_over
+from d2d_gym.agents.optimizers import moments_of, restore_moments
 from d2d_gym.agents.rollout import Rollout, play
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import Tensors, prefixed, section
@@ -70,9 +71,11 @@ class UserBuffer:
         self.values = self.log_probs = self.advantages = self.returns = nothing
 
     def view_of(self, rows: Any) -> dict[str, Tensor]:
+        """What the actor reads of some samples."""
         return {key: value[rows] for key, value in self.view.items()}
 
     def get(self, batch_size: int) -> Iterator[DictRolloutBufferSamples]:
+        """All samples, shuffled, in batches of at most `batch_size` networks."""
         order = np.random.permutation(len(self.actions))
         for rows in np.array_split(order, -(-len(order) // batch_size)):
             per_user = (self.values, self.log_probs, self.advantages, self.returns)
@@ -90,9 +93,12 @@ class UserPPO(PPO):
     """An iteration plays whole episodes, improves the actor by PPO and then fits the prices."""
 
     policy: SharedPolicy  # type: ignore[assignment]
+    logged = LOGGED
 
     def __init__(self, scenario: Scenario, settings: Settings, device: str | torch.device = "cpu") -> None:
         self.scenario, self.settings = scenario, settings
+        self.steps_per_iteration = settings.n_envs * scenario.n_steps
+        self.recipe: dict[str, Any] = {}  # its hyperparameters are all in the settings
         # Own rewards and role changes reach beyond one step and fall on heads too.
         self.coupled = scenario.reward is not None or scenario.role_change_weight > 0
         super().__init__(
@@ -131,28 +137,26 @@ class UserPPO(PPO):
 
     def state(self) -> Tensors:
         """What training needs to go on, besides the agent."""
-        tensors = prefixed("baseline", self.policy.baseline.state_dict())
-        for name, optimizer in self._optimizers().items():
-            for index, moments in optimizer.state_dict()["state"].items():
-                tensors |= prefixed(f"{name}.{index}", moments)
+        tensors = prefixed("baseline", self.policy.baseline.state_dict()) | moments_of(self._optimizers())
         return {name: tensor.cpu().numpy().copy() for name, tensor in tensors.items()}
 
     def restore(self, stored: Tensors) -> None:
+        """Take up a checkpoint's tensors. A misfit raises `RuntimeError`."""
         tensors = {name: torch.from_numpy(array) for name, array in stored.items()}
         self.policy.networks.load_state_dict(section("agent", tensors))
         self.policy.baseline.load_state_dict(section("baseline", tensors))
-        for name, optimizer in self._optimizers().items():
-            state = optimizer.state_dict()
-            for index in state["param_groups"][0]["params"]:
-                if moments := section(f"{name}.{index}", tensors):
-                    state["state"][index] = moments
-            optimizer.load_state_dict(state)
+        restore_moments(self._optimizers(), tensors)
+
+    def agent(self) -> Agent:
+        """An agent with a copy of the present weights."""
+        return self.policy.networks.agent()
 
     def _optimizers(self) -> dict[str, torch.optim.Optimizer]:
         return {"actor_adam": self.policy.optimizer, "price_adam": self.price_optimizer}
 
     @torch.no_grad()
     def collect_rollouts(self, env: SB3VecEnv, callback: Any, buffer: Any, n_rollout_steps: int) -> bool:  # type: ignore[override]
+        """Play one episode in each environment, and keep what the actor and the prices learn from."""
         played = play(self.policy.networks.agent(), env.simulator, self._last_obs)  # type: ignore[arg-type]
         self.num_timesteps += n_rollout_steps * env.num_envs
         self._fill(buffer, played)
@@ -191,6 +195,7 @@ class UserPPO(PPO):
         )
 
     def train(self) -> None:
+        """Update the actor by SB3's PPO, then fit the prices to their targets."""
         super().train()
         size = len(self._price_data[0])
         if not self.policy.networks.config.energy_slope or not size:

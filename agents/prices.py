@@ -1,4 +1,6 @@
-"""The critic: what a user's energy is worth, learnt as the chance that the user ends over its budget.
+"""The critic: the price of a user's energy, learnt as the chance that the user ends over its budget.
+
+"Price" always means this shadow price: the PRBs that one more unit of a user's energy is worth.
 
 The penalty is linear beyond the budget, so a little more energy spent now costs its slope times that chance.
 The chance falls with the allowance left, as a mixture of logistic curves whose shapes a network predicts.
@@ -31,6 +33,7 @@ def expected_excess(curve: np.ndarray, allowance: float) -> float:
 
 @loop
 def added_excess(curve: np.ndarray, allowance: float, spent: float) -> float:
+    """How much further over its budget a user is expected to end if it spends this much now."""
     return expected_excess(curve, allowance - spent) - expected_excess(curve, allowance)
 
 

@@ -42,7 +42,7 @@ def last(folder):
 
 def logged(folder):
     rows = read_csv(folder / "progress.csv")
-    return [{key: value for key, value in row.items() if key != "seconds"} for row in rows]
+    return [{key: value for key, value in row.items() if "seconds" not in key} for row in rows]
 
 
 def contents(folder):
@@ -116,14 +116,13 @@ def test_the_command_trains_compares_and_extends_a_run(tmp_path, monkeypatch, ca
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("d2d_gym.evaluation.run.available_cores", lambda: 1)
     Path("small.toml").write_text(SMALL_TOML)
-    shared = ["--baselines", "none,ceea", "--tensorboard", "--quiet"]
+    shared = ["--baselines", "none,ceea", "--tensorboard", "--quiet", "--workers", "1"]
     flags = "--scenario small.toml --steps 32 --n-envs 2 --validation-episodes 2 --test-episodes 3"
     assert main(["train", *shared, *flags.split()]) == 0
     (folder,) = Path("runs").iterdir()
-    assert {"agent", "ceea", "none"} <= set(capsys.readouterr().out.split())
-    assert [row["seed"] for row in read_csv(folder / "comparison" / "episodes.csv")] == ["0", "1", "2"] * 3
+    assert {"agent", "agent-untrained", "ceea", "none"} <= set(capsys.readouterr().out.split())
+    assert [row["seed"] for row in read_csv(folder / "comparison" / "episodes.csv")] == ["0", "1", "2"] * 4
     assert (folder / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
     assert main(["train", *shared, "--resume", "--steps", "64", "--test-episodes", "0"]) == 0

@@ -2,27 +2,60 @@
 
 import argparse
 import dataclasses
+import itertools
+import os
 import shlex
+import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from d2d_gym import agents, limits
+from d2d_gym import limits
+from d2d_gym.agents.learners import LEARNERS
+from d2d_gym.agents.settings import ALGOS, DEFAULT_ALGOS, SHARED, Settings
+from d2d_gym.cli.compare import parse_seeds
 from d2d_gym.cli.options import add_scenario_arguments, scenario_from
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation import compare, parse_policies
+from d2d_gym.evaluation import parse_policies
 from d2d_gym.fields import check_number
+from d2d_gym.scenario import DEFAULT_ENV
 
 if TYPE_CHECKING:
-    from d2d_gym.training import Run
+    from d2d_gym.training import Run, RunGroup
 
 BASELINES = "none,random,ecore,calb,ceea,ilp,priced"
 RUNS = Path("runs")
-AGENT = "agent"  # its label in the table
+AGENT, UNTRAINED = "agent", "agent-untrained"  # their labels in the table
+TEST_EPISODES = 100
+# The flags that run.json does not hold, with their defaults: the command that goes on with a run repeats them.
+_NOT_STORED = {
+    "steps": None,  # a new budget is stored only once training has begun, and so are added seeds
+    "seeds": None,
+    "baselines": BASELINES,
+    "test_episodes": TEST_EPISODES,
+    "device": "cpu",
+    "workers": None,
+    "scheduler": None,
+    "tensorboard": False,
+    "quiet": False,
+}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's flags: its own, the task's, and one for each field of `Settings`."""
+    described = "; ".join(f"{name}: {learner.doc}" for name, learner in LEARNERS.items())
+    usual = "".join(f", {algo} for {env}" for env, algo in DEFAULT_ALGOS.items())
+    parser.add_argument(
+        "--algo",
+        metavar="NAME",
+        help=f"ppo: our agent, with the task built in; {described} (default: ppo{usual})",
+    )
     parser.add_argument("--out", metavar="DIR", help=f"the run's folder (default: a new one in {RUNS}/)")
     parser.add_argument(
         "--resume",
@@ -37,54 +70,95 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--test-episodes",
         type=int,
-        default=100,
+        default=TEST_EPISODES,
         metavar="N",
-        help="compare on seeds 0 to N - 1 at the end; 0 skips it (default: 100)",
+        help=f"compare on seeds 0 to N - 1 at the end; 0 skips it (default: {TEST_EPISODES})",
     )
     parser.add_argument("--device", default="cpu", help="where torch computes the updates (default: cpu)")
     parser.add_argument("--tensorboard", action="store_true", help="also log for TensorBoard")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+    several = parser.add_argument_group("several training seeds")
+    several.add_argument(
+        "--seeds", metavar="LIST", help="train a run for each, such as 0,1,2 or 0:5 (0 to 4)"
+    )
+    several.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="processes for the seeds and the final comparison (default: one per core)",
+    )
+    several.add_argument("--scheduler", metavar="ADDRESS", help="use the workers of a Dask scheduler instead")
     add_scenario_arguments(parser)
-    group = parser.add_argument_group("budget and hyperparameters")
-    for field in dataclasses.fields(agents.Settings):
-        group.add_argument(
-            f"--{field.name.replace('_', '-')}",
-            type=type(field.default),
-            metavar="N" if field.type is int else "X",
-            help=f"{field.metadata['doc']} (default: {field.default})",
-        )
-
-
-def _new_folder(seed: int) -> Path:
-    folder = stem = RUNS / f"{time.strftime('%Y%m%d-%H%M%S')}-seed{seed}"
-    while folder.exists():
-        folder = stem.with_name(f"{folder.name}+")
-    return folder
+    groups = parser.add_argument_group("budget"), parser.add_argument_group("hyperparameters of --algo ppo")
+    for field in dataclasses.fields(Settings):
+        if field.name != "algo":
+            by_algo = ", ".join(f"{getattr(Settings(algo=algo), field.name)} for {algo}" for algo in ALGOS)
+            groups[field.name not in SHARED].add_argument(
+                _flag(field.name),
+                type=int if field.type is int else float,
+                metavar="N" if field.type is int else "X",
+                help=f"{field.metadata['doc']} (default: {by_algo if field.default is None else field.default})",
+            )
 
 
 def _latest_folder() -> Path:
-    logs = sorted(RUNS.glob("*/progress.csv"), key=lambda path: path.stat().st_mtime)
-    if not logs:
+    from d2d_gym.training.folder import DESCRIPTION, SEEDS
+    from d2d_gym.training.progress import CSV
+
+    def touched(folder: Path) -> float:
+        patterns = (DESCRIPTION, SEEDS, CSV, f"seed-*/{CSV}")
+        return max(path.stat().st_mtime for pattern in patterns for path in folder.glob(pattern))
+
+    folders = [path.parent for name in (DESCRIPTION, SEEDS) for path in RUNS.glob(f"*/{name}")]
+    if not folders:
         raise InputError(f"there is no run in {RUNS}/ to resume: name its folder, as in --resume DIR")
-    return logs[-1].parent
+    return max(folders, key=touched)
 
 
-def _run_from(args: argparse.Namespace) -> "Run":
-    from d2d_gym.training import Run  # loads torch
+def _run_from(args: argparse.Namespace, stack: ExitStack) -> "Run | RunGroup":
+    from d2d_gym.training import Run, RunGroup  # loads torch
+    from d2d_gym.training.folder import new_folder
+    from d2d_gym.training.group import MAX_RUNS
 
-    names = (field.name for field in dataclasses.fields(agents.Settings))
+    names = (field.name for field in dataclasses.fields(Settings))
     given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    if args.resume is None:
-        settings, scenario = agents.Settings(**given), scenario_from(args)
-        return Run(args.out or _new_folder(settings.seed), scenario, settings)
+    seeds = None if args.seeds is None else tuple(itertools.islice(parse_seeds(args.seeds), MAX_RUNS + 1))
+    if seeds and "seed" in given:
+        raise InputError("give --seed or --seeds, not both")
+    if args.resume is not None:
+        return _resumed(args, given, seeds)
+    algo = Settings(algo=given.setdefault("algo", DEFAULT_ALGOS.get(args.env or DEFAULT_ENV, "ppo")))
+    for name in given:
+        if not algo.uses(name):
+            raise InputError(f"{_flag(name)} is a hyperparameter of --algo ppo alone, not of {algo.algo}")
+    settings, scenario = Settings(**given), scenario_from(args)
+    words = [time.strftime("%Y%m%d-%H%M%S"), *([settings.algo] if settings.algo != "ppo" else [])]
+    stem = RUNS / "-".join([*words, "seeds" if seeds else f"seed{settings.seed}"])
+    folder = args.out or stack.enter_context(new_folder(stem))
+    return RunGroup(folder, scenario, settings, seeds) if seeds else Run(folder, scenario, settings)
+
+
+def _resumed(
+    args: argparse.Namespace, given: dict[str, Any], seeds: tuple[int, ...] | None
+) -> "Run | RunGroup":
+    from d2d_gym.training import Run, RunGroup
+    from d2d_gym.training.folder import SEEDS
+
     if args.resume and args.out and Path(args.resume).resolve() != Path(args.out).resolve():
         raise InputError("a run resumes in its own folder: give --resume DIR without --out")
-    training = Run.resume(args.resume or args.out or _latest_folder())
+    folder = Path(args.resume or args.out or _latest_folder()).expanduser()
+    training = RunGroup.resume(folder) if (folder / SEEDS).exists() else Run.resume(folder)
+    if isinstance(training, RunGroup):
+        if "seed" in given:
+            raise InputError(
+                "this folder holds several seeds: add one with --seeds, or resume its sub-folder"
+            )
+        training.seeds = (*training.seeds, *(seed for seed in seeds or () if seed not in training.seeds))
+    elif seeds:
+        raise InputError("this run has one seed: --seeds needs a folder that was begun with --seeds")
     for name, value in given.items():
         if name != "steps" and value != (stored := getattr(training.settings, name)):
-            raise InputError(
-                f"this run has --{name.replace('_', '-')} {stored}; only --steps can change on --resume"
-            )
+            raise InputError(f"this run has {_flag(name)} {stored}; only --steps can change on --resume")
     if (args.env or args.scenario or args.users is not None) and scenario_from(args) != training.scenario:
         raise InputError(
             "this run has another scenario: leave out --env, --scenario and --users with --resume"
@@ -93,35 +167,50 @@ def _run_from(args: argparse.Namespace) -> "Run":
     return training
 
 
+def _resume_command(args: argparse.Namespace, folder: Path) -> str:
+    """The command that does what is left of this one, quoted for this system's shell."""
+    words = [
+        "d2d-gym",
+        "train",
+        "--resume",
+        os.path.join(".", folder) if str(folder)[0] == "-" else str(folder),
+    ]
+    for name, usual in _NOT_STORED.items():
+        if (value := getattr(args, name)) != usual:
+            words.append(_flag(name) if value is True else f"{_flag(name)}={value}")
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
 def run(args: argparse.Namespace) -> int:
-    from d2d_gym.training.run import COMPARISON
+    """Train, compare and print the table. The exit code is 1 if an episode of the comparison failed."""
+    from d2d_gym.evaluation.pool import Pool
+    from d2d_gym.training import RunGroup
+    from d2d_gym.training.final import final_comparison
 
     check_number("--test-episodes", args.test_episodes, 0, limits.FIRST_TRAINING_SEED, whole=True)
     baselines = parse_policies(args.baselines) if args.baselines else {}
-    if AGENT in baselines:
-        raise InputError(f"the label {AGENT!r} is kept for the agent being trained")
-    training = _run_from(args)
-    training.commands += (shlex.join(["d2d-gym", "train", *args.argv]),)
-    if not args.quiet:
-        print(f"Training into {training.folder}. The first run also compiles the simulator.", file=sys.stderr)
-    try:
-        training.train(baselines, args.device, args.tensorboard, not args.quiet)
-        print(f"Saved the agent and its learning curve in {training.folder}")
-        if not args.test_episodes:
-            return 0
-        comparison = compare(
-            {AGENT: training.folder, **baselines},
-            range(args.test_episodes),
-            scenario=training.scenario,
-            out=training.folder / COMPARISON,
-            reference="calb" if "calb" in baselines and not training.scenario.energy_weight else None,
-            progress=not args.quiet,
-        )
-    except KeyboardInterrupt:
-        if training.resumed:
-            print(
-                f"\nGo on with: d2d-gym train --resume {shlex.quote(str(training.folder))}", file=sys.stderr
+    for label in baselines.keys() & {AGENT, UNTRAINED}:
+        raise InputError(f"the label {label!r} is kept for the agent being trained")
+    where = {"workers": args.workers, "scheduler": args.scheduler}
+    with Pool(**where):  # a wrong number or address is named now, not after the training
+        pass
+    with ExitStack() as stack:
+        training = _run_from(args, stack)
+        training.commands += (shlex.join(["d2d-gym", "train", *args.argv]),)
+        if not args.quiet:
+            print(f"Training {training.settings.algo} into {training.folder}", file=sys.stderr)
+        try:
+            several = where if isinstance(training, RunGroup) else {}
+            training.train(baselines, args.device, args.tensorboard, not args.quiet, **several)
+            print(f"Saved the agent and its learning curve in {training.folder}")
+            if not args.test_episodes:
+                return 0
+            comparison = final_comparison(
+                training, (AGENT, UNTRAINED), baselines, args.test_episodes, progress=not args.quiet, **where
             )
-        raise
-    print(f"\n{comparison.table()}\n\nReport: {training.folder / COMPARISON / 'report.html'}")
+        except (KeyboardInterrupt, OSError, SystemError):  # the last is how Ctrl-C comes out of compiled code
+            if training.resumed:
+                print(f"\nGo on with: {_resume_command(args, training.folder)}", file=sys.stderr)
+            raise
+    print(f"\n{comparison.table()}\n\nReport: {Path(comparison.out or '') / 'report.html'}")
     return 1 if comparison.failures else 0

@@ -1,56 +1,58 @@
 """`Run`: a training run and its folder."""
 
 import dataclasses
-import json
 import os
-import signal
 import sys
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, Self
 
-import filelock
 import torch
 from tqdm import tqdm
 
 from d2d_gym import limits
-from d2d_gym.agents.agent import Agent
-from d2d_gym.agents.ppo import LOGGED, UserPPO
+from d2d_gym.agents.general_trainer import GeneralTrainer
+from d2d_gym.agents.ppo import UserPPO
 from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import (
-    BEST,
-    FORMAT_VERSION,
-    LAST,
-    check_version,
-    load_agent,
-    read_checkpoint,
-    save_checkpoint,
-)
+from d2d_gym.agents.storage import BEST, LAST, UNTRAINED, StoredAgent, load_agent, save_checkpoint
 from d2d_gym.env.simulator import next_seed
 from d2d_gym.errors import InputError, require
 from d2d_gym.evaluation import compare
-from d2d_gym.io.files import write_text
-from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
 from d2d_gym.scenario import Scenario
-from d2d_gym.training import progress as record
-from d2d_gym.version import __version__
+from d2d_gym.training.description import Record, read_description, record_of, write_description
+from d2d_gym.training.folder import (
+    COMPARISON,
+    DESCRIPTION,
+    check_free,
+    locked,
+    remove_scratch,
+    set_comparison_aside,
+)
+from d2d_gym.training.interrupt import deferred_interrupt
+from d2d_gym.training.progress import TIMES, Progress
+from d2d_gym.training.resume import Saved, Trainer, restore
 
-DESCRIPTION, COMPARISON = "run.json", "comparison"
-_OURS = (DESCRIPTION, BEST, LAST, COMPARISON, record.CSV, record.CURVE, record.EVENTS)
-_COLUMNS = ("iteration", "steps", "seconds", "validation_score", "validation_within_budget", *LOGGED)
+Lines = dict[str, float]  # each baseline's score on the validation episodes
 
 
 @dataclasses.dataclass
 class Run:
-    """`Run("runs/mine", Scenario(), Settings(seed=1)).train()` returns the best agent; see docs/training.md."""
+    """A training run: `Run("runs/mine", Scenario(), Settings(seed=1)).train()`. See docs/training.md.
+
+    Attributes:
+        folder: Where its files are. A new run refuses a folder that holds results.
+        scenario: The task.
+        settings: The algorithm, its seed and its budget.
+        commands: The command lines that started and resumed it.
+        resumed: Whether the folder holds this run already.
+    """
 
     folder: Path
     scenario: Scenario
     settings: Settings = Settings()
-    commands: tuple[str, ...] = ()  # that started and resumed it
+    commands: tuple[str, ...] = ()
     resumed: bool = False
 
     def __post_init__(self) -> None:
@@ -58,25 +60,38 @@ class Run:
 
     @classmethod
     def resume(cls, folder: str | os.PathLike, scenario: Scenario | None = None) -> Self:
-        """The run in `folder`. A scenario with own Python objects cannot be stored, and must be given again."""
+        """Open the run in a folder; `train` then goes on with it. Of its `settings`, only `steps` may be changed.
+
+        Args:
+            folder: The run's folder.
+            scenario: Its scenario again, if that has own Python objects, which cannot be stored.
+
+        Raises:
+            InputError: If the folder has no run.json, or a damaged one.
+        """
         path = Path(folder).expanduser() / DESCRIPTION
         if not path.is_file():
             raise InputError(f"there is no run to resume in {folder}: it has no {DESCRIPTION}")
-        try:
-            facts = json.loads(path.read_bytes())
-            check_version(facts, path)
-            scenario = scenario or scenario_from_dict(facts["scenario"])
-            return cls(path.parent, scenario, Settings(**facts["settings"]), tuple(facts["commands"]), True)
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
-            raise InputError(f"{path} is damaged: {error!r}") from None
+        return cls(path.parent, *read_description(path, scenario)[0], True)
 
     @property
     def steps_per_iteration(self) -> int:
-        return self.settings.n_envs * self.scenario.n_steps
+        """Environment steps: an episode in each of `n_envs`, for a general learner rounded up to its rollouts."""
+        if self.settings.algo == "ppo":
+            return self.settings.n_envs * self.scenario.n_steps
+        return self._trainer("cpu").steps_per_iteration
 
     @property
     def iterations(self) -> int:
+        """How many iterations the budget makes."""
         return -(-self.settings.steps // self.steps_per_iteration)
+
+    @property
+    def iteration_bytes(self) -> int:
+        """Roughly the memory of an iteration: "ppo" keeps its inputs and prices, the others the observation."""
+        s = self.scenario
+        per_user = 800 + 150 * s.n_candidates if self.settings.algo == "ppo" else 200 + 50 * s.n_candidates
+        return self.settings.n_envs * s.n_steps * s.n_users * per_user
 
     def first_seed(self, iteration: int) -> int:
         """Of an iteration's episodes. Validation takes the lowest training seeds, which these stay above."""
@@ -84,53 +99,154 @@ class Run:
 
     def train(
         self, baselines: Any = (), device: str = "cpu", tensorboard: bool = False, progress: bool = True
-    ) -> Agent:
-        """Train to the end of the budget. `baselines`, as for `compare`, become lines in the learning curve.
+    ) -> Any:
+        """Train to the end of the budget. Everything in the folder is checked before anything is changed.
 
-        On Ctrl-C the iteration is finished and saved before `KeyboardInterrupt` is raised.
+        Args:
+            baselines: Policies, as for `compare`, that become lines in the learning curve.
+            device: Where torch computes the updates.
+            tensorboard: Also log for TensorBoard.
+            progress: Show a progress bar and notices on standard error.
+
+        Returns:
+            The agent with the best validation score, as `load_agent` gives it.
+
+        Raises:
+            InputError: If the folder is taken, in use or damaged, or was trained with other settings.
+            KeyboardInterrupt: On Ctrl-C, once the iteration is finished and saved.
         """
-        self._check(device)
+        self.check(device)
+        self.fit(lambda: self.baseline_lines(baselines, progress), device, tensorboard, progress)
+        return load_agent(self.folder)
+
+    def check(self, device: str = "cpu") -> None:
+        """Raise `InputError` if the device, the size of an iteration or the folder rules this run out."""
+        try:
+            torch.zeros(1, device=device).item()
+        except (AssertionError, ImportError, RuntimeError) as error:
+            raise InputError(
+                f"torch cannot use the device {device!r}: {str(error).splitlines()[0]}"
+            ) from None
+        if (needed := self.iteration_bytes) > limits.MAX_BATCH_BYTES:
+            raise InputError(
+                f"an iteration of {self.settings.n_envs:,} episodes needs {needed / 2**30:,.0f} GiB, over the limit "
+                f"of {limits.MAX_BATCH_BYTES / 2**30:.0f} GiB: lower n_envs, or the scenario's n_users or n_steps"
+            )
+        if not self.resumed:
+            check_free(self.folder)
+
+    def baseline_lines(self, baselines: Any, progress: bool = False) -> Lines:
+        """Each baseline's score on the validation episodes."""
+        scores = self._validate(baselines, None, progress) if baselines else {}
+        return {label: score for label, (score, _) in scores.items()}
+
+    def inspect(self) -> int:
+        """Check the folder as `train` does, changing nothing, and return how many iterations are left."""
+        trainer = self._trainer("cpu")
+        saved = self._restore(trainer, record_of(self.scenario, self.settings, trainer.recipe))
+        return max(-(-self.settings.steps // trainer.steps_per_iteration) - saved.iteration, 0)
+
+    def fit(
+        self,
+        lines: Callable[[], Lines],
+        device: str,
+        tensorboard: bool,
+        progress: bool,
+        stop: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """The work of `train`. `lines` is called if a curve will be drawn, and `stop` acts like Ctrl-C."""
         writer = require("torch.utils.tensorboard", "tensorboard").SummaryWriter if tensorboard else None
         with ExitStack() as stack:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)  # as fast as two on these small layers, and the same on any core count
-            model = UserPPO(self.scenario, self.settings, device)
-            lines = self._validate(baselines, None, progress) if baselines else {}
-            stack.enter_context(self._locked())
-            done = self._restore(model)
-            log = stack.enter_context(closing(record.Progress(self.folder, _COLUMNS, done, writer)))
-            if done < self.iterations:
-                self._describe(done)
-                self._iterate(model, done, log, {label: line[0] for label, line in lines.items()}, progress)
-        return load_agent(self.folder)
+            trainer = self._trainer(device)
+            untrained, record = trainer.agent(), record_of(self.scenario, self.settings, trainer.recipe)
+            levels = None if self.resumed else lines()  # a wrong baseline is named before a folder is made
+            stack.enter_context(locked(self.folder))
+            if not self.resumed:
+                check_free(self.folder)
+            saved, each = self._restore(trainer, record), trainer.steps_per_iteration
+            if more := saved.iteration * each < self.settings.steps:
+                levels = lines() if levels is None else levels
+                # From here on files change. The comparison describes the agent as it was.
+                set_comparison_aside(self.folder, f"{COMPARISON}-at-{max(saved.iteration, 0) * each}")
+                write_description(
+                    self.folder / DESCRIPTION, record, self.commands
+                )  # first, so that it can resume
+                self.resumed = True
+            if progress and saved.budget not in (None, self.settings.steps):
+                done = f"{saved.iteration * each:,} are done"
+                tqdm.write(
+                    f"The budget was {saved.budget:,} steps and is {self.settings.steps:,}; {done}.",
+                    sys.stderr,
+                )
+            remove_scratch(self.folder)
+            if not (self.folder / UNTRAINED).exists() or saved.iteration < 0:
+                save_checkpoint(self.folder / UNTRAINED, untrained, {}, steps=0)
+            if (best := saved.best) and best.stale:
+                save_checkpoint(
+                    self.folder / BEST, best.agent, {}, steps=best.steps, validation_score=best.score
+                )
+            if more:
+                columns = ("iteration", "steps", "seconds", "validation_score", "validation_within_budget")
+                log = Progress(self.folder, (*columns, *trainer.logged, *TIMES), saved.iteration, writer)
+                with closing(log):
+                    self._iterate(trainer, record, saved, log, levels or {}, progress, stop)
+
+    def _trainer(self, device: str) -> Trainer:
+        try:
+            kind = UserPPO if self.settings.algo == "ppo" else GeneralTrainer
+            return kind(self.scenario, self.settings, device)
+        except MemoryError as error:
+            raise InputError(
+                f"{self.settings.algo} does not fit in memory with this scenario: {error}"
+            ) from None
+
+    def _restore(self, trainer: Trainer, record: Record) -> Saved:
+        return restore(self.folder, trainer, record, self.commands, lambda agent: self._score(agent)[0])
 
     def _iterate(
-        self, model: UserPPO, done: int, log: record.Progress, lines: dict[str, float], progress: bool
+        self,
+        trainer: Trainer,
+        record: Record,
+        saved: Saved,
+        log: Progress,
+        lines: Lines,
+        progress: bool,
+        stop: Callable[[], bool],
     ) -> None:
-        best = read_checkpoint(self.folder / BEST)[1]["validation_score"] if done >= 0 else -float("inf")
-        began = time.perf_counter() - (log.rows[-1]["seconds"] if log.rows else 0)
-        total, each, checks = self.iterations, self.steps_per_iteration, self.settings.validations
+        best, times = saved.best.score if saved.best else -float("inf"), saved.times or {}
+        began = time.perf_counter() - (log.rows[-1].get("seconds", 0) if log.rows else 0)
+        each, checks = trainer.steps_per_iteration, self.settings.validations
+        total = -(-self.settings.steps // each)
         interval_s = 0.5 if sys.stderr.isatty() else 15  # keep logs short
         with (
-            _deferred_interrupt() as interrupted,
+            deferred_interrupt() as interrupted,
             tqdm(
                 desc="train",
                 total=total * each,
-                initial=max(done, 0) * each,
+                initial=max(saved.iteration, 0) * each,
                 unit="step",
                 disable=not progress,
                 mininterval=interval_s,
             ) as bar,
         ):
-            for iteration in range(done + 1, total + 1):  # iteration 0 only validates the first weights
+            for iteration in range(
+                saved.iteration + 1, total + 1
+            ):  # iteration 0 only validates the first weights
                 row = {"iteration": float(iteration), "steps": iteration * each}
                 if iteration:
-                    row |= model.iterate(self.first_seed(iteration), 1 - (iteration - 1) / total)
+                    wall, cpu = time.perf_counter(), time.process_time()
+                    row |= trainer.iterate(self.first_seed(iteration), 1 - (iteration - 1) / total)
+                    spent = dict(
+                        zip(TIMES, (time.perf_counter() - wall, time.process_time() - cpu), strict=True)
+                    )
+                    times = {name: before + spent[name] for name, before in times.items()}
                     bar.update(each)
-                agent = model.policy.networks.agent()
+                agent = trainer.agent()
                 validate = iteration * checks // total > (iteration - 1) * checks // total
                 if validate:
-                    score, within = self._validate({"agent": agent}, 1, False)["agent"]
+                    score, within = self._score(agent)
                     row |= {"validation_score": score, "validation_within_budget": within}
                     if score > best:
                         best = score
@@ -138,12 +254,18 @@ class Run:
                             self.folder / BEST, agent, {}, steps=iteration * each, validation_score=best
                         )
                     bar.set_postfix_str(f"validation {score:.4f}, best {best:.4f}", refresh=False)
-                log.add(row | {"seconds": round(time.perf_counter() - began, 2)})
-                save_checkpoint(self.folder / LAST, agent, model.state(), iteration=iteration)
-                if validate or interrupted.is_set():
+                clocks = times | {"seconds": time.perf_counter() - began}
+                log.add(row | {name: round(seconds, 2) for name, seconds in clocks.items()})
+                facts = {"iteration": iteration, "times": times or None, "trained_with": record}
+                save_checkpoint(self.folder / LAST, agent, trainer.state(), **facts)
+                stopped = interrupted.is_set() or stop()
+                if validate or stopped:
                     log.draw(lines)
-                if interrupted.is_set():
+                if stopped or interrupted.is_set():
                     raise KeyboardInterrupt
+
+    def _score(self, agent: StoredAgent) -> tuple[float, float]:
+        return self._validate({"agent": agent}, 1, False)["agent"]
 
     def _validate(self, policies: Any, workers: int | None, progress: bool) -> dict[str, tuple[float, float]]:
         """Each policy's score and share of users within budget on the validation episodes."""
@@ -156,82 +278,3 @@ class Run:
             label: (float(result.values(label).mean()), float(result.values(label, "within_budget").mean()))
             for label in result.policies
         }
-
-    def _check(self, device: str) -> None:
-        try:
-            torch.zeros(1, device=device).item()
-        except (AssertionError, ImportError, RuntimeError) as error:
-            raise InputError(
-                f"torch cannot use the device {device!r}: {str(error).splitlines()[0]}"
-            ) from None
-        needed = self.steps_per_iteration * self.scenario.n_users * (800 + 150 * self.scenario.n_candidates)
-        if needed > limits.MAX_BATCH_BYTES:
-            raise InputError(
-                f"an iteration of {self.settings.n_envs:,} episodes needs {needed / 2**30:,.0f} GiB, over the limit "
-                f"of {limits.MAX_BATCH_BYTES / 2**30:.0f} GiB: lower n_envs, or the scenario's n_users or n_steps"
-            )
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(f"{self.folder} is a file, not a folder for the run")
-        self._check_free()
-
-    def _check_free(self) -> None:
-        if not self.resumed and (taken := [name for name in _OURS if (self.folder / name).exists()]):
-            hint = "go on with --resume, or " if DESCRIPTION in taken else ""
-            raise InputError(f"{self.folder} already holds {taken[0]}: {hint}choose another folder")
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        try:
-            held = filelock.FileLock(self.folder / ".train.lock").acquire(blocking=False)
-        except filelock.Timeout:
-            raise InputError(f"another process is training in {self.folder}") from None
-        with held:
-            self._check_free()
-            yield
-
-    def _restore(self, model: UserPPO) -> int:
-        """The last iteration that was saved, or -1."""
-        if not (self.folder / LAST).exists():
-            if (self.folder / BEST).exists() and read_checkpoint(self.folder / BEST)[1]["steps"]:
-                raise InputError(f"{self.folder} cannot be resumed without its {LAST}")
-            return -1
-        tensors, facts = read_checkpoint(self.folder / LAST)
-        try:
-            model.restore(tensors)
-            return facts["iteration"]
-        except (KeyError, RuntimeError):
-            raise InputError(f"{self.folder / LAST} does not belong to the run in {DESCRIPTION}") from None
-
-    def _describe(self, done: int) -> None:
-        facts = {
-            "format_version": FORMAT_VERSION,
-            "versions": {"d2d-gym": __version__, "torch": torch.__version__},
-            "commands": self.commands,
-            "settings": dataclasses.asdict(self.settings),
-            "scenario": scenario_to_dict(self.scenario),
-        }
-        write_text(self.folder / DESCRIPTION, json.dumps(facts, indent=1) + "\n")
-        self.resumed = True
-        if (earlier := self.folder / COMPARISON).exists():  # it describes the agent as it was
-            earlier.rename(f"{earlier}-at-{done * self.steps_per_iteration}")
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C sets the event; a second one interrupts at once."""
-    event = threading.Event()
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not usual or threading.current_thread() is not threading.main_thread():
-        yield event
-        return
-
-    def note(*_frame: Any) -> None:
-        event.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield event
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
