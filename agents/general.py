@@ -16,7 +16,7 @@ from d2d_gym.agents.learners import Learner
 from d2d_gym.env.observation import Observation, observation_space
 from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
-from d2d_gym.wrappers import user_rows
+from d2d_gym.wrappers import row_names, user_rows
 
 # A checkpoint names its classes, and only these are looked up: it can make us import nothing.
 _ALGORITHMS: dict[str, Any] = {"PPO": PPO, "DQN": DQN, "SAC": SAC}
@@ -29,13 +29,15 @@ def describe_policy(algo: str, learner: Learner, model: Any, scenario: Scenario)
     options = dict(model.policy_kwargs)
     if "activation_fn" in options:
         options["activation_fn"] = options["activation_fn"].__name__
+    shown = int(model.action_space.n) - 1 if learner.per_user else None
     config = {
         "algo": algo,
         "algorithm": learner.algorithm,
         "policy": learner.policy,
         "policy_kwargs": options,
         "action_mode": learner.action_mode,
-        "row_candidates": int(model.action_space.n) - 1 if learner.per_user else None,
+        "row_candidates": shown,
+        "row_names": None if shown is None else row_names(scenario, shown),
         "sizes": (scenario.n_users, scenario.n_candidates, scenario.n_cells),
         "columns": layout_of(scenario),
     }
@@ -68,6 +70,10 @@ class GeneralAgent:
         self.algo, self.action_mode = config["algo"], config["action_mode"]
         self.columns = checked_layout(config["columns"])
         check_unmoved(self.columns)
+        task, shown = scenario or Scenario(), config["row_candidates"]
+        comparable = shown is not None and shown <= task.n_candidates and layout_of(task) == self.columns
+        if comparable and list(row_names(task, shown)) != config["row_names"]:
+            raise InputError("the weights were trained on other rows than PerUser now makes: train again")
         for name, values in weights.items():
             if not np.isfinite(values).all():
                 raise InputError(f"the weights of {name} are not finite: training has diverged")
