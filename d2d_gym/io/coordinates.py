@@ -1,12 +1,17 @@
 """Positions in files: their columns and units, and longitude and latitude as metres."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Container, Iterable, Mapping
+from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
 
 from d2d_gym.errors import InputError
-from d2d_gym.io.tables import Table
+from d2d_gym.io.degrees import evident_order, in_range, is_fine, spacing
+from d2d_gym.io.headers import POINT
+from d2d_gym.io.numerals import as_numbers
+from d2d_gym.io.tables import Chunk, Table
 from d2d_gym.io.textfile import FilePath, error_at
 
 Origin = tuple[float, float]  # longitude, latitude
@@ -16,6 +21,7 @@ POSITION_NAMES = {
     "y": "y posy ypos positiony yposition ycoord ycoordinate coordy locy yest north northing vehicley persony",
     "lon": "lon lng long longitude",
     "lat": "lat latitude",
+    "point": "",  # told by its cells
 }
 METRES = {
     "m": Fraction(1),
@@ -36,8 +42,8 @@ _SPELLINGS = {
     "deg": "° degree degrees",
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-_EQUATOR_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
-_REACH_M = 1_000_000  # a flat map is 0.4% short at this distance
+EQUATOR_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
+REACH_M = 1_000_000  # a flat map is 0.4% short at this distance
 
 
 def unit_of(table: Table, column: int) -> str:
@@ -63,31 +69,109 @@ def scaled(values: np.ndarray, scale: Fraction) -> np.ndarray:
 
 
 def position_columns(table: Table, geographic: bool | None = None) -> dict[str, int]:
-    """The columns x and y, or lon and lat; {} if neither pair is there."""
+    """The columns x and y, or lon and lat, or else one of WKT points; {} if there are none."""
+    if table.chose("point") and (column := table.find("point")) is not None:
+        return {"point": column}
     pairs = [("x", "y"), ("lon", "lat")]
-    for pair in reversed(pairs) if geographic or table.chose("lon") else pairs:
+    for pair in reversed(pairs) if table.chose("lon") or (geographic and not table.chose("x")) else pairs:
         found = {role: column for role in pair if (column := table.find(role)) is not None}
         if len(found) == 2:
             return found
-    return {}
+    points = [k for k, cells in enumerate(table.sample()) if any(map(POINT.fullmatch, cells))]
+    if len(points) > 1:
+        choices = "; or ".join(table.proposal({"point": k}) for k in points)
+        raise table.error(f"{len(points)} columns hold points: {choices}")
+    return {"point": points[0]} if points else {}
+
+
+def position_advice(table: Table, taken: Container[int]) -> str:
+    """The message for a table without known position columns. It proposes two that are not `taken`."""
+    problem = f"found no columns x and y, or lon and lat, among {table.header}"
+    problem = problem if any(table.header) else "the table has no header"
+    numbers = {
+        k: values
+        for k, cells in enumerate(table.sample())
+        if k not in taken and not table.is_chosen(k) and (values := as_numbers(cells)) is not None
+    }
+    hinted = [[k for k in numbers if re.search(hint, table.names[k])][:1] for hint in ("lon|lng", "lat")]
+    if all(hinted) and hinted[0] != hinted[1]:
+        return f"{problem}: {table.proposal({'lon': hinted[0][0], 'lat': hinted[1][0]})}"
+    hinted = [[k for k in numbers if re.search(f"^{axis}|{axis}$", table.names[k])][:1] for axis in "xy"]
+    fractional = [k for k, values in numbers.items() if is_fine(values, 0)]
+    pair = hinted[0] + hinted[1] if all(hinted) else fractional[:2] if fractional[1:] else list(numbers)[-2:]
+    if len(set(pair)) < 2:
+        return f"{problem}: rename them, or set columns"
+    xy = np.stack([numbers[k] for k in pair], 1)
+    if not (in_range(xy) and is_fine(xy) and spacing(xy) < 0.05):
+        return f"{problem}: if these are the position {table.proposal(dict(zip('xy', pair, strict=True)))}"
+    choices = [
+        f"for the {first} first {table.proposal(dict(zip(order.split('-'), pair, strict=True)))}"
+        for first, order in (("longitude", "lon-lat"), ("latitude", "lat-lon"))
+        if evident_order(xy) in (None, order)
+    ]
+    return f"{problem}: {'; '.join(choices)}"
+
+
+def positions(table: Table, chunk: Chunk, axes: Iterable[str]) -> np.ndarray:
+    """(rows, 2): the numbers in the columns that `position_columns` found, NaN for empty cells."""
+    if "point" not in axes:
+        return table.numbers(chunk, *axes)
+    values = np.full((len(chunk.lines), 2), np.nan)
+    for row, cell in enumerate(chunk.cells["point"]):
+        if cell.strip().upper() not in ("", "POINT EMPTY"):
+            found = POINT.fullmatch(cell)
+            with suppress(ValueError):
+                values[row] = (float(found[1]), float(found[2])) if found else np.nan
+            if not np.isfinite(values[row]).all():
+                raise table.cell_error(chunk, "point", row, "is not like POINT(13.4 52.5)")
+    return values
 
 
 def _on_globe(degrees: np.ndarray) -> np.ndarray:
     """(n, 3) metres from the Earth's centre."""
     lon, lat = np.radians(degrees).T
-    radius = _EQUATOR_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+    radius = EQUATOR_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
     flat = radius * np.cos(lat)
     return np.stack(
         [flat * np.cos(lon), flat * np.sin(lon), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)], 1
     )
 
 
-def _middle(degrees: np.ndarray) -> Origin:
+def middle(degrees: np.ndarray) -> Origin:
     """The middle of the box around the points, also across the date line."""
     lon, lat = degrees.T
     if np.ptp(lon) > 180:
         lon = np.where(lon % 360 > 270, lon % 360 - 360, lon % 360)
     return float(((lon.min() + lon.max()) / 2 + 180) % 360 - 180), float((lat.min() + lat.max()) / 2)
+
+
+def off_globe(degrees: np.ndarray) -> np.ndarray:
+    """(n,) whether each longitude and latitude is impossible."""
+    return (np.abs(degrees) > (360, 90)).any(axis=1)
+
+
+def off_globe_problem(degrees: np.ndarray) -> str:
+    """Why some points are impossible, with the option that fits them."""
+    if off_globe(degrees).mean() < 0.5:
+        return "is not on the globe: mend it"
+    if not off_globe(degrees[:, ::-1]).any():
+        return 'is not on the globe: the two are swapped, so set order="lat-lon"'
+    return "is not on the globe: for metres set geographic=False"
+
+
+def typical(degrees: np.ndarray) -> Origin:
+    """One of the points, near their median: a place where they are, whatever the outliers."""
+    some = degrees[:: 1 + len(degrees) // 100_000]
+    points = _on_globe(some)
+    lon, lat = some[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
+    return float(lon), float(lat)
+
+
+def distances_m(degrees: np.ndarray, place: Origin | None) -> np.ndarray:
+    """(n,) straight lines to a place, by default the median of the points; inf for a point off the globe."""
+    points = _on_globe(degrees)
+    points -= np.median(points, axis=0) if place is None else _on_globe(np.array([place]))
+    return np.where(off_globe(degrees), np.inf, np.linalg.norm(points, axis=1))
 
 
 def project(
@@ -100,16 +184,14 @@ def project(
         lon, lat = degrees[k]
         return error_at(path, int(lines[k]), f"longitude {lon:.9g}, latitude {lat:.9g} {problem}")
 
-    if (wrong := (np.abs(degrees) > (360, 90)).any(axis=1)).any():
-        raise refuse(
-            wrong, "is not on the globe: if the two are swapped set columns; for metres, geographic=False"
-        )
+    if (wrong := off_globe(degrees)).any():
+        raise refuse(wrong, off_globe_problem(degrees))
     points = _on_globe(degrees)
     anchor = np.median(points, axis=0) if origin is None else _on_globe(np.array([origin]))
-    if (wrong := np.linalg.norm(points - anchor, axis=1) > _REACH_M).any():
+    if (wrong := np.linalg.norm(points - anchor, axis=1) > REACH_M).any():
         what = "the other positions" if origin is None else f"origin={list(origin)} (longitude first)"
-        raise refuse(wrong, f"is over {_REACH_M // 1000:,} km from {what}")
-    origin = origin or _middle(degrees)
+        raise refuse(wrong, f"is over {REACH_M // 1000:,} km from {what}")
+    origin = origin or middle(degrees)
     lon, lat = np.radians(origin)
     x, y, z = (points - _on_globe(np.array([origin]))).T
     east = y * np.cos(lon) - x * np.sin(lon)

@@ -1,9 +1,22 @@
 """Writing files so that a crash leaves the old content or the new, never half of one."""
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+_RETRIES = 20 if os.name == "nt" else 0  # Windows refuses while a reader or a virus scanner has the file open
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    for _ in range(_RETRIES):
+        try:
+            scratch.replace(path)
+            return
+        except PermissionError:
+            time.sleep(0.05)
+    scratch.replace(path)
 
 
 @contextmanager
@@ -15,7 +28,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        _replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
 

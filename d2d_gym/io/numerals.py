@@ -76,3 +76,12 @@ class Numerals:
                 f'is {values[","]:.12g} with decimal="," and {values["."]:.12g} with decimal=".": set one',
             )
         return values[mark or self._usual]
+
+
+def as_numbers(cells: Sequence[str]) -> np.ndarray | None:
+    """The values of a column, for guessing its role; None unless each cell is a number of ordinary size."""
+    try:
+        values = Numerals(None, usual="," if "," in "".join(cells) else ".").parse(cells)
+    except BadCell:
+        return None
+    return values if len(values) and (np.abs(values) < 1e20).all() else None

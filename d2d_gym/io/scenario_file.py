@@ -5,10 +5,8 @@ import difflib
 import hashlib
 import inspect
 import json
-import os
 import re
 import textwrap
-import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -16,15 +14,16 @@ from typing import Any
 
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_number
-from d2d_gym.io.site_file import SITE_OPTIONS, load_sites
-from d2d_gym.io.textfile import FilePath, error_at, open_text
+from d2d_gym.io.advice import in_toml
+from d2d_gym.io.documents import check_values, read_toml
+from d2d_gym.io.scenario_places import UnknownKey, read_places, unknown_key
+from d2d_gym.io.textfile import FilePath, error_at
 from d2d_gym.io.traces import TraceMobility
 from d2d_gym.scenario import Scenario
 from d2d_gym.scenario.parts import Hotspot, LogDistance, Site, TrafficClass
 
 FORMAT_VERSION = 1
 
-_LONGEST_FILE = 10_000_000
 _DEFAULT = Scenario()
 _FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
 _SECTIONS = tuple(dict.fromkeys(field.metadata["section"] for field in _FIELDS.values()))
@@ -35,22 +34,10 @@ _PREFACE = """\
 # Delete any key to keep the environment's own value. Paths are relative to this file.
 # The word in brackets says where the default is from: the paper, an assumption or a fit."""
 _TRACE_EXAMPLE = """\
-# A trace moves the users in place of `mobility`: SUMO floating-car XML, ns-2, BonnMotion or CSV.
+# A trace moves the users in place of `mobility`: a file, a folder or a pattern such as "gps/*.gpx".
 # [trace]
 # path = "walk.csv"
 # place = "centre"  # or "fit" to shrink it into the area, or "keep" for the file's coordinates"""
-
-
-class _UnknownKey(InputError):
-    """Keeps the key, so that its line can be looked up."""
-
-    key: str
-
-
-def _unknown(key: str, problem: str) -> _UnknownKey:
-    error = _UnknownKey(problem)
-    error.key = key
-    return error
 
 
 def _plain(value: Any) -> Any:
@@ -72,7 +59,14 @@ def _plain(value: Any) -> Any:
 
 
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
-    """Every field as JSON values. A trace stands under "trace", with its path, options and content digest."""
+    """A scenario as JSON values, for storing.
+
+    Args:
+        scenario: Any scenario. An own Python object in it is only named.
+
+    Returns:
+        The format's "version" and every field. A trace stands under "trace", with its path, options and digest.
+    """
     data = {"version": FORMAT_VERSION} | {name: _plain(getattr(scenario, name)) for name in _FIELDS}
     mobility = scenario.mobility
     if type(mobility) is TraceMobility:
@@ -82,30 +76,43 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
 
 
 def scenario_from_dict(data: Mapping[str, Any]) -> Scenario:
-    """The inverse of `scenario_to_dict`. It refuses own Python objects, and a trace that has changed since."""
+    """The inverse of `scenario_to_dict`.
+
+    Args:
+        data: What that gave, in this version or an earlier one. Missing fields get their defaults.
+
+    Returns:
+        The scenario, with its trace read again.
+
+    Raises:
+        InputError: A value is wrong, the format is newer, a part is an own Python object, or the trace has changed.
+    """
     if not isinstance(data, Mapping):
-        raise InputError(f"a stored scenario must be a table of keys, got {data!r}")
+        raise InputError(f"a stored scenario must be a table of keys, got a {type(data).__name__}")
     return _build(data, _DEFAULT, Path())
 
 
 def load_scenario(path: FilePath, base: Scenario = _DEFAULT) -> Scenario:
-    """`base` with the keys changed that the TOML file names."""
-    with open_text(path) as file:
-        text = file.read(_LONGEST_FILE + 1)
-    if len(text) > _LONGEST_FILE:
-        raise error_at(path, None, f"a scenario file may hold at most {_LONGEST_FILE:,} characters")
-    try:
-        data = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        hint = "; write a Windows path in 'single quotes'" if re.search(r'"[^"\n]*\\', text) else ""
-        raise error_at(path, None, f"this is not valid TOML: {error}{hint}") from None
+    """Read a TOML scenario file, with the sites and the trace that it names.
+
+    Args:
+        path: The file. Paths in it are relative to it.
+        base: The scenario that gives the keys which the file leaves out.
+
+    Returns:
+        `base` with the keys changed that the file names.
+
+    Raises:
+        InputError: The file, or one that it names, is wrong, ambiguous or over a limit.
+    """
+    data, text = read_toml(path)
     try:
         return _build(data, base, Path(path).expanduser().parent)
-    except _UnknownKey as error:
+    except UnknownKey as error:
         found = re.search(rf"^[ \t\[\"']*{re.escape(error.key)}[ \t\"']*[=\].]", text, re.MULTILINE)
         raise error_at(path, text.count("\n", 0, found.start()) + 1 if found else None, error) from None
     except InputError as error:
-        raise error_at(path, None, error) from None
+        raise error_at(path, None, in_toml(str(error))) from None
 
 
 def _entries(data: Mapping[str, Any], top: bool = True) -> Iterator[tuple[str, Any]]:
@@ -118,16 +125,17 @@ def _entries(data: Mapping[str, Any], top: bool = True) -> Iterator[tuple[str, A
             yield key, value
         elif top and table:
             tables = [*_SECTIONS, "trace", *(name for name in _FIELDS if name.endswith("path_loss"))]
-            raise _unknown(key, f"unknown section [{key}]: {suggest(key, tables)}")
+            raise unknown_key(key, f"unknown section [{key}]: {suggest(key, tables)}")
         else:
             # Units are easily left off: "speed" for "speed_kmh".
             longer = [name for name in _KEYS if f"_{str(key).lower()}_" in f"_{name}_"]
             close = difflib.get_close_matches(str(key).lower(), longer or _KEYS, 1, 0 if longer else 0.6)
             hint = suggest(close[0], close) if close else "`d2d-gym scenario` prints all keys"
-            raise _unknown(key, f"unknown key {key!r}: {hint}")
+            raise unknown_key(key, f"unknown key {key!r}: {hint}")
 
 
 def _build(data: Mapping[str, Any], base: Scenario, folder: Path) -> Scenario:
+    check_values(data)
     version = check_number("version", data.get("version", FORMAT_VERSION), 1, whole=True)
     if version > FORMAT_VERSION:
         raise InputError(
@@ -145,12 +153,7 @@ def _build(data: Mapping[str, Any], base: Scenario, folder: Path) -> Scenario:
         changes[key] = _path_loss(key, value, getattr(base, key)) if key.endswith("path_loss") else value
     if changes.pop("version", version) != version:
         raise InputError("version must stand at the top, above the first section")
-    origin = None
-    if isinstance(changes.get("sites"), str | Mapping):
-        path, options = _file_and_options("sites", changes["sites"], SITE_OPTIONS, folder)
-        changes["sites"], origin = load_sites(path, **options)
-    if "trace" in changes:
-        changes["mobility"] = _trace(changes.pop("trace"), folder, origin)
+    read_places(changes, base, folder)
     return base.replace(**changes)
 
 
@@ -160,36 +163,11 @@ def _path_loss(key: str, value: Any, current: Any) -> LogDistance:
         value = dict(zip(known, value, strict=True))
     if isinstance(value, Mapping):
         for name in value.keys() - known:
-            raise _unknown(name, f"unknown key {name!r} in {key}: {suggest(name, known)}")
+            raise unknown_key(name, f"unknown key {name!r} in {key}: {suggest(name, known)}")
         value = (dataclasses.asdict(current) if isinstance(current, LogDistance) else {}) | dict(value)
         if len(value) == len(known):
             return LogDistance(**value)
     raise InputError(f"{key} must be like {{ at_1km_db = 128.1, per_decade_db = 37.6 }}, got {value!r}")
-
-
-def _file_and_options(
-    name: str, value: Any, known: tuple[str, ...], folder: Path
-) -> tuple[Path, dict[str, Any]]:
-    """A key that names a file: its path alone, or a table of the path and options."""
-    options = dict(value) if isinstance(value, Mapping) else {"path": value}
-    path = options.pop("path" if "path" in options else "file", None)
-    for key in options.keys() - known:
-        hint = f"move it above [{name}]" if key in _FIELDS else suggest(key, ("path", *known))
-        raise _unknown(key, f"unknown key {key!r} in [{name}]: {hint}")
-    if not isinstance(path, str):
-        raise InputError(f'[{name}] needs the path of one file, such as path = "{name}.csv"')
-    return folder / os.path.expanduser(path), options
-
-
-def _trace(section: Any, folder: Path, origin: tuple[float, float] | None) -> TraceMobility:
-    """A trace in degrees shares the `origin` of sites in degrees."""
-    path, options = _file_and_options("trace", section, (*TraceMobility.OPTIONS, "digest"), folder)
-    digest = options.pop("digest", None)
-    options.setdefault("origin", origin)
-    mobility = TraceMobility(path, **options)
-    if digest not in (None, mobility.trace.digest):
-        raise InputError(f"the trace {path} has changed since this scenario was stored")
-    return mobility
 
 
 def _toml(value: Any) -> str:
@@ -203,7 +181,7 @@ def _toml(value: Any) -> str:
 def _entry_lines(name: str, value: Any) -> list[str]:
     facts = _FIELDS[name].metadata
     choices = ": " + " or ".join(map(_toml, facts["choices"])) if facts["choices"] else ""
-    also = ": a list, or the path of a CSV file" if name == "sites" else ""
+    also = ": a list, or the path of a table or of GeoJSON" if name == "sites" else ""
     comment = f"{facts['doc']}{choices}{also}" + (f" ({facts['source']})" if name not in _EXAMPLES else "")
     above = textwrap.wrap(comment, 108, initial_indent="# ", subsequent_indent="# ")
     if isinstance(value, list) and all(isinstance(item, dict) for item in value):
@@ -215,7 +193,14 @@ def _entry_lines(name: str, value: Any) -> list[str]:
 
 
 def dump_scenario(scenario: Scenario) -> str:
-    """The scenario as commented TOML, which `load_scenario` reads back exactly."""
+    """A scenario as commented TOML.
+
+    Args:
+        scenario: Any scenario. An own Python object in it is only named, and cannot be loaded.
+
+    Returns:
+        The text, which `load_scenario` reads back exactly.
+    """
     data = scenario_to_dict(scenario)
     lines = [_PREFACE, "", f"version = {FORMAT_VERSION}  # of the file format"]
     for section in _SECTIONS:

@@ -2,17 +2,20 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, chain, compress, islice, zip_longest
+from itertools import accumulate, chain, compress, islice
 from operator import length_hint
 from typing import Any, TextIO
 
 import numpy as np
 
 from d2d_gym.errors import InputError, suggest
-from d2d_gym.io.numerals import BadCell, Numerals, readings
+from d2d_gym.io.advice import setting
+from d2d_gym.io.headers import cells_of, layouts, name_and_unit, row_reader, squeeze
+from d2d_gym.io.numerals import BadCell, Numerals
+from d2d_gym.io.rowtext import RowText
 from d2d_gym.io.textfile import FilePath, error_at
 
 DELIMITERS = (",", ";", "\t", "|", " ")
@@ -22,47 +25,6 @@ _HEAD_LINES = 200  # the header is looked for in these
 _CHUNK_ROWS = 512  # few enough to stay in the CPU cache
 _LONGEST_LINE = 2**20
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
-_BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[](?:in )?(.*)[)\]]")
-_TRAILING_UNIT = re.compile(r"(.+?)[\s_/]+(?:in[ _])?([mµμun]?s|secs?|seconds|min|h|[kcm]?m|ft|px|deg|utc)")
-
-
-def _squeeze(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
-
-
-def _name_and_unit(heading: str) -> tuple[str, str]:
-    """Both `Time (ms)` and `time_ms` give ("time", "ms")."""
-    heading = heading.casefold().strip()
-    found = _BRACKETED_UNIT.fullmatch(heading) or _TRAILING_UNIT.fullmatch(heading)
-    return (_squeeze(found[1]), found[2].strip()) if found else (_squeeze(heading), "")
-
-
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
-    if delimiter == " ":
-        lines = (re.sub(r"\s+(?=[(\[])", "", line).replace("\t", " ").strip() for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    """One line's cells, without empty ones at its end."""
-    cells = [cell.strip() for cell in next(_reader([line[:20_000]], delimiter))]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _holds_data(cells: Sequence[str]) -> bool:
-    return sum(bool(readings(cell)) for cell in cells[:30]) >= 2
-
-
-def _holds_units(cells: Sequence[str]) -> bool:
-    units = any(_name_and_unit(f"x {cell}")[1] for cell in cells)
-    return units and not re.search(r"\d", "".join(cells))
-
-
-def _with_unit(heading: str, unit: str) -> str:
-    unit = unit.strip("()[]-")
-    return f"{heading} ({unit})" if unit and not _name_and_unit(heading)[1] else heading
 
 
 @dataclass
@@ -84,6 +46,7 @@ class Table:
         columns: Columns | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
+        preamble: int = 0,
     ) -> None:
         self.path, self._chosen = path, dict(columns or {})
         self._text = iter(partial(text.readline, _LONGEST_LINE), "")
@@ -91,44 +54,18 @@ class Table:
         for role in self._chosen.keys() - names.keys():
             raise error_at(path, None, f"unknown key {role!r} in columns: {suggest(role, names)}")
         self._head = list(islice(self._text, _HEAD_LINES))
-        found = [layout for mark in delimiter or DELIMITERS for layout in self._layouts(mark)]
+        self._head[:preamble] = ["\n"] * preamble  # lines that the format puts above the table
+        chosen = {squeeze(name) for name in self._chosen.values() if isinstance(name, str)} - {""}
+        marks = "\t" if isinstance(text, RowText) else delimiter or DELIMITERS
+        found = [layout for mark in marks for layout in layouts(self._head, mark, self._roles, chosen)]
         if not found:
             empty = not "".join(self._head).strip()
             raise error_at(path, None, "the file is empty" if empty else "the file holds no table")
-        _, self.header_line, self._skip, self._delimiter, self.header = max(found, key=lambda row: row[0])
+        _, self.header_line, self._skip, self.delimiter, self.header = max(found, key=lambda row: row[0])
+        self.names = [name_and_unit(heading)[0] for heading in self.header]  # without units and punctuation
         body = [line for line in self._head[self._skip :] if line.strip()]
         self._comments = not all(line.startswith("#") for line in body)  # or else they are ids, such as #1
-        self.numerals = Numerals(decimal, usual="," if self._delimiter == ";" else ".")
-
-    def _layouts(self, delimiter: str) -> Iterator[tuple[tuple[float, int], int, int, str, list[str]]]:
-        """Each line that may be the header: its merit, its number, the lines above the data, and its cells."""
-        chosen = {_squeeze(name) for name in self._chosen.values() if isinstance(name, str)} - {""}
-        rows = [(number, _cells(line, delimiter)) for number, line in enumerate(self._head, 1)]
-        rows = [(number, cells) for number, cells in rows if len(cells) > 1]
-        started = False
-        for k, (number, cells) in enumerate(rows):
-            if _holds_data(cells):
-                if not started:  # no header
-                    yield (1, -number), number, number - 1, delimiter, [""] * len(cells)
-                started = True
-                continue
-            if cells[0] == "#" and delimiter == " ":
-                cells = cells[1:]
-            known = sum(_name_and_unit(cell)[0] in self._roles or _squeeze(cell) in chosen for cell in cells)
-            skip, below = rows[k + 1] if k + 1 < len(rows) else (number, [])
-            if known and _holds_units(below):
-                cells = [_with_unit(*pair) for pair in zip_longest(cells, below, fillvalue="")]
-                below = rows[k + 2][1] if k + 2 < len(rows) else []
-            else:
-                skip = number
-            fits = _holds_data(below) and len(below) <= len(cells)
-            yield (
-                (known + 1.25 * fits + 0.25 * (len(below) == len(cells)), -number),
-                number,
-                skip,
-                delimiter,
-                cells,
-            )
+        self.numerals = Numerals(decimal, usual="," if self.delimiter == ";" else ".")
 
     def error(self, problem: str) -> InputError:
         """An error about the header."""
@@ -143,16 +80,49 @@ class Table:
             return choice - 1
         if choice is not None:
             return self._named(choice) if choice else None
-        taken = {self.find(other) for other in self._chosen}
-        roles = [self._roles.get(_name_and_unit(heading)[0]) for heading in self.header]
-        fits = [k for k, found in enumerate(roles) if found == role and k not in taken]
-        if len(fits) > 1:
+        fits = self.fits(role)
+        if len(fits) > 1 and not (role != "id" and self._alike(fits)):
             options = " and ".join(repr(self.header[k]) for k in fits)
-            raise self.error(f'{options} could each be {role}: set columns={{"{role}": NAME or NUMBER}}')
+            choices = "; or ".join(self.proposal({role: k}) for k in fits)
+            raise self.error(f"{options} could each be {role}: {choices}")
         return fits[0] if fits else None
 
+    def fits(self, role: str) -> list[int]:
+        """The columns with a usual heading of this role that the `columns` option leaves free."""
+        return [
+            k for k, name in enumerate(self.names) if self._roles.get(name) == role and not self.is_chosen(k)
+        ]
+
+    def _alike(self, columns: list[int]) -> bool:
+        """Whether these columns repeat each other, as `lat` and `latitude` may."""
+        sample = self.sample()
+        return len({sample[k] for k in columns}) == 1 and any(sample[columns[0]])
+
+    def sample(self, rows: int = _HEAD_LINES) -> list[tuple[str, ...]]:
+        """The cells of each column in about the first `rows` rows. Call it before `chunks`."""
+        self._head += islice(self._text, max(0, self._skip + rows - len(self._head)))
+        lines = (line for line in self._head[self._skip :] if not (self._comments and line.startswith("#")))
+        found = (cells_of(line, self.delimiter) for line in islice(lines, rows))
+        padded = [row + [""] * (len(self.header) - len(row)) for row in found if len(row) > 1]
+        return list(zip(*padded, strict=False))[: len(self.header)] or [()] * len(self.header)
+
+    def rename(self, header: list[str]) -> None:
+        """Give a table without a header the one that its format has."""
+        self.header = header
+        self.names = [name_and_unit(heading)[0] for heading in header]
+
+    def choose(self, columns: Columns) -> None:
+        """Add to the `columns` option."""
+        self._chosen.update(columns)
+
+    def proposal(self, roles: Mapping[str, int | None], **options: Any) -> str:
+        """The advice to add these roles, by index or None for "no such column", to the `columns` option."""
+        named = {k: name for k, name in enumerate(self.header) if name and self.header.count(name) == 1}
+        added = {role: "" if k is None else named.get(k, k + 1) for role, k in roles.items()}
+        return setting(columns=self._chosen | added, **options)
+
     def _named(self, name: str) -> int:
-        for simplify in (str, _squeeze, lambda heading: _name_and_unit(heading)[0]):
+        for simplify in (str, squeeze, lambda heading: name_and_unit(heading)[0]):
             fits = [k for k, heading in enumerate(self.header) if simplify(heading) == simplify(name)]
             if len(fits) == 1:
                 return fits[0]
@@ -162,9 +132,13 @@ class Table:
         """Whether the `columns` option speaks of this role."""
         return role in self._chosen
 
+    def is_chosen(self, column: int) -> bool:
+        """Whether the `columns` option gives this column a role."""
+        return column in map(self.find, self._chosen)
+
     def unit(self, column: int) -> str:
         """The unit that a column's heading states, or ""."""
-        return _name_and_unit(self.header[column])[1]
+        return name_and_unit(self.header[column])[1]
 
     def chunks(self, needed: Mapping[str, int], optional: Mapping[str, int] | None = None) -> Iterator[Chunk]:
         """The cells of these columns, without blank rows, comments and repeats of the header."""
@@ -188,7 +162,7 @@ class Table:
     def _batches(self) -> Iterator[tuple[list[int], list[list[str]]]]:
         """The rows below the header, some at a time, and the line on which each begins."""
         ending = iter(["\n", "\n"])
-        reader = _reader(chain(self._head[self._skip :], self._text, ending), self._delimiter)
+        reader = row_reader(chain(self._head[self._skip :], self._text, ending), self.delimiter)
         while True:
             read, broken = reader.line_num, False
             rows: list[list[str]] = []
@@ -218,14 +192,13 @@ class Table:
         return not self.header[last] or row[last].strip() != self.header[last]
 
     def _misfit(self, row: list[str]) -> str:
-        problem = f"{self._delimiter.join(row)[:60]!r} has {len(row)} cell(s), not {len(self.header)}"
-        if len(row) > len(self.header) and self._delimiter == ",":
+        problem = f"{self.delimiter.join(row)[:60]!r} has {len(row)} cell(s), not {len(self.header)}"
+        if len(row) > len(self.header) and self.delimiter == ",":
             return f"{problem}: decimal commas need quotes, or semicolons between the cells"
-        return (
-            f"{problem}: mend the row or put # before it, or set delimiter if it is not {self._delimiter!r}"
-        )
+        return f"{problem}: mend the row or put # before it, or set delimiter if it is not {self.delimiter!r}"
 
     def cell_error(self, chunk: Chunk, role: str, index: int, problem: str) -> InputError:
+        """An error about one cell of a chunk."""
         return error_at(self.path, chunk.lines[index], f"{role} {chunk.cells[role][index][:60]!r} {problem}")
 
     def numbers(self, chunk: Chunk, *roles: str) -> np.ndarray:

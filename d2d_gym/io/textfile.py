@@ -7,7 +7,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any, TextIO
 
 from d2d_gym import limits
@@ -23,11 +23,11 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "a workbook: save the sheet as CSV",
+    b"PK\x03\x04": "a zip archive or a damaged workbook: unpack it, or save the sheet again",
+    b"\xd0\xcf\x11\xe0": "an old workbook: save it as .xlsx or CSV",
     b"BZh9": "packed with bzip2: unpack it, or use gzip",
     b"\xfd7zXZ": "packed with xz: unpack it, or use gzip",
-    b"PAR1": "a Parquet file: save it as CSV",
+    b"PAR1": "a Parquet file, where text is expected",
 }
 _DEFLATE_RATIO = 1032  # the most that gzip can shrink data
 
@@ -41,9 +41,36 @@ def _as_windows_1252(error: Any) -> tuple[str, int]:
 codecs.register_error("d2d_gym.windows", _as_windows_1252)
 
 
+class FileError(InputError):
+    """An `InputError` that keeps the path of the file at fault."""
+
+    path: FilePath = ""
+
+
 def error_at(path: FilePath, line: int | None, problem: object) -> InputError:
     """An error that names the file and, if it is known, the line."""
-    return InputError(f"{os.fspath(path)}{f', line {line}' if line else ''}: {problem}")
+    error = FileError(f"{os.fspath(path)}{f', line {line}' if line else ''}: {problem}")
+    error.path = path
+    return error
+
+
+def over_limit(path: FilePath, unpacked: bool, what: str = "the file is") -> InputError:
+    """The error for input beyond `limits.MAX_FILE_BYTES`."""
+    size = f"{limits.MAX_FILE_BYTES / 2**30:g} GiB{' unpacked' if unpacked else ''}"
+    return error_at(path, None, f"{what} over the limit of {size}: cut it down")
+
+
+def unpacked_size(path: FilePath) -> int:
+    """A file's bytes after gzip, counted no further than just past the limit. Faults are left to `open_text`."""
+    size = 0
+    with suppress(OSError, EOFError, zlib.error), open(path, "rb") as raw:
+        if raw.read(2) != b"\x1f\x8b":
+            return raw.seek(0, os.SEEK_END)
+        raw.seek(0)
+        with gzip.GzipFile(fileobj=raw) as unpacked:
+            while size <= limits.MAX_FILE_BYTES and (block := unpacked.read(2**20)):
+                size += len(block)
+    return size
 
 
 def _too_large(raw: IO[bytes], packed: bool) -> bool:
@@ -98,14 +125,15 @@ def open_text(path: FilePath, encoding: str | None = None) -> Iterator[TextIO]:
     """A stream of the file's text with "\\n" line ends. What goes wrong in reading it is an `InputError`."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a file, got {path!r}")
+    if "\0" in str(path):
+        raise InputError(f"the path {path!r} holds a null character")
     try:
         with open(os.path.expanduser(path), "rb") as raw:
             if not raw.seekable():
                 raise error_at(path, None, "this is a pipe: save its content to a file")
             packed = raw.read(2) == b"\x1f\x8b"
             if _too_large(raw, packed):
-                size = f"{limits.MAX_FILE_BYTES / 2**30:g} GiB{' unpacked' if packed else ''}"
-                raise error_at(path, None, f"the file is over the limit of {size}: cut it down")
+                raise over_limit(path, packed)
             raw.seek(0)
             with _decoded(path, gzip.GzipFile(fileobj=raw) if packed else raw, encoding) as text:
                 yield text

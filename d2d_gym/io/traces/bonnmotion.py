@@ -8,22 +8,64 @@ from d2d_gym.io.numerals import BadCell, Numerals
 from d2d_gym.io.textfile import error_at
 from d2d_gym.io.traces.samples import TIME, Samples
 
-_OTHERWISE = 'a file with heights begins with "#3D"; for a table set format="csv"'
+_OTHERWISE = 'for a table set format="csv"'
 
 
-def read(text: TextIO, samples: Samples) -> None:
-    width, numerals, standing = 3, Numerals(None, usual="."), []
+def fits(values: np.ndarray, width: int) -> bool:
+    """Whether one line's numbers make waypoints of this width: times rise, or else the place repeats too."""
+    if len(values) % width:
+        return False
+    steps = np.diff(values.reshape(-1, width)[:, :3], axis=0)
+    return bool(((steps[:, 0] > 0) | ~steps.any(axis=1)).all())
+
+
+def _could_have_heights(lines: list[np.ndarray]) -> bool:
+    """INET writes `t x y z` without the mark. All nodes of a BonnMotion run end at one time."""
+    if not lines or not all(fits(values, 4) for values in lines):
+        return False
+    if not all(fits(values, 3) for values in lines):
+        return True
+    flat_ends, high_ends = ({values[-width] for values in lines} for width in (3, 4))
+    flat_times = np.concatenate([values[::3] for values in lines])
+    strides = np.diff(flat_times)[np.diff(flat_times) > 0]
+    return len(high_ends) <= len(flat_ends) and not (len(lines) > 1 and np.ptp(strides) == 0)
+
+
+def _lines(text: TextIO, samples: Samples) -> tuple[dict[int, np.ndarray], bool]:
+    """Each line's numbers by its line number, and whether the file is marked as having heights."""
+    numerals, lines, marked = Numerals(None, usual="."), {}, False
     for number, line in enumerate(text, 1):
         words = line.split()
         if not words or words[0].startswith("#"):
-            width = 4 if "".join(words).upper() == "#3D" else width
+            marked |= "".join(words).upper() == "#3D"
             continue
         try:
-            values = numerals.parse(words)
+            lines[number] = numerals.parse(words)
         except BadCell as error:
             index, problem = error.args
             raise error_at(samples.path, number, f"{words[index][:60]!r} {problem}") from None
-        if len(values) % width:
+        if np.isinf(lines[number]).any():
+            raise error_at(samples.path, number, "a number is not finite")
+    return lines, marked
+
+
+def read(text: TextIO, samples: Samples) -> None:
+    """Add the waypoints of each line as a node, numbered from 0."""
+    lines, marked = _lines(text, samples)
+    dimensions = samples.options.dimensions or (3 if marked else None)
+    if dimensions is None and _could_have_heights(list(lines.values())):
+        flat = all(fits(values, 3) for values in lines.values())
+        first, values = next(iter(lines.items()))
+        high, low = (", ".join(f"{t:g}" for t in values[::width][:4]) for width in (4, 3))
+        raise error_at(
+            samples.path,
+            first,
+            f"the waypoints seem to have heights: for t x y z, with times {high}, set dimensions=3; "
+            + (f"for t x y, with times {low}, set dimensions=2" if flat else _OTHERWISE),
+        )
+    width, standing = (dimensions or 2) + 1, []
+    for number in list(lines):
+        if len(values := lines.pop(number)) % width:
             problem = f"{len(values)} numbers do not make BonnMotion waypoints of {width} each ({_OTHERWISE})"
             raise error_at(samples.path, number, problem)
         t, x, y = values.reshape(-1, width).T[:3]
@@ -36,5 +78,5 @@ def read(text: TextIO, samples: Samples) -> None:
         if len(t) == 1:
             standing.append((node, x[0], y[0], number))
     if standing:  # a single waypoint is how BonnMotion writes a node that never moves
-        nodes, x, y, lines = np.transpose(standing)
-        samples.add(nodes, samples.rows[:, TIME].max(), x, y, lines)
+        nodes, x, y, numbers = np.transpose(standing)
+        samples.add(nodes, samples.rows[:, TIME].max(), x, y, numbers)

@@ -1,75 +1,38 @@
 """CSV and other delimited traces: a row for each node and time."""
 
+import re
 from collections.abc import Callable
 from fractions import Fraction
 from typing import TextIO
 
 import numpy as np
 
-from d2d_gym.io.coordinates import METRES, POSITION_NAMES, position_columns, scale_of, scaled, unit_of
+from d2d_gym.io.advice import setting, warn
+from d2d_gym.io.coordinates import METRES, positions, scale_of, scaled, unit_of
 from d2d_gym.io.numerals import readings
-from d2d_gym.io.tables import Chunk, Table
-from d2d_gym.io.traces.options import SECONDS, ReadOptions
+from d2d_gym.io.tables import Chunk, Columns, Table
+from d2d_gym.io.traces import sumo
+from d2d_gym.io.traces.columns import NAMES, counter_question, find_columns, id_advice
+from d2d_gym.io.traces.options import SECONDS
 from d2d_gym.io.traces.samples import TIME, Samples
 from d2d_gym.io.traces.times import Calendar, clock_seconds, is_clock
 
-_THINGS = "node user ue vehicle veh person ped pedestrian agent track device object taxi car"
-_NAMES = POSITION_NAMES | {
-    "time": "t time timestamp datetime ts seconds sec simtime timesteptime unixtime epoch",
-    "date": "date",
-    "frame": "frame frames frameid frameno framenum framenumber frameindex step timestep tick",
-    "id": f"id uid {_THINGS} " + " ".join(f"{thing}id" for thing in _THINGS.split()),
-}
-_NEVER_IDS = {"z", "alt", "altitude", "ele", "elevation", "speed", "heading", "vx", "vy", ""}
 _SPREADSHEET_DAYS = (32_874, 73_051)  # 1990 to 2100
 _LATEST_S = 1e11  # Unix time passes this in the year 5138; in milliseconds it did in 1973
 
 
-def _columns(table: Table, options: ReadOptions) -> dict[str, int]:
-    """The position columns first, then the time or frame, then perhaps the date and the id."""
-    found = position_columns(table, options.geographic)
-    missing = [] if found else [role for role in ("x", "y") if table.find(role) is None]
-    by_frame = table.chose("frame") or (options.fps and not table.chose("time"))
-    for role in ("frame", "time") if by_frame else ("time", "frame", "date"):
-        if (column := table.find(role)) is not None:
-            found["frame" if role == "frame" or options.fps else "time"] = column
-            break
-    else:
-        missing.append("time")
-    if "time" in found and (column := table.find("date")) not in (None, found["time"]):
-        found["date"] = column
-    if (column := table.find("id")) is not None:
-        found["id"] = column
-    elif not table.chose("id"):
-        spare = [name for k, name in enumerate(table.header) if k not in found.values()]
-        if len(spare) > len(missing) and not (any(table.header) and {*map(str.lower, spare)} <= _NEVER_IDS):
-            missing.append("id")
-
-    if missing and not any(table.header):
-        raise table.error(
-            'the table has no header: add one, or number the columns, as in columns={"time": 1, "id": 2, '
-            '"x": 3, "y": 4}; for waypoints set format="bonnmotion"'
-        )
-    if missing:
-        example = ", ".join(f'"{role}": NAME' for role in missing)
-        also = (
-            " (or lon and lat)" if "x" in missing else ' ("" if there is one node)' if "id" in missing else ""
-        )
-        raise table.error(
-            f"found no column for {', '.join(missing)} among {table.header}: set columns={{{example}}}{also}"
-        )
-    if "frame" in found and not options.fps:
-        raise table.error(
-            f"the column {table.header[found['frame']]!r} counts frames, and the file gives no rate: "
-            "set fps, the frames per second"
-        )
-    return found
+def _too_large(cell: str, value: float) -> str:
+    """The option that makes a date of this century of a large number."""
+    if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d([0-5]\d){1,2}", cell):
+        return setting(time_format="%Y%m%d%H%M%S"[: len(cell) - 2])
+    return setting(time_unit="ms" if value < 1e14 else "us" if value < 1e17 else "ns")
 
 
 class _Times:
     """Reads the time column. Its first cell tells whether it holds numbers, a clock or dates."""
 
-    def __init__(self, table: Table, columns: dict[str, int], options: ReadOptions, first: Chunk) -> None:
+    def __init__(self, table: Table, columns: dict[str, int], samples: Samples, first: Chunk) -> None:
+        options = samples.options
         self.table, self.options, self.first = table, options, first
         self.role = "frame" if "frame" in columns else "time"
         self.parse: Callable[[str], float] | None = None
@@ -83,7 +46,7 @@ class _Times:
         elif is_clock(cell) and "date" not in columns and not options.time_format:
             self.parse = clock_seconds
         else:
-            self.parse = Calendar(options.time_format, options.utc_offset_h).microseconds
+            self.parse = Calendar(options.time_format, options.utc_offset_h, samples.zoned).microseconds
             self.dated, self.joins_date = True, "date" in columns and ":" in cell[:3]
 
     def of(self, chunk: Chunk) -> np.ndarray:
@@ -91,15 +54,13 @@ class _Times:
             return self._parsed(chunk, self.parse)
         values = scaled(self.table.numbers(chunk, self.role)[:, 0], self.scale) / (self.options.fps or 1)
         for index in np.flatnonzero(values > _LATEST_S)[:1]:
-            problem = 'is too large for seconds: set time_unit to "ms", "us" or "ns", or set time_format'
-            raise self.table.cell_error(chunk, self.role, index, problem)
+            remedy = _too_large(chunk.cells[self.role][index].strip(), values[index])
+            raise self.table.cell_error(chunk, self.role, index, f"is too large for seconds: {remedy}")
         return values
 
-    def finish(self, times: np.ndarray) -> None:
-        """Count dates from the earliest, and do not take a spreadsheet's day numbers for seconds."""
-        if self.dated:
-            times[:] = (times - times.min()) / 1e6
-        elif not (self.parse or self.options.fps or self.options.time_unit or self.table.unit(self.column)):
+    def check_days(self, times: np.ndarray) -> None:
+        """Do not take a spreadsheet's day numbers for seconds."""
+        if not (self.parse or self.options.fps or self.options.time_unit or self.table.unit(self.column)):
             dates = np.ptp(times) < 5 or "date" in self.table.header[self.column].lower()
             if dates and _SPREADSHEET_DAYS[0] < times.min() < times.max() < _SPREADSHEET_DAYS[1]:
                 problem = 'looks like a spreadsheet\'s count of days: set time_unit="d", or "s" for seconds'
@@ -120,38 +81,116 @@ class _Times:
         return np.fromiter(map(values.__getitem__, cells), float)
 
 
-def _nodes(table: Table, chunk: Chunk, samples: Samples, x: np.ndarray) -> np.ndarray | int:
+def _nodes(table: Table, chunk: Chunk, samples: Samples, x: np.ndarray, standing: bool) -> np.ndarray | int:
     """A row without id and position, as SUMO writes for an empty step, makes a node that is never present."""
     if "id" not in chunk.cells:
-        return samples.nodes["0"]
+        return (
+            np.array([samples.nodes[str(len(samples.nodes))] for _ in x]) if standing else samples.nodes["0"]
+        )
     nodes = np.fromiter(map(samples.nodes.__getitem__, map(str.strip, chunk.cells["id"])), float)
     for index in np.flatnonzero((nodes == samples.nodes.get("", -1)) & ~np.isnan(x))[:1]:
         raise table.cell_error(chunk, "id", index, "is empty")
     return nodes
 
 
-def read(text: TextIO, samples: Samples) -> None:
-    options = samples.options
-    table = Table(samples.path, text, _NAMES, options.columns, options.delimiter, options.decimal)
-    columns = _columns(table, options)
-    axes = list(columns)[:2]
-    unit = options.length_unit or unit_of(table, columns[axes[0]])
+def _person_columns(table: Table, samples: Samples) -> dict[str, int]:
+    """SUMO's xml2csv gives vehicles and persons columns of their own. Choose the former, and return the latter."""
+    vehicles, persons = ({role: kind + role for role in ("id", "x", "y")} for kind in sumo.SUFFIXES)
+    if not {*vehicles.values(), *persons.values()} <= set(table.names):
+        return {}
+    if any(map(table.chose, vehicles)):
+        warn(samples.path, "columns names only vehicles or only persons: without it, both are read")
+        return {}
+    table.choose({role: table.names.index(name) + 1 for role, name in vehicles.items()})
+    return {f"person {role}": table.names.index(name) for role, name in persons.items()}
+
+
+def _fill_in_persons(table: Table, chunk: Chunk) -> None:
+    """Move the cells of persons' rows into the vehicles' columns."""
+    walks = [bool(cell.strip()) for cell in chunk.cells["person id"]]
+    for index in (k for k, cell in enumerate(chunk.cells["id"]) if walks[k] and cell.strip()):
+        raise table.cell_error(chunk, "id", index, "shares its row with a person: give each a row")
+    for role, suffix in (("id", sumo.SUFFIXES["person"]), ("x", ""), ("y", "")):
+        cells = zip(walks, chunk.cells[f"person {role}"], chunk.cells[role], strict=True)
+        chunk.cells[role] = [own.strip() + suffix if walking else other for walking, own, other in cells]
+
+
+def _scales(table: Table, columns: dict[str, int], axes: list[str], samples: Samples) -> list[Fraction]:
+    """The metres in a unit of x and of y. It also records what the table says of degrees."""
+    given = samples.options.length_unit
+    unit = given or ("" if "point" in axes else unit_of(table, columns[axes[0]]))
     samples.geographic = True if "lon" in axes or unit == "deg" else False if unit else None
-    x_scale, y_scale = (
-        Fraction(1)
-        if samples.geographic
-        else scale_of(table, columns[axis], METRES, "length_unit", options.length_unit)
-        for axis in axes
+    if "point" in axes:  # the standard has x first; Rome's taxis, as id;time;point without a header, do not
+        rome = not any(table.header) and len(table.header) == 3 and table.delimiter == ";"
+        samples.point_order = "lat-lon" if rome else "lon-lat"
+        return [METRES[given or "m"]] * 2
+    if samples.geographic:
+        return [Fraction(1)] * 2
+    return [scale_of(table, columns[axis], METRES, "length_unit", given) for axis in axes]
+
+
+def _check_nodes(
+    table: Table, columns: dict[str, int], samples: Samples, sample: list[tuple[str, ...]]
+) -> None:
+    """Ask about an id that counts rows, and prepare the advice for nodes with two positions at a time."""
+    rows = samples.rows
+    lone = "id" in columns and len(samples.nodes) == len(rows) and np.ptp(rows[:, TIME]) > 0
+    if lone and not table.chose("id") and not samples.options.hold:
+        raise table.error(counter_question(table, columns, sample))
+    keys = list(
+        zip(*(sample[columns[r]] for r in ("id", "date", "time", "frame") if r in columns), strict=True)
     )
-    if "id" not in columns:
-        samples.duplicates_hint = ", or add an id column to tell nodes apart"
-    times = None
-    for chunk in table.chunks(columns):
-        times = times or _Times(table, columns, options, chunk)
-        if not times.parse:
-            table.numerals.learn(chunk.cells[times.role])
-        x, y = table.numbers(chunk, *axes).T
-        nodes = _nodes(table, chunk, samples, x)
-        samples.add(nodes, times.of(chunk), scaled(x, x_scale), scaled(y, y_scale), chunk.lines)
+    if len(set(keys)) < 0.75 * len(keys):
+        samples.duplicates_hint = id_advice(table, columns, sample)
+    if "id" not in columns and not samples.duplicates_hint:
+        samples.duplicates_hint = "add an id column to tell nodes apart"
+
+
+def read_table(text: TextIO, samples: Samples, usual: Columns | None = None, preamble: int = 0) -> None:
+    """Add the rows of a table. A format may fix its `usual` columns, and the lines of `preamble` above it."""
+    options = samples.options
+    table = Table(
+        samples.path, text, NAMES, options.columns or usual, options.delimiter, options.decimal, preamble
+    )
+    persons = _person_columns(table, samples)
+    columns = find_columns(table, samples)
+    axes = ["point"] if "point" in columns else list(columns)[:2]
+    x_scale, y_scale = _scales(table, columns, axes, samples)
+    timed = "time" in columns or "frame" in columns
+    standing = not timed and not options.interval_s
+    samples.named = standing or "id" in columns
+    sample, times = table.sample(), None
+    for chunk in table.chunks(columns, persons):
+        if persons:
+            _fill_in_persons(table, chunk)
+        if timed:
+            times = times or _Times(table, columns, samples, chunk)
+            if not times.parse:
+                table.numerals.learn(chunk.cells[times.role])
+        x, y = positions(table, chunk, axes).T
+        nodes = _nodes(table, chunk, samples, x, standing)
+        samples.add(
+            nodes, times.of(chunk) if times else 0, scaled(x, x_scale), scaled(y, y_scale), chunk.lines
+        )
+    if options.interval_s:
+        samples.space_evenly(options.interval_s)
     if times:
-        times.finish(samples.rows[:, TIME])
+        samples.dated = times.dated
+        times.check_days(samples.rows[:, TIME])
+        _check_nodes(table, columns, samples, sample)
+        if persons and not np.isnan(samples.rows[:, TIME]).any():
+            sumo.finish(samples, samples.rows[:, TIME].copy())
+
+
+def read(text: TextIO, samples: Samples) -> None:
+    """Add the rows of a table whose columns are told by its header, its values or the `columns` option."""
+    read_table(text, samples)
+
+
+def read_one(text: TextIO, samples: Samples) -> None:
+    """Add The ONE's external movement: a line of bounds, then rows of time, id, x and y."""
+    above = next(
+        (k for k, line in enumerate(text, 1) if line.strip() and not line.lstrip().startswith("#")), 0
+    )
+    text.seek(0)
+    read_table(text, samples, {"time": 1, "id": 2, "x": 3, "y": 4}, above)

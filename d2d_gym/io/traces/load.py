@@ -1,47 +1,97 @@
-"""`load_trace`: telling a file's format and reading it."""
+"""`load_trace`: a trace from a file, from several files or from data in memory."""
 
+import dataclasses
 import os
-import re
-from typing import Any
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TextIO, cast
 
-from d2d_gym.io.textfile import FilePath, error_at, open_text
-from d2d_gym.io.traces import bonnmotion, delimited, ns2, sumo
-from d2d_gym.io.traces.options import CSV_OPTIONS, READ_OPTIONS, ReadOptions, check_names
+import numpy as np
+
+from d2d_gym.errors import InputError
+from d2d_gym.io.advice import showing_first_line
+from d2d_gym.io.rowtext import RowText
+from d2d_gym.io.sheets import memory_rows
+from d2d_gym.io.traces import delimited, folders, formats
+from d2d_gym.io.traces.options import READ_OPTIONS, ReadOptions, check_names
 from d2d_gym.io.traces.samples import Samples
 from d2d_gym.io.traces.trace import Trace
 
-_READERS = {"sumo": sumo.read, "ns2": ns2.read, "bonnmotion": bonnmotion.read, "csv": delimited.read}
+TraceSource = Any  # a path, a list of paths, an array or a table; see `load_trace`
 
 
-def _detect(name: str, head: str) -> str:
-    if re.match(r"\s*<", head):
-        return "sumo"
-    if re.search(r"^[ \t]*\$(node|ns|god)", head, re.MULTILINE):
-        return "ns2"
-    if name.lower().removesuffix(".gz").endswith(".movements"):
-        return "bonnmotion"
-    lines = [line for line in head.splitlines() if not line.lstrip().startswith("#")]
-    bare_numbers = not any(re.search(r"[^\s\d.eE+-]", line) for line in lines)
-    waypoints = any(len(line.split()) >= 6 for line in lines)
-    commented_header = re.search(r"^\s*#.*\b(id|node)\b.*\b(x|lon)", head, re.MULTILINE | re.IGNORECASE)
-    return "bonnmotion" if bare_numbers and waypoints and not commented_header else "csv"
+def _from_files(source: Any, given: ReadOptions) -> Trace:
+    listed = isinstance(source, list | tuple)
+    if not listed and not folders.is_several(source):
+        samples = Samples(source, given)
+        formats.read_file(samples)
+        return samples.build()
+    paths = tuple(os.path.abspath(os.path.expanduser(path)) for path in (source if listed else [source]))
+    label = os.path.commonpath(paths)
+    samples = Samples(label, given)
+    folders.read_files(folders.list_files(paths, label), samples)
+    return dataclasses.replace(samples.build(), sources=paths if listed else ())
 
 
-def load_trace(path: FilePath, **options: Any) -> Trace:
-    """Read SUMO floating-car XML, ns-2 movements, BonnMotion or CSV, gzipped or not.
+def _add_positions(positions: np.ndarray, samples: Samples) -> None:
+    """Add an array of (times, nodes, 2 or 3)."""
+    if positions.dtype.kind not in "iuf" or positions.shape[2] not in (2, 3):
+        raise InputError(f"an array of positions must be (times, nodes, 2) numbers, got {positions.shape}")
+    if not (interval_s := samples.options.interval_s):
+        raise InputError(
+            "an array of (times, nodes, 2) has no times: set interval_s, the seconds between them"
+        )
+    formats.check_options(samples, "gpx")  # which takes the same options
+    nodes = np.array([samples.nodes[str(k)] for k in range(positions.shape[1])])
+    steps = np.repeat(np.arange(len(positions)), len(nodes))
+    x, y = positions.reshape(-1, positions.shape[2]).T[:2]
+    samples.add(np.tile(nodes, len(positions)), steps * interval_s, x, y, steps + 1)
+    samples.geographic = None
 
-    Where the file is ambiguous, the error names the option that settles it; docs/traces.md lists them.
+
+def _from_memory(data: Any, given: ReadOptions) -> Trace:
+    samples = Samples(f"<{type(data).__name__}>", given)
+    if isinstance(data, np.ndarray) and data.ndim == 3:
+        _add_positions(data, samples)
+    else:
+        formats.check_options(samples, "csv")
+        delimited.read(cast(TextIO, RowText(memory_rows(data))), samples)
+    return dataclasses.replace(samples.build(), path=Path(samples.path), sources=None)
+
+
+def load_trace(path: TraceSource, **options: Any) -> Trace:
+    """Read recorded or simulated movements. A file's format is told from its content.
+
+    Args:
+        path: One of these:
+
+            - a file, gzipped or not: CSV, SUMO floating-car XML, ns-2, ns-3, BonnMotion, The ONE, GPX, GeoLife
+              `.plt`, GeoJSON points, Parquet or `.xlsx`;
+            - a folder, a glob pattern or a list of paths, usually with one file for each person;
+            - a data frame, an Arrow table, a dict of columns or an array of (rows, columns), read like CSV;
+            - an array of (times, nodes, 2) in metres, NaN for an absent node, with `interval_s`.
+        **options: The fields of `ReadOptions`, which settle what the data leaves open.
+
+    Returns:
+        The trace, in seconds and metres.
+
+    Raises:
+        InputError: The data is wrong, over a size limit or ambiguous. For an ambiguous file the message shows
+            its first line and proposes the options that fit it.
+
+    Warns:
+        InputWarning: Something was assumed or left out.
     """
     check_names(options, READ_OPTIONS)
     given = ReadOptions(**options)
-    samples = Samples(path, given)
-    with open_text(path, given.encoding) as text:
-        kind = given.format or _detect(os.fspath(path), text.read(2**16))
-        for name in given.given().keys() & CSV_OPTIONS:
-            if kind == "bonnmotion" and given.format is None and given.columns:
-                kind = "csv"  # bare numbers, and the caller says which column is which
-            elif kind != "csv":
-                raise error_at(path, None, f"the option {name} is for CSV files, and this one is {kind}")
-        text.seek(0)
-        _READERS[kind](text, samples)
-    return samples.build()
+    if isinstance(path, np.ndarray | Mapping) or hasattr(path, "columns"):
+        return _from_memory(path, given)
+    if hasattr(path, "__next__") and not hasattr(path, "read"):  # such as Path.glob()
+        path = list(path)
+    items = path if isinstance(path, list | tuple) else [path]
+    if not items or not all(isinstance(item, str | os.PathLike) and os.fspath(item) for item in items):
+        raise InputError(
+            f"expected the path of a file, a list of paths, an array or a data frame, got {path!r:.80}"
+        )
+    with showing_first_line(given.encoding):
+        return _from_files(path, given)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from d2d_gym.errors import InputError
+from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.fields import check_choice, check_number
-from d2d_gym.io.textfile import FilePath, error_at
-from d2d_gym.io.traces.load import load_trace
+from d2d_gym.io.textfile import error_at
+from d2d_gym.io.traces.load import TraceSource, load_trace
 from d2d_gym.io.traces.options import READ_OPTIONS, check_names, check_pair
 from d2d_gym.io.traces.trace import Trace
 from d2d_gym.scenario.parts import FAR_M
@@ -29,21 +29,26 @@ def _inside(xy_m: np.ndarray, scenario: "Scenario") -> np.ndarray:
 class TraceMobility:
     """Users follow the nodes of a trace. The seed picks the time window, and the nodes if there are too many.
 
-    place: "centre" puts the middle of the trace on the middle of the users' area, "fit" also shrinks it until
-        it fits, and "keep" takes its coordinates as they are. "auto" keeps them if they are in the layout's
-        frame (own sites or an own rectangle that they overlap, or degrees with an `origin`), or else centres.
-    offset_m: a further shift east and north.
-    start_s: the trace time at which every episode starts, or the range that the seed picks it from.
-    crop: whether a node outside the rectangle around the users' area is absent.
+    Args:
+        trace: A `Trace`, or anything that `load_trace` reads.
+        place: "centre" puts the middle of the trace on the middle of the users' area, "fit" also shrinks it
+            until it fits, and "keep" takes its coordinates as they are. "auto" keeps them if they are in the
+            layout's frame (own sites or an own rectangle that they overlap, or degrees with an `origin` or
+            `around`), or else centres.
+        offset_m: A further shift east and north.
+        start_s: The trace time at which every episode starts, or the range that the seed picks it from.
+        crop: Whether a node outside the rectangle around the users' area is absent.
+        **options: For `load_trace`.
 
-    Other keywords go to `load_trace`.
+    Raises:
+        InputError: An argument is wrong, or the trace cannot be read.
     """
 
     OPTIONS = ("place", "offset_m", "start_s", "crop", *READ_OPTIONS)
 
     def __init__(
         self,
-        trace: Trace | FilePath,
+        trace: Trace | TraceSource,
         *,
         place: str = "auto",
         offset_m: tuple[float, float] = (0.0, 0.0),
@@ -75,13 +80,15 @@ class TraceMobility:
         return first, last
 
     def settings(self) -> dict[str, Any]:
-        """The path and the options that make this again, as JSON values."""
+        """The path and the options that make this again, as JSON values. A trace from memory is only named."""
         placing = {"place": self.place, "offset_m": self.offset_m, "start_s": self.start_s, "crop": self.crop}
-        settings = {"path": str(self.trace.path)} | self.trace.options.given() | placing
+        trace = self.trace
+        source = {"path" if trace.sources is not None else "python": trace.sources or str(trace.path)}
+        settings = source | trace.options.given() | placing
         return {key: list(v) if isinstance(v, tuple) else v for key, v in settings.items() if v is not None}
 
     def _key(self) -> tuple[Any, ...]:
-        framed = self.trace.origin and self.trace.options.origin
+        framed = self.trace.origin and (self.trace.options.origin or self.trace.options.around)
         return (
             self.trace.digest,
             bool(self.trace.origin),
@@ -106,7 +113,7 @@ class TraceMobility:
         if self.place != "auto":
             return self.place
         if self.trace.origin:
-            return "keep" if self.trace.options.origin else "centre"
+            return "keep" if self.trace.options.origin or self.trace.options.around else "centre"
         own, area = np.reshape(self.trace.bounds_m, (2, 2)), np.reshape(scenario.bounds_m, (2, 2))
         overlaps = (own[0] <= area[1]).all() and (own[1] >= area[0]).all()
         return "keep" if overlaps and (scenario.sites or not isinstance(scenario.area, str)) else "centre"
@@ -122,7 +129,18 @@ class TraceMobility:
         return (xy_m - own.mean(axis=0)) * scale + area.mean(axis=0) + self.offset_m
 
     def paths(self, rng: np.random.Generator, scenario: "Scenario") -> np.ndarray:
-        """(n_steps + 1, n_users, 2). A user follows one node; users left without one are absent throughout."""
+        """One episode's positions. A user follows one node; users left without one are absent throughout.
+
+        Args:
+            rng: Picks the time window and the nodes.
+            scenario: Gives the users, the steps and the area.
+
+        Returns:
+            (n_steps + 1, n_users, 2) in metres, NaN while a user is absent.
+
+        Raises:
+            InputError: No node is ever in the users' area.
+        """
         trace, offsets_s = self.trace, scenario.step_s * np.arange(scenario.n_steps + 1)
         first, last = self.start_s or (trace.start_s, max(trace.start_s, trace.end_s - offsets_s[-1]))
         self._warn(scenario, last + offsets_s[-2])
@@ -177,6 +195,7 @@ class TraceMobility:
             warnings.warn(
                 f"{trace.path.name} ends up to {last_step_s - trace.end_s:,.6g} s before the episode's last step, "
                 f"and users then {'stand still' if trace.hold else 'are absent'}: lower n_steps or step_s",
+                InputWarning,
                 stacklevel=1,
             )
         spread = trace.xy_m[:: 1 + len(trace.xy_m) // 256]
@@ -186,5 +205,6 @@ class TraceMobility:
                 warnings.warn(
                     f"about {1 - share:.0%} of {trace.path.name} lies outside the users' area, where nodes are "
                     'absent: set place="fit" to shrink it, a larger area, or place="centre" to accept this',
+                    InputWarning,
                     stacklevel=1,
                 )

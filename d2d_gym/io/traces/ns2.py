@@ -8,7 +8,9 @@ from typing import TextIO
 
 import numpy as np
 
+from d2d_gym.io.advice import warn
 from d2d_gym.io.textfile import error_at
+from d2d_gym.io.traces.activity import Activity, beside, clipped
 from d2d_gym.io.traces.samples import Samples
 
 _COMMAND = re.compile(
@@ -41,12 +43,12 @@ def _command(line: str) -> tuple[str, float, int, float, float, float] | None:
     )
 
 
-def _commands(text: TextIO, samples: Samples) -> np.ndarray:
+def _commands(text: TextIO, samples: Samples, activity: Activity) -> np.ndarray:
     """(commands, 7): node, time, kind, three arguments and line."""
     values = array("d")
     for number, line in enumerate(text, 1):
         try:
-            command = _command(line)
+            command = None if activity.take(line) else _command(line)
         except ValueError as error:
             raise error_at(samples.path, number, f"cannot read {line.strip()[:80]!r}: {error}") from None
         if command:
@@ -87,14 +89,70 @@ def _waypoints(commands: np.ndarray) -> Iterator[tuple[float, float, float, floa
         yield arrival, goal_x, goal_y, line
 
 
+def _rising(commands: np.ndarray) -> Iterator[tuple[float, float, float, float]]:
+    latest = -math.inf
+    for waypoint in _waypoints(commands):
+        if waypoint[0] > latest:  # an arrival can fall on the instant before a jump
+            latest = waypoint[0]
+            yield waypoint
+
+
+def _sent_to_its_start(commands: np.ndarray) -> bool:
+    """Whether a node's first move is to where it was placed, which is how SUMO's exporter begins each."""
+    return (
+        commands[:3, 2].tolist() == [_SET_X, _SET_Y, _SETDEST] and (commands[2, 3:5] == commands[:2, 3]).all()
+    )
+
+
+def _activity(samples: Samples, inline: Activity, nodes: list[np.ndarray]) -> Activity | None:
+    """The starts and stops: from the option, the file itself or the file beside it."""
+    chosen, activity = samples.options.activity, Activity()
+    moves = [own[own[:, 2] == _SETDEST, 1] for own in nodes]
+    if chosen == "":
+        return None
+    if chosen == "moves":
+        for name, times in zip(samples.nodes, moves, strict=True):
+            if len(times):  # SUMO stops a vehicle one step after its last position
+                step_s = times[-1] - times[-2] if len(times) > 1 else 0.0
+                activity.events[name] = [(times[0], False), (times[-1] + step_s, True)]
+        return activity
+    if inline.events and not chosen:
+        return inline
+    if path := chosen or beside(samples.path):
+        activity.read(path)
+        if activity.events.keys() & samples.nodes.keys():
+            return activity
+        if chosen:
+            raise error_at(
+                path, None, f'it has no line like $ns_ at 0.0 "$g(0) start" for a node of {samples.path}'
+            )
+    if all(map(_sent_to_its_start, nodes)) and len({(times[0], times[-1]) for times in moves}) > 1:
+        warn(
+            samples.path,
+            "this looks like SUMO's ns-2 export, whose vehicles stand about before they depart and after they "
+            "arrive: name its --ns2activity-output file in the option activity; or, to let each be present only "
+            'while it is moved, set activity="moves"; or, to keep them, set activity=""',
+        )
+    return None
+
+
 def read(text: TextIO, samples: Samples) -> None:
-    commands = _commands(text, samples)
+    """Add each node's waypoints; with starts and stops, only those in between."""
+    inline = Activity()
+    commands = _commands(text, samples, inline)
     commands = commands[np.lexsort((commands[:, 1], commands[:, 0]))]
-    starts = np.flatnonzero(np.diff(commands[:, 0], prepend=-1))
-    for node, own in enumerate(np.split(commands, starts)[1:]):
-        latest = -math.inf
-        for waypoint in _waypoints(own):
-            if waypoint[0] > latest:  # an arrival can fall on the instant before a jump
-                latest = waypoint[0]
+    nodes = np.split(commands, np.flatnonzero(np.diff(commands[:, 0], prepend=-1)))[1:]
+    if (activity := _activity(samples, inline, nodes)) is None:
+        for node, own in enumerate(nodes):
+            for waypoint in _rising(own):
                 samples.values.extend((node, *waypoint))
-    samples.hold = True  # ns-2 nodes never leave
+        samples.hold = True  # ns-2 nodes never leave
+        return
+    end_s = max(
+        [commands[:, 1].max(initial=0), *(t for events in activity.events.values() for t, _ in events)]
+    )
+    for node, (name, own) in enumerate(zip(samples.nodes, nodes, strict=True)):
+        waypoints = np.fromiter(_rising(own), np.dtype((float, 4)))
+        for start_s, stop_s in activity.spans(name, max(end_s, waypoints[-1, 0])):
+            samples.add(node, *clipped(waypoints, start_s, stop_s).T)
+            samples.cut()

@@ -2,6 +2,7 @@
 
 import re
 from array import array
+from bisect import bisect_left
 from collections import defaultdict
 from itertools import count
 from pathlib import Path
@@ -9,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.io.coordinates import Origin, project
+from d2d_gym.errors import InputError
+from d2d_gym.io.advice import note
 from d2d_gym.io.textfile import FilePath, error_at
+from d2d_gym.io.traces.mapping import Frame, to_metres
 from d2d_gym.io.traces.options import ReadOptions
 from d2d_gym.io.traces.trace import Trace
 
@@ -32,9 +35,21 @@ class Samples:
         self.path, self.options = path, options
         self.nodes: dict[str, int] = defaultdict(count().__next__)  # a new name gets the next number
         self.values = array("d")
+        self.ends = array("q")  # rows after which the node is absent until its next
         self.geographic: bool | None = False  # what the file says; None if x and y could be degrees
+        self.point_order: str | None = None  # the likelier order, if the positions are WKT points
+        self.gps = False  # a receiver's log, in which stray fixes and repeated seconds are usual
+        self.dated = False  # whether times are microseconds since 1970
+        self.named = True  # False if the file holds one node and does not name it
         self.hold = False
         self.duplicates_hint = ""
+        self.whole: Samples | None = None  # the samples of all files, if this is one of several
+        self.zoned: set[bool] = set()  # whether dates stated a zone
+        self.layout: dict[str, str | int] = {}  # the columns that the first file without a header had
+        self.layout_width = 0
+        self.remarks: dict[str, None] = {}  # notes to give once, in order
+        self._files: list[FilePath] = []
+        self._lines_before = [0]  # each of several files continues the count of lines
 
     @property
     def rows(self) -> np.ndarray:
@@ -42,7 +57,51 @@ class Samples:
         return np.frombuffer(self.values).reshape(-1, 5)
 
     def add(self, *columns: Any) -> None:
+        """Append rows, given as five columns that broadcast."""
         self.values.frombytes(np.stack(np.broadcast_arrays(*columns), axis=1, dtype=float).tobytes())
+
+    def cut(self) -> None:
+        """End a stretch, such as a trip: the node of the last row is absent from then until its next row."""
+        if self.values:
+            self.ends.append(len(self.values) // 5 - 1)
+
+    def end_at_latest(self) -> None:
+        """End a stretch at the latest row, for a file that holds one node."""
+        self.ends.append(int(np.nan_to_num(self.rows[:, TIME], nan=-np.inf).argmax()))
+
+    def space_evenly(self, interval_s: float) -> None:
+        """Give each node's rows the times 0, `interval_s` and so on, in the order in which they stand."""
+        rows = self.rows
+        order = np.argsort(rows[:, NODE], kind="stable")
+        nodes = rows[order, NODE]
+        rows[order, TIME] = (np.arange(len(rows)) - np.searchsorted(nodes, nodes)) * interval_s
+
+    def absorb(self, part: "Samples", names: list[str]) -> None:
+        """Append the rows of one of several files, with its nodes renamed to `names`."""
+        traits = (part.dated, part.geographic, part.point_order)
+        if not self._files:
+            self.dated, self.geographic, self.point_order = traits
+            self.hold, self.gps, self.duplicates_hint = part.hold, part.gps, part.duplicates_hint
+        elif traits != (self.dated, self.geographic, self.point_order):
+            what = "times" if part.dated != self.dated else "coordinates"
+            raise error_at(part.path, None, f"its {what} are of another kind than those of {self._files[0]}")
+        self.hold, self.gps = self.hold and part.hold, self.gps and part.gps
+        self.remarks |= part.remarks
+        self.ends.extend(end + len(self.values) // 5 for end in part.ends)
+        rows = part.rows
+        rows[:, NODE] = np.array([self.nodes[name] for name in names])[rows[:, NODE].astype(int)]
+        rows[:, LINE] += self._lines_before[-1]
+        self.values.extend(part.values)
+        self._files.append(part.path)
+        self._lines_before.append(int(rows[:, LINE].max()))
+
+    def _where(self, line: float) -> tuple[FilePath, int]:
+        k = bisect_left(self._lines_before, line) - 1
+        return (self._files[k], int(line) - self._lines_before[k]) if self._files else (self.path, int(line))
+
+    def error(self, line: float, problem: str) -> InputError:
+        """An error about the row with this value in the column `LINE`."""
+        return error_at(*self._where(line), problem)
 
     def build(self) -> Trace:
         """The trace. This uses the samples up."""
@@ -50,23 +109,30 @@ class Samples:
         names = sorted(self.nodes, key=_natural)
         rows, self.values = self.rows, array("d")
         rows[:, NODE] = np.argsort([self.nodes[name] for name in names])[rows[:, NODE].astype(int)]
-        rows = rows[np.lexsort((rows[:, TIME], rows[:, NODE]))]
-        rows = self._without_duplicates(rows, names)
+        goes_on = np.ones(len(rows), bool)
+        goes_on[np.array(self.ends, int)] = False
+        order = np.lexsort((rows[:, TIME], rows[:, NODE]))
+        rows, goes_on = rows[order], goes_on[order]
+        del order
+        rows, goes_on = self._without_duplicates(rows, goes_on, names)
 
-        present = ~np.isnan(rows[:, X])
-        linked = np.append((np.diff(rows[:, NODE]) == 0) & present[1:], False)
+        linked = goes_on & np.append(np.diff(rows[:, NODE]) == 0, False)
         if self.options.max_gap_s is not None:
             linked[:-1] &= np.diff(rows[:, TIME]) <= self.options.max_gap_s + 1e-6
+        present = ~np.isnan(rows[:, X])
         if not present.any():
             raise error_at(self.path, None, "the file holds no positions")
-        if not present.all():
-            rows, linked = rows[present], linked[present]
+        rows, linked = _only(present, rows, linked)
+        frame = Frame(self.path, self.options, self.geographic, self.point_order, self.gps, self.error)
+        xy_m, origin, kept = to_metres(frame, rows[:, TIME], rows[:, _XY] + 0.0, linked, rows[:, LINE])
+        rows, linked = _only(kept, rows, linked)
         starts = np.flatnonzero(np.diff(rows[:, NODE], prepend=-1))
-        xy_m, origin = self._metres(rows)
         hold = self.hold or bool(np.ptp(rows[:, TIME]) == 0)  # one instant is a placement of standing nodes
         arrays = np.append(starts, len(rows)), rows[:, TIME] + 0.0, xy_m, linked
         for values in arrays:
             values.flags.writeable = False
+        for remark in self.remarks:
+            note(self.path, remark)
         return Trace(
             tuple(names[int(node)] for node in rows[starts, NODE]),
             *arrays,
@@ -80,51 +146,51 @@ class Samples:
         rows = self.rows
         if not len(rows):
             raise error_at(self.path, None, "the file holds no positions")
+        if self.dated:  # dates count from the earliest
+            rows[:, TIME] = (rows[:, TIME] - rows[:, TIME].min()) / 1e6
         for wrong, problem in (
             (np.isnan(rows[:, TIME]), "the time is missing"),
             (np.isnan(rows[:, X]) != np.isnan(rows[:, Y]), "one of the two coordinates is missing"),
             ((np.abs(rows[:, TIME:LINE]) > _LARGEST).any(axis=1), f"a number is beyond {_LARGEST:g}"),
         ):
             if wrong.any():
-                raise error_at(self.path, int(rows[wrong, LINE].min()), problem)
+                raise self.error(rows[wrong, LINE].min(), problem)
 
-    def _without_duplicates(self, rows: np.ndarray, names: list[str]) -> np.ndarray:
+    def _without_duplicates(
+        self, rows: np.ndarray, goes_on: np.ndarray, names: list[str]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """One row for each node and time. The sort was stable, so repeats stand in the file's order."""
         repeats = (np.diff(rows[:, NODE]) == 0) & (np.diff(rows[:, TIME]) == 0)
         if not repeats.any():
-            return rows
+            return rows, goes_on
         at, rule = np.flatnonzero(repeats), self.options.duplicates
         clashes = at[~np.isclose(rows[at, _XY], rows[at + 1, _XY], 0, 0, equal_nan=True).all(axis=1)]
         if rule is None and len(clashes):
-            k = clashes[rows[clashes + 1, LINE].argmin()]
-            raise error_at(
-                self.path,
-                int(rows[k + 1, LINE]),
-                f"node {names[int(rows[k, NODE])]!r} has two positions at time {rows[k, TIME]:.15g} s, here and "
-                f'on line {rows[k, LINE]:.0f}: set duplicates="first", "last" or "mean"{self.duplicates_hint}',
-            )
-        if rule == "last":
-            return rows[np.append(~repeats, True)]
+            if not self.gps or len(clashes) > len(rows) / 2:
+                raise self._clash(rows, clashes, names)
+            self.remarks[
+                f"kept the first fix where a node has several at one time ({len(clashes):,} left out)"
+            ] = None
         starts = np.flatnonzero(np.append(True, ~repeats))
-        kept = rows[starts]
+        kept = rows[np.append(~repeats, True) if rule == "last" else starts]
         if rule == "mean":
             kept[:, _XY] = np.add.reduceat(rows[:, _XY], starts) / np.diff(starts, append=len(rows))[:, None]
-        return kept
+        return kept, np.logical_or.reduceat(goes_on, starts)
 
-    def _metres(self, rows: np.ndarray) -> tuple[np.ndarray, Origin | None]:
-        xy = rows[:, _XY] + 0.0  # a copy, without negative zeros
-        geographic = self.geographic if self.options.geographic is None else self.options.geographic
-        if geographic is None and _look_like_degrees(xy):
-            raise error_at(
-                self.path,
-                int(rows[:, LINE].min()),
-                "x and y look like longitude and latitude: set geographic=True, or geographic=False for metres",
-            )
-        return project(xy, self.options.origin, self.path, rows[:, LINE]) if geographic else (xy, None)
+    def _clash(self, rows: np.ndarray, clashes: np.ndarray, names: list[str]) -> InputError:
+        k = clashes[rows[clashes + 1, LINE].argmin()]
+        path, line = self._where(rows[k, LINE])
+        other = f"line {line}" + (f" of {path}" if path != self._where(rows[k + 1, LINE])[0] else "")
+        remedy = 'set duplicates="first", "last" or "mean"'
+        if self.duplicates_hint:
+            remedy = f"{self.duplicates_hint}; only if these are repeated readings of one node, {remedy}"
+        return self.error(
+            rows[k + 1, LINE],
+            f"node {names[int(rows[k, NODE])]!r} has two positions at time {rows[k, TIME]:.15g} s, here and on "
+            f"{other}, as in {len(clashes):,} of {len(rows):,} rows: {remedy}",
+        )
 
 
-def _look_like_degrees(xy: np.ndarray) -> bool:
-    """As metres, all nodes would keep to one half-metre spot, away from the origin and measured to a hair."""
-    low, high = xy.min(axis=0), xy.max(axis=0)
-    small = (np.abs([low, high]) <= (180, 90)).all() and 0 < (high - low).max() < 0.5
-    return bool(small and np.abs(low).max() > 1 and (np.round(xy, 2) != xy).any())
+def _only(kept: np.ndarray, rows: np.ndarray, linked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Leave rows out. A node is absent on both sides of such a row."""
+    return (rows, linked) if kept.all() else (rows[kept], (linked & np.append(kept[1:], False))[kept])

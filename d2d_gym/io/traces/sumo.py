@@ -3,32 +3,21 @@
 import re
 from array import array
 from typing import TextIO
-from xml.parsers.expat import ErrorString
 
 import numpy as np
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import DefusedXMLParser, ParseError
 
-from d2d_gym.errors import InputError
-from d2d_gym.io.textfile import error_at
 from d2d_gym.io.traces.samples import LINE, NODE, TIME, Samples
 from d2d_gym.io.traces.times import clock_seconds
+from d2d_gym.io.traces.xmlfile import XmlReader
 
-_SUFFIXES = {"vehicle": "", "person": " (person)"}  # a person and a vehicle may have one id
+SUFFIXES = {"vehicle": "", "person": " (person)"}  # a person and a vehicle may have one id
 
 
-class _Reader:
+class _Reader(XmlReader):
     def __init__(self, samples: Samples) -> None:
+        super().__init__(samples.path)
         self.samples, self.steps, self.time = samples, array("d"), np.nan
-        self.skipped_lines = 0
-        self.xml = DefusedXMLParser(target=object())
-        self.expat = self.xml.parser  # its handlers are called directly, so no tree is built
-        self.expat.ordered_attributes = False
         self.expat.StartElementHandler, self.expat.CommentHandler = self.root, self.comment
-        self.expat.DefaultHandlerExpand = None
-
-    def error(self, problem: str) -> InputError:
-        return error_at(self.samples.path, self.expat.CurrentLineNumber + self.skipped_lines, problem)
 
     def comment(self, text: str) -> None:
         """SUMO lists its options in a comment, the only place that tells degrees from metres."""
@@ -37,13 +26,15 @@ class _Reader:
 
     def root(self, tag: str, _: dict[str, str]) -> None:
         if tag != "fcd-export":
-            raise self.error(f"expected <fcd-export>, which SUMO writes with --fcd-output, but found <{tag}>")
+            raise self.error(
+                f"expected <fcd-export>, which SUMO writes with --fcd-output, but found <{tag[:60]}>"
+            )
         self.expat.StartElementHandler = self.element
 
     def element(self, tag: str, values: dict[str, str]) -> None:
         try:
-            if tag in _SUFFIXES:
-                node = self.samples.nodes[values["id"] + _SUFFIXES[tag]]
+            if tag in SUFFIXES:
+                node = self.samples.nodes[values["id"] + SUFFIXES[tag]]
                 line = self.expat.CurrentLineNumber + self.skipped_lines
                 self.samples.values.extend((node, self.time, float(values["x"]), float(values["y"]), line))
             elif tag == "timestep":
@@ -54,22 +45,6 @@ class _Reader:
             raise self.error(f"<{tag}> lacks the attribute {error}") from None
         except ValueError as error:
             raise self.error(f"<{tag}> holds a wrong number: {error}") from None
-
-    def parse(self, text: TextIO) -> None:
-        block = text.read(2**20)
-        self.skipped_lines = block[: len(block) - len(block.lstrip())].count("\n")
-        block = block.lstrip()
-        try:
-            while block:
-                self.xml.feed(block)
-                block = text.read(2**20)
-            self.xml.close()
-        except DefusedXmlException:
-            raise self.error(
-                "the XML declares entities, which are not expanded: remove its DOCTYPE"
-            ) from None
-        except ParseError as error:
-            raise self.error(f"the XML is damaged or cut short: {ErrorString(error.code)}") from None
 
 
 def _mark_absences(samples: Samples, steps: np.ndarray, is_person: np.ndarray) -> None:
@@ -84,15 +59,19 @@ def _mark_absences(samples: Samples, steps: np.ndarray, is_person: np.ndarray) -
         samples.add(node[at], steps[step[at] + 1], np.nan, np.nan, line[order[at]])
 
 
-def read(text: TextIO, samples: Samples) -> None:
-    samples.geographic = None
-    reader = _Reader(samples)
-    reader.parse(text)
-    person = _SUFFIXES["person"]
-    _mark_absences(
-        samples, np.unique(reader.steps), np.array([name.endswith(person) for name in samples.nodes])
-    )
+def finish(samples: Samples, steps: np.ndarray) -> None:
+    """Mark absences among the time `steps`, and keep a person's suffix only where a vehicle has its id."""
+    person = SUFFIXES["person"]
+    _mark_absences(samples, np.unique(steps), np.array([name.endswith(person) for name in samples.nodes]))
     samples.nodes = {
         name if name.removesuffix(person) in samples.nodes else name.removesuffix(person): node
         for name, node in samples.nodes.items()
     }
+
+
+def read(text: TextIO, samples: Samples) -> None:
+    """Add the vehicles and persons of each time step."""
+    samples.geographic = None
+    reader = _Reader(samples)
+    reader.parse(text)
+    finish(samples, np.array(reader.steps))

@@ -6,10 +6,17 @@ from datetime import UTC, datetime, timedelta, timezone
 _CLOCK = re.compile(r"\s*(?:(\d+):)?(\d+):(\d+):(\d+(?:[.,]\d*)?)\s*")
 _DATE = re.compile(r"(\d{1,4})([-./])(\d{1,2})\2(\d{1,4})(?:[ T,]+(\d{1,2})(:.*))?")
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+_LONGEST = 100  # characters; no date is longer, and the patterns are slow on long text
 
 
 def is_clock(text: str) -> bool:
+    """Whether the text is h:m:s or d:h:m:s."""
     return _CLOCK.fullmatch(text) is not None
+
+
+def is_date(text: str) -> bool:
+    """Whether the text begins like a date, in any order of day, month and year."""
+    return re.match(r"\s*\d{1,4}([-./])\d{1,2}\1\d{1,4}(?![\d.])", text) is not None
 
 
 def clock_seconds(text: str) -> float:
@@ -18,6 +25,25 @@ def clock_seconds(text: str) -> float:
         raise ValueError(f"{text[:60]!r} is not hours:minutes:seconds")
     days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in found.groups("0"))
     return round(((days * 24 + hours) * 60 + minutes) * 60 + seconds, 9)
+
+
+def _day_or_month(text: str, found: re.Match[str]) -> str:
+    """The patterns that fit a date whose year is not first."""
+    first, mark, second, year, hour, rest = found.groups("")
+    clock = "%Y" if len(year) == 4 else "%y"
+    if hour:
+        half_day = re.search(r"\s*[AP]M", rest, re.IGNORECASE)
+        clock += text[found.end(4) : found.start(5)] + ("%I" if half_day else "%H")
+        clock += ":%M" + ":%S" * bool(re.match(r":\d+:", rest)) + ".%f" * ("." in rest)
+        clock += half_day[0][:-2] + "%p" if half_day else ""
+        clock += zone[1] + "%z" if (zone := re.search(r"(\s*)(Z|[+-]\d\d:?\d\d)$", rest)) else ""
+    orders = {"day": ("%d", "%m", second), "month": ("%m", "%d", first)}
+    fitting = [
+        f'for the {name} first set time_format="{a}{mark}{b}{mark}{clock}"'
+        for name, (a, b, month) in orders.items()
+        if int(month) <= 12
+    ]
+    return f"does not begin with the year: {'; '.join(fitting) or 'set time_format'}"
 
 
 def _as_iso(text: str) -> str:
@@ -29,24 +55,23 @@ def _as_iso(text: str) -> str:
     if mark == "." and len(day) == 4:
         year, day = day, year
     elif len(year) != 4:
-        raise ValueError(
-            'could have the day or the month first: set time_format, such as "%d/%m/%Y %H:%M:%S" or '
-            '"%m/%d/%Y %H:%M:%S"'
-        )
+        raise ValueError(_day_or_month(text, found))
     return f"{year}-{month:0>2}-{day:0>2}T{hour:0>2}{rest}"
 
 
 class Calendar:
     """Reads the dates of one file."""
 
-    def __init__(self, time_format: str | None, utc_offset_h: float | None) -> None:
+    def __init__(
+        self, time_format: str | None, utc_offset_h: float | None, zoned: set[bool] | None = None
+    ) -> None:
         self._format, self._offset_h = time_format, utc_offset_h
         self._zone = timezone(timedelta(hours=utc_offset_h or 0))
-        self._zoned: set[bool] = set()
+        self._zoned = set() if zoned is None else zoned  # files that are read together share it
 
     def microseconds(self, text: str) -> float:
         """Since 1970; whole microseconds are exact in a float, and fractions of a second are not."""
-        moment = self._parse(text.strip())
+        moment = self._parse(text.strip()[:_LONGEST])
         self._zoned.add(moment.tzinfo is not None)
         if len(self._zoned) > 1 and self._offset_h is None:
             raise ValueError("mixes times with and without a zone: set utc_offset_h for those without")

@@ -17,32 +17,50 @@ _SLACK_S = 5e-7  # a time this close to a sample counts as the sample's; it is t
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trace:
-    """Nodes that move in straight lines between their samples. `load_trace` makes one."""
+    """Nodes that move in straight lines between their samples. `load_trace` makes one.
 
-    ids: tuple[str, ...]  # in natural order: 2 before 10
-    offsets: np.ndarray  # (nodes + 1,) node i has the samples offsets[i]:offsets[i + 1]
-    t_s: np.ndarray  # (samples,) rising within each node
-    xy_m: np.ndarray  # (samples, 2)
-    linked: np.ndarray  # (samples,) whether the node is present from this sample until its next
-    hold: bool  # whether nodes stand still before their first sample and after their last, or are absent
-    origin: Origin | None  # the longitude and latitude of (0, 0), if the file is in degrees
+    Attributes:
+        ids: The nodes' names in natural order: 2 before 10.
+        offsets: (nodes + 1,) node i has the samples `offsets[i]:offsets[i + 1]`.
+        t_s: (samples,) seconds, rising within each node.
+        xy_m: (samples, 2) metres east and north.
+        linked: (samples,) whether the node is present from this sample until its next.
+        hold: Whether nodes stand still before their first sample and after their last, or are absent.
+        origin: The longitude and latitude of (0, 0), if the data is in degrees.
+        path: The file, folder or pattern; for a list of them, their common folder.
+        options: The options that it was read with.
+        sources: The paths, if a list was given. None for data from memory.
+    """
+
+    ids: tuple[str, ...]
+    offsets: np.ndarray
+    t_s: np.ndarray
+    xy_m: np.ndarray
+    linked: np.ndarray
+    hold: bool
+    origin: Origin | None
     path: Path
     options: ReadOptions
+    sources: tuple[str, ...] | None = ()
 
     @property
     def n_nodes(self) -> int:
+        """The number of nodes."""
         return len(self.ids)
 
     @cached_property
     def start_s(self) -> float:
+        """The time of the first sample."""
         return float(self.t_s.min())
 
     @cached_property
     def end_s(self) -> float:
+        """The time of the last sample."""
         return float(self.t_s.max())
 
     @property
     def duration_s(self) -> float:
+        """The time from the first sample to the last."""
         return self.end_s - self.start_s
 
     @cached_property
@@ -59,13 +77,31 @@ class Trace:
             content.update(array.tobytes())
         return content.hexdigest()
 
+    def moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The speed in m/s and the duration in seconds of each straight move between two samples."""
+        at = np.flatnonzero(self.linked)
+        at = at[self.t_s[at + 1] - self.t_s[at] > _SLACK_S]  # not a jump that the file states
+        durations_s = self.t_s[at + 1] - self.t_s[at]
+        return np.linalg.norm(self.xy_m[at + 1] - self.xy_m[at], axis=1) / durations_s, durations_s
+
     def nodes_between(self, start_s: float, end_s: float) -> np.ndarray:
         """The indices of the nodes that arrive by `end_s` and have not left before `start_s`."""
         arrives, leaves = self.t_s[self.offsets[:-1]], self.t_s[self.offsets[1:] - 1]
         return np.flatnonzero(self.hold | ((arrives <= end_s + _SLACK_S) & (leaves >= start_s - _SLACK_S)))
 
     def positions_at(self, t_s: ArrayLike, nodes: ArrayLike | None = None) -> np.ndarray:
-        """(nodes, 2) in metres, NaN for an absent node. Several times give (times, nodes, 2)."""
+        """Where the nodes are.
+
+        Args:
+            t_s: A time in seconds, or an array of them.
+            nodes: Indices into `ids`; all nodes by default.
+
+        Returns:
+            (nodes, 2) in metres, NaN for an absent node. Several times give (times, nodes, 2).
+
+        Raises:
+            InputError: A time is not a finite number.
+        """
         t = np.asarray(t_s)
         if t.dtype.kind not in "iuf" or not np.isfinite(t).all():
             raise InputError(f"t_s must be a finite number of seconds, or an array of them, got {t_s!r}")

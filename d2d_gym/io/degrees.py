@@ -1,0 +1,75 @@
+"""Telling degrees from metres where a file calls its coordinates x and y."""
+
+import numpy as np
+
+from d2d_gym.io.advice import setting
+
+_WIDEST = 20  # degrees; no wider spread fits on a flat map
+_SLOWEST_MPS = 0.001  # no walker is slower; as degrees a second it is 400 km/h
+
+
+def in_range(xy: np.ndarray) -> bool:
+    """Whether the points, (n, 2), could be degrees in either order, away from where the equator meets Greenwich."""
+    reach = np.abs(xy).max(axis=0)
+    return bool(reach.max() <= 180 and reach.min() <= 90 and np.abs(xy.min(axis=0)).max() > 1)
+
+
+def is_fine(xy: np.ndarray, decimals: int = 2) -> bool:
+    """Whether some number has more decimals than this."""
+    return bool((np.round(xy, decimals) != xy).any())
+
+
+def spacing(xy: np.ndarray) -> float:
+    """The median distance to the nearest other point, among some hundreds of them; inf for a single point."""
+    some = np.unique(xy[:: 1 + len(xy) // 400], axis=0)
+    apart = np.linalg.norm(some[:, None] - some, axis=2)
+    np.fill_diagonal(apart, np.inf)
+    return float(np.median(apart.min(axis=1)))
+
+
+def sites_look_like_degrees(xy: np.ndarray) -> bool:
+    """As metres, the sites would stand within a step of each other."""
+    return in_range(xy) and is_fine(xy, 0) and spacing(xy) < (1 if is_fine(xy) else 0.5)
+
+
+def creeps(xy: np.ndarray, speeds: np.ndarray) -> bool:
+    """Whether nodes move, at these speeds, and nearly always too slowly for metres."""
+    moving = speeds[speeds > 0]
+    if not len(moving) or not in_range(xy) or not is_fine(xy, 0):
+        return False
+    return bool(np.median(moving) < _SLOWEST_MPS and np.quantile(moving, 0.9) < 10 * _SLOWEST_MPS)
+
+
+def trace_looks_like_degrees(xy: np.ndarray, speeds: np.ndarray) -> bool:
+    """As metres, nodes would keep to one spot, or creep, or stand on each other's toes."""
+    extent = np.ptp(xy, axis=0).max()
+    if not 0 < extent <= _WIDEST or not in_range(xy):
+        return False
+    if not is_fine(xy):
+        return extent < 2 and creeps(xy, speeds)
+    if extent < 0.5:
+        return True
+    return creeps(xy, speeds) if speeds.any() else extent < 2 or spacing(xy) < 0.05
+
+
+def question(xy: np.ndarray) -> str:
+    """The message for points that look like degrees, with the options that fit them."""
+    x_reach, y_reach = np.abs(xy).max(axis=0)
+    choices = [f"if x is the longitude {setting(geographic=True)}"] * bool(y_reach <= 90)
+    choices += [f"if x is the latitude {setting(geographic=True, order='lat-lon')}"] * bool(x_reach <= 90)
+    return f"x and y look like degrees: {'; '.join(choices)}; for metres {setting(geographic=False)}"
+
+
+def evident_order(xy: np.ndarray) -> str | None:
+    """The order of two columns of degrees, if one of them is too large for a latitude."""
+    first, second = np.median(np.abs(xy), axis=0) > 90
+    return None if first == second else "lon-lat" if first else "lat-lon"
+
+
+def assumed_order(xy: np.ndarray, order: str) -> str:
+    """The warning for points whose order was taken from their format."""
+    first, other = ("longitude", "lat-lon") if order == "lon-lat" else ("latitude", "lon-lat")
+    return (
+        f"POINT({xy[0, 0]:.9g} {xy[0, 1]:.9g}) was read with the {first} first: to confirm that "
+        f"{setting(order=order)}; otherwise {setting(order=other)}"
+    )

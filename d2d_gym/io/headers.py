@@ -1,0 +1,88 @@
+"""Finding the delimiter and the header in the first lines of a table."""
+
+import csv
+import re
+from collections.abc import Container, Iterable, Iterator, Sequence
+from itertools import islice, zip_longest
+from typing import Any
+
+from d2d_gym.io.numerals import readings
+
+_LONGEST_HEADING = 200  # the patterns below are slow on long text
+POINT = re.compile(r"\s*(?:SRID=\d+;)?POINT ?Z?M? ?\(\s*([^\s()]++)\s+([^\s()]++)[^()]*+\)\s*", re.IGNORECASE)
+_BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[](?:in )?(.*)[)\]]")
+_TRAILING_UNIT = re.compile(r"(.+?)[\s_/]+(?:in[ _])?([mµμun]?s|secs?|seconds|min|h|[kcm]?m|ft|px|deg|utc)")
+
+
+def squeeze(name: str) -> str:
+    """The name in lower case, without spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """Both `Time (ms)` and `time_ms` give ("time", "ms")."""
+    heading = heading.casefold().strip()[:_LONGEST_HEADING]
+    found = _BRACKETED_UNIT.fullmatch(heading) or _TRAILING_UNIT.fullmatch(heading)
+    return (squeeze(found[1]), found[2].strip()) if found else (squeeze(heading), "")
+
+
+def row_reader(lines: Iterable[str], delimiter: str) -> Any:
+    """A `csv.reader`. With spaces as the delimiter, a unit in brackets stays with its heading."""
+    if delimiter == " ":
+        lines = (re.sub(r"(?<!\s)\s++(?=[(\[])", "", line).replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """One line's cells, without empty ones at its end."""
+    cells = [cell.strip() for cell in next(row_reader([line[:20_000]], delimiter))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _holds_data(cells: Sequence[str]) -> bool:
+    numbers = (cell for cell in cells[:30] if readings(cell))
+    return len(list(islice(numbers, 2))) == 2 or any(map(POINT.fullmatch, cells[:30]))
+
+
+def _holds_units(cells: Sequence[str]) -> bool:
+    units = any(name_and_unit(f"x {cell}")[1] for cell in cells)
+    return units and not re.search(r"\d", "".join(cells))
+
+
+def _with_unit(heading: str, unit: str) -> str:
+    unit = unit.strip("()[]-")
+    return f"{heading} ({unit})" if unit and not name_and_unit(heading)[1] else heading
+
+
+def layouts(
+    head: Sequence[str], delimiter: str, usual: Container[str], chosen: Container[str]
+) -> Iterator[tuple[tuple[float, int], int, int, str, list[str]]]:
+    """Each line that may be the header: its merit, its number, the lines above the data, and its cells."""
+    rows = [(number, cells_of(line, delimiter)) for number, line in enumerate(head, 1)]
+    rows = [(number, cells) for number, cells in rows if len(cells) > 1]
+    started = False
+    for k, (number, cells) in enumerate(rows):
+        if _holds_data(cells):
+            if not started:  # no header
+                yield (1, -number), number, number - 1, delimiter, [""] * len(cells)
+            started = True
+            continue
+        if cells[0] == "#" and delimiter == " ":
+            cells = cells[1:]
+        known = sum(name_and_unit(cell)[0] in usual or squeeze(cell) in chosen for cell in cells)
+        skip, below = rows[k + 1] if k + 1 < len(rows) else (number, [])
+        if known and _holds_units(below):
+            cells = [_with_unit(*pair) for pair in zip_longest(cells, below, fillvalue="")]
+            below = rows[k + 2][1] if k + 2 < len(rows) else []
+        else:
+            skip = number
+        fits = _holds_data(below) and len(below) <= len(cells)
+        yield (
+            (known + 1.25 * fits + 0.25 * (len(below) == len(cells)), -number),
+            number,
+            skip,
+            delimiter,
+            cells,
+        )
