@@ -100,7 +100,9 @@ def test_sites_from_a_table_beside_the_file(saved):
         ("x,y,kind\n1,2,marco", "line 2: .*did you mean 'macro'"),
         ("x,y\n1,2\n3,", "line 3: the site has no position"),
         ("x,y\n", "no sites"),
-        pytest.param("x,y\n" + "1,2\n" * (limits.MAX_SITES + 1), "limit", id="too many"),
+        pytest.param(
+            "x,y\n" + "".join(f"{k},2\n" for k in range(limits.MAX_SITES + 1)), "limit", id="too many"
+        ),
     ],
 )
 def test_a_wrong_site_table(saved, table, message):

@@ -4,20 +4,17 @@ import argparse
 import warnings
 from pathlib import Path
 
-import numpy as np
-
 from d2d_gym.cli.options import add_scenario_arguments, scenario_from
-from d2d_gym.errors import InputError
+from d2d_gym.errors import InputError, InputWarning
+from d2d_gym.io.advice import InputNote, in_toml
 from d2d_gym.io.files import write_text
 from d2d_gym.io.scenario_file import dump_scenario
 from d2d_gym.io.textfile import error_at
-from d2d_gym.io.traces import TraceMobility
-from d2d_gym.scenario import Scenario
-
-_TRIAL_STEPS = 200
+from d2d_gym.scenario import DEFAULT_ENV, Scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
     parser.epilog = "With no file, the commented scenario goes to standard output."
     parser.add_argument(
         "words",
@@ -27,20 +24,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--out", "--write", metavar="FILE", help="write the scenario here")
     parser.add_argument("--check", metavar="FILE", nargs="?", const="", help="load this file and run it")
+    parser.add_argument(
+        "--draw",
+        "--plot",
+        metavar="PICTURE",
+        help="check, and draw the trace over the sites (.png, .pdf, .svg)",
+    )
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
     add_scenario_arguments(parser)
 
 
 def _files(args: argparse.Namespace) -> tuple[str | None, str | None]:
-    """The file to check and the file to write, from the words and the flags."""
+    """The file to check and the file to write, from the words and the flags. "" checks the preset."""
     words, check, out = list(args.words), args.check, args.out
+    if args.draw and check is None:
+        check = ""
     verb = words.pop(0) if words and words[0] in ("check", "write", "new", "init") else None
     if len(words) > 1 or (words and (check or (out and verb != "check" and check is None))):
         raise InputError("give one file to write or to check (see d2d-gym scenario --help)")
     if verb == "check" or check == "":
-        check = words[0] if words else check or args.scenario
-        if not check:
-            raise InputError("name the file to check: d2d-gym scenario --check FILE")
+        check = words[0] if words else check or args.scenario or ""
+        if not (check or args.env or args.draw):
+            raise InputError("name the file to check: d2d-gym scenario --check FILE, or --check --env ID")
     elif words and (verb or args.force or args.scenario or not Path(words[0]).expanduser().exists()):
         out = words[0]
     elif words:
@@ -50,50 +55,28 @@ def _files(args: argparse.Namespace) -> tuple[str | None, str | None]:
     return check, out
 
 
-def _trial(scenario: Scenario) -> str:
-    """Run the start of seed 0 without clustering."""
-    from d2d_gym.env.single import D2DClusterEnv  # compiles the simulator, which writing a file does not need
+def _check(name: str, args: argparse.Namespace) -> Scenario:
+    """Load the scenario, run it, and print what was understood and what is doubtful."""
+    from d2d_gym.cli import scenario_check as check  # loads the simulator, which writing a file does not need
 
-    env = D2DClusterEnv(scenario)
-    env.reset(seed=0)
-    present, throughput_bps = [], []
-    for _ in range(min(scenario.n_steps, _TRIAL_STEPS)):
-        present.append(int(env.snapshot().present.sum()))
-        throughput_bps.append(env.step(np.zeros(scenario.n_users, int))[4]["throughput_dl_bps"])
-    users = f"{min(present)} to {max(present)}" if min(present) < max(present) else present[0]
-    return (
-        f"{len(present)} steps without clustering: {users} users present, "
-        f"{np.mean(throughput_bps) / 1e6:.3g} Mbit/s downlink"
-    )
-
-
-def _summary(s: Scenario) -> dict[str, str]:
-    x_min, y_min, x_max, y_max = s.bounds_m
-    if isinstance(s.mobility, TraceMobility):
-        mobility = f'{repr(s.mobility.trace).strip("<>")}, place = "{s.mobility.placement(s)}"'
-    else:
-        mobility = f"{s.mobility} at {s.speed_kmh:g} km/h, {len(s.hotspots)} hotspot(s)"
-    return {
-        "episode": f"{s.n_users:,} users, {s.n_steps:,} steps of {s.step_s:g} s",
-        "layout": f"{s.n_cells} serving cell(s), users within {x_max - x_min:,.0f} m by {y_max - y_min:,.0f} m",
-        "traffic": ", ".join(
-            f"{c.share:.0%} {c.name or 'at'} {c.dl_bps / 1e3:,g}/{c.ul_bps / 1e3:,g}" for c in s.traffic
-        )
-        + " kbit/s down/up",
-        "mobility": mobility,
-        "seed 0": _trial(s),
-    }
-
-
-def _check(path: str, scenario: Scenario) -> None:
     with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        scenario = scenario_from(args)
         try:
-            summary = _summary(scenario)
+            if args.draw:
+                check.draw(Path(args.draw).expanduser(), scenario)
+                print(f"drew {args.draw}")
+            trial = check.run_trial(scenario)
         except InputError as error:
-            raise error_at(path, None, error) from None
-    print(f"{path} is a valid scenario")
-    for label, text in [*summary.items(), *(("warning", warning.message) for warning in caught)]:
+            raise error_at(name, None, in_toml(str(error))) from None
+        lines, doubts = [*check.summary(scenario, trial).items()], [*check.doubts(scenario, trial)]
+    said = [("note" if issubclass(w.category, InputNote) else "warning", str(w.message)) for w in caught]
+    print(f"{name} is a valid scenario")
+    for label, text in [*lines, *sorted(dict.fromkeys(said), key=lambda line: line[0])]:
         print(f"  {label:<9}{text}")
+    for text in doubts:
+        print(f"  {'warning':<9}{text}")
+    return scenario
 
 
 def _write(path: Path, scenario: Scenario, force: bool) -> None:
@@ -107,12 +90,12 @@ def _write(path: Path, scenario: Scenario, force: bool) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    """Check a scenario, write one, or both."""
     check, out = _files(args)
     args.scenario = check or args.scenario
-    scenario = scenario_from(args)
-    if check:
-        _check(check, scenario)
+    checking = check is not None
+    scenario = _check(check or args.env or DEFAULT_ENV, args) if checking else scenario_from(args)
     if out not in (None, "-"):
         _write(Path(out).expanduser(), scenario, args.force)
-    elif out or not check:
+    elif out or not checking:
         print(dump_scenario(scenario), end="")

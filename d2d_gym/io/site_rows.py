@@ -206,9 +206,9 @@ class _Reader:
                 examples = ", ".join(repr(cell[:30]) for cell, _ in cells.most_common(3))
                 heading = self.table.header[self.traits[role]]
                 problem = (
-                    f"{cells.total():,} row(s) with {examples} under {heading!r}, which is no usable {role}"
+                    f"{heading!r} gives no usable {role} in {cells.total():,} row(s), such as {examples}"
                 )
-                warn(self.table.path, f"{problem}, {meant[role]}")
+                warn(self.table.path, f"{problem}: those sites {meant[role]}")
 
     def geographic(self, xy: np.ndarray, line: int, trace_in_degrees: bool) -> bool:
         """Whether the positions are degrees. This also puts the longitude first, or scales to metres."""

@@ -1,0 +1,226 @@
+"""What `d2d-gym scenario --check` understood of a scenario, and what it finds implausible."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from d2d_gym.env.single import D2DClusterEnv
+from d2d_gym.errors import InputError
+from d2d_gym.io.traces import Trace, TraceMobility
+from d2d_gym.scenario import Scenario, Site
+
+_TRIAL_STEPS = 200
+_FAST_KMH = 150  # no crowd or town traffic keeps this up
+_SLOW_KMH = 0.3  # a tenth of walking pace
+_LEAP_KMH = 500  # faster than any train
+_NEAR_SITES_M = 5.0
+_FAR_SITE_M = 5000.0
+_LONG_GAP_S = 1800.0
+
+
+@dataclass
+class Trial:
+    """The start of seed 0 without clustering. The lists have an entry for each step."""
+
+    present: list[int]
+    throughput_bps: list[float]
+    uncovered: int = 0  # users in downlink outage, summed over the steps
+    in_range: bool = False  # whether any two users could ever be linked
+    gains: bool = False  # whether any link would ever have saved PRBs
+
+
+def run_trial(scenario: Scenario) -> Trial:
+    """Run the start of seed 0 without clustering."""
+    env, trial = D2DClusterEnv(scenario), Trial([], [])
+    env.reset(seed=0)
+    for _ in range(min(scenario.n_steps, _TRIAL_STEPS)):
+        snapshot = env.snapshot()
+        trial.present.append(int(snapshot.present.sum()))
+        trial.uncovered += int((snapshot.present & ~snapshot.covered_dl).sum())
+        trial.gains = trial.gains or len(snapshot.pairs().head) > 0
+        trial.in_range = trial.in_range or trial.gains or len(snapshot.pairs(-np.inf).head) > 0
+        trial.throughput_bps.append(env.step(np.zeros(scenario.n_users, int))[4]["throughput_dl_bps"])
+    return trial
+
+
+def _median_speed_kmh(trace: Trace) -> float | None:
+    """Of the moves between samples in which a node does move."""
+    speeds = trace.moves()[0]
+    return 3.6 * float(np.median(speeds[speeds > 0])) if speeds.any() else None
+
+
+def _describe_trace(mobility: TraceMobility, s: Scenario) -> str:
+    trace = mobility.trace
+    speed_kmh = _median_speed_kmh(trace)
+    facts = [
+        repr(trace).strip("<>"),
+        "nobody moves" if speed_kmh is None else f"median speed {speed_kmh:,.1f} km/h",
+        f'place = "{mobility.placement(s)}"',
+    ]
+    if trace.origin:
+        facts.append(f"(0, 0) is at longitude {trace.origin[0]:.5f}, latitude {trace.origin[1]:.5f}")
+    return ", ".join(facts)
+
+
+def _describe_sites(sites: tuple[Site, ...]) -> str:
+    places = np.unique([(site.x_m, site.y_m) for site in sites], axis=0)
+    small, sectors = sum(s.kind == "small" for s in sites), sum(s.azimuth_deg is not None for s in sites)
+    text = f"{len(sites):,} sites on {len(places):,} mast(s): {len(sites) - small:,} macro, {small:,} small"
+    text += f", {sectors:,} with an azimuth" * bool(sectors)
+    if len(places) > 1:
+        text += f"; median {np.median(KDTree(places).query(places, 2)[0][:, 1]):,.1f} m to the next mast"
+    return text
+
+
+def summary(s: Scenario, trial: Trial) -> dict[str, str]:
+    """What the scenario comes to, by topic."""
+    x_min, y_min, x_max, y_max = s.bounds_m
+    lines = {
+        "episode": f"{s.n_users:,} users, {s.n_steps:,} steps of {s.step_s:g} s",
+        "layout": f"{s.n_cells} serving cell(s), users within {x_max - x_min:,.0f} m by {y_max - y_min:,.0f} m",
+    }
+    if s.sites:
+        lines["sites"] = _describe_sites(s.sites)
+    classes = (f"{c.share:.0%} {c.name or 'at'} {c.dl_bps / 1e3:,g}/{c.ul_bps / 1e3:,g}" for c in _classes(s))
+    lines["traffic"] = ", ".join(classes) + " kbit/s down/up"
+    if isinstance(s.mobility, TraceMobility):
+        lines["mobility"] = _describe_trace(s.mobility, s)
+    else:
+        lines["mobility"] = f"{s.mobility} at {s.speed_kmh:g} km/h, {len(s.hotspots)} hotspot(s)"
+    fewest, most = min(trial.present), max(trial.present)
+    lines["seed 0"] = (
+        f"{len(trial.present)} steps without clustering: {f'{fewest} to {most}' if fewest < most else most} users "
+        f"present, {np.mean(trial.throughput_bps) / 1e6:.3g} Mbit/s downlink"
+    )
+    return lines
+
+
+def _classes(s: Scenario) -> tuple:
+    return s.traffic if isinstance(s.traffic, tuple) else ()
+
+
+def _trace_doubts(mobility: TraceMobility, s: Scenario) -> Iterator[str]:
+    trace = mobility.trace
+    speeds, durations_s = trace.moves()
+    speed_kmh = _median_speed_kmh(trace)
+    if speed_kmh is not None and speed_kmh > _FAST_KMH:
+        yield (
+            f"the trace's median speed is {speed_kmh:,.0f} km/h, which is implausible for walkers or town traffic: "
+            "look at its length_unit, time_unit, fps and id column"
+        )
+    elif (leaps := (3.6 * speeds > _LEAP_KMH).sum()) > 0:
+        yield (
+            f"{leaps:,} of the trace's {len(speeds):,} moves are faster than {_LEAP_KMH} km/h, up to "
+            f"{3.6 * speeds.max():,.0f}: these may be stray fixes, or several people under one id"
+        )
+    if speed_kmh is not None and speed_kmh < _SLOW_KMH:
+        yield (
+            f"the trace's median speed is only {speed_kmh:.2g} km/h: unless people stand, its times are frames "
+            "(fps) or smaller units (time_unit), or its positions degrees (geographic) or km (length_unit)"
+        )
+    gaps = (durations_s > _LONG_GAP_S) & (speeds > 0)
+    if gaps.any() and durations_s[gaps].max() > 20 * np.median(durations_s):
+        yield (
+            f"nodes glide through {gaps.sum():,} gap(s) of up to {durations_s[gaps].max() / 3600:,.1f} h between "
+            f"samples: to have them absent meanwhile set max_gap_s={_LONG_GAP_S:.0f}"
+        )
+    if s.sites:
+        if mobility.place == "auto" and mobility.placement(s) != "keep":
+            yield (
+                "the trace and the sites are not on one map, so the trace was moved to the middle of the area: give "
+                'both in degrees or in the same metres, or to accept this set place="centre"'
+            )
+        some = mobility.on_layout(trace.xy_m[:: 1 + len(trace.xy_m) // 1000], s)
+        apart_m = np.median(KDTree([(site.x_m, site.y_m) for site in s.sites]).query(some)[0])
+        if apart_m > _FAR_SITE_M:
+            yield f"the trace is a median {apart_m / 1000:,.1f} km from the nearest site"
+
+
+def _site_doubts(sites: tuple[Site, ...]) -> Iterator[str]:
+    """Sectors of one mast may share a position, and so may a macro and a small cell."""
+    xy = np.array([(site.x_m, site.y_m) for site in sites])
+    gaps_m = [
+        float(np.linalg.norm(xy[a] - xy[b]))
+        for a, b in KDTree(xy).query_pairs(_NEAR_SITES_M)
+        if sites[a].kind == sites[b].kind
+        and (
+            sites[a].azimuth_deg == sites[b].azimuth_deg
+            or None in (sites[a].azimuth_deg, sites[b].azimuth_deg)
+        )
+    ]
+    if gaps_m:
+        yield (
+            f"{len(gaps_m):,} pair(s) of sites are within {_NEAR_SITES_M:g} m, the closest {min(gaps_m):.3g} m apart, "
+            "and jam each other: if the positions are degrees or km, say so by geographic or length_unit; if they "
+            f"are the cells of one mast, give azimuths or for a file of sites set merge_m={_NEAR_SITES_M:g}"
+        )
+
+
+def _better_offset(mobility: TraceMobility, s: Scenario) -> list[int] | None:
+    """A shift of the trace towards the edge of the area under which some pair does gain."""
+    x_min, _, x_max, _ = s.bounds_m
+    for share in (0.4, 0.25, -0.4):
+        offset_m = [round(mobility.offset_m[0] + share * (x_max - x_min)), round(mobility.offset_m[1])]
+        shifted = TraceMobility(
+            mobility.trace,
+            place=mobility.place,
+            offset_m=(offset_m[0], offset_m[1]),
+            start_s=mobility.start_s,
+            crop=mobility.crop,
+        )
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            if run_trial(s.replace(mobility=shifted)).gains:
+                return offset_m
+    return None
+
+
+def _no_gain(s: Scenario, trial: Trial) -> str:
+    if max(trial.present) < 2:
+        why = "no two users are present at one time"
+    elif not trial.in_range:
+        why = f"no two users come within D2D range (at most {s.d2d_range_m:g} m) of each other"
+    else:
+        why = "neighbours have links so alike, as next to a site, that relaying costs more PRBs than it saves"
+        if isinstance(s.mobility, TraceMobility) and (offset_m := _better_offset(s.mobility, s)):
+            why += f"; to move the trace to where some gain, set offset_m={offset_m}"
+    return f"no pair gains in any step of seed 0, so no policy can save PRBs there: {why}"
+
+
+def doubts(s: Scenario, trial: Trial) -> Iterator[str]:
+    """What is allowed but implausible."""
+    if isinstance(s.mobility, TraceMobility):
+        yield from _trace_doubts(s.mobility, s)
+    elif s.speed_kmh > _FAST_KMH:
+        yield f"every user moves at {s.speed_kmh:g} km/h, which is implausible for walkers or town traffic"
+    if s.sites:
+        yield from _site_doubts(s.sites)
+    if trial.uncovered > 0.25 * sum(trial.present):
+        yield f"users are without downlink coverage {trial.uncovered / sum(trial.present):.0%} of the time"
+    if not trial.gains:
+        yield _no_gain(s, trial)
+
+
+def draw(path: Path, s: Scenario) -> None:
+    """Draw the whole trace over the sites; without a trace, the paths of seed 0."""
+    from d2d_gym.render.trace_map import draw_map, trace_moves  # matplotlib is slow to load
+
+    sites, traced = s.sites, isinstance(s.mobility, TraceMobility)
+    if not sites or not traced:  # a trace that misses the area cannot be run, but is worth seeing
+        env = D2DClusterEnv(s.replace(mobility="random-direction") if traced else s)
+        env.reset(seed=0)
+        worlds = env.simulator.worlds
+        sites = sites or tuple(
+            Site(x, y, "small" if tier else "macro", k < s.n_cells)
+            for k, (x, y, tier) in enumerate(worlds.sites[0])
+        )
+    if isinstance(s.mobility, TraceMobility):
+        moves, label = trace_moves(s.mobility, s), s.mobility.trace.path.name
+    else:
+        paths = worlds.paths[0][: _TRIAL_STEPS + 1, :500]
+        moves, label = np.stack([paths[:-1], paths[1:]], 2).reshape(-1, 2, 2), "users of seed 0"
+    draw_map(path, s, sites, moves, label)
