@@ -5,14 +5,16 @@ import shutil
 import sys
 
 import gymnasium as gym
-import minari
 import numpy as np
 import pytest
 from integration_cases import CASES, ENV_ID, EXAMPLES, N_STEPS
 
 from d2d_gym import InputError, TraceMobility
 from d2d_gym.baselines import make_policy
-from d2d_gym.offline import export_dataset
+
+minari = pytest.importorskip("minari")
+
+from d2d_gym.offline import export_dataset  # noqa: E402
 
 TINY = {"n_users": 12, "n_steps": 3}
 
