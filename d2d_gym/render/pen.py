@@ -15,7 +15,7 @@ _ZOOM = 2  # shapes are drawn this many times too large, then averaged down
 @functools.cache
 def _font(size: int) -> ImageFont.FreeTypeFont:
     path = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
-    return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
+    return ImageFont.truetype(str(path), size, layout_engine=ImageFont.Layout.BASIC)  # Pillow 10.0: no Path
 
 
 @functools.lru_cache(maxsize=1024)
@@ -28,6 +28,7 @@ def _stencil(text: str, size: int, anchor: str) -> tuple[Image.Image, int, int]:
 
 
 def text_width(text: str, size: int) -> float:
+    """The width of the text in pixels."""
     return _font(size).getlength(text)
 
 
@@ -49,9 +50,11 @@ class Pen:
         self._texts: list[tuple[Point, str, int, str, str]] = []
 
     def line(self, points: Sequence[Point], colour: str, width: float = 1) -> None:
+        """A line through the points."""
         self._draw.line([(x * _ZOOM, y * _ZOOM) for x, y in points], colour, round(width * _ZOOM))
 
     def box(self, left: float, top: float, right: float, bottom: float, fill: str) -> None:
+        """A filled rectangle."""
         self._draw.rectangle([edge * _ZOOM for edge in (left, top, right, bottom)], fill)
 
     def marker(self, shape: str, at: Point, radius: float, fill: str, outline: str = INK) -> None:
@@ -67,9 +70,11 @@ class Pen:
             self._draw.polygon([(x - r, y + 0.7 * r), (x, y - 1.1 * r), (x + r, y + 0.7 * r)], fill, outline)
 
     def text(self, at: Point, text: str, size: int = 12, colour: str = INK, anchor: str = "lm") -> None:
+        """One line of text. `anchor` is Pillow's: "lm" puts the middle of its left edge `at` the point."""
         self._texts.append((at, text, size, colour, anchor))
 
     def finish(self) -> Image.Image:
+        """The picture, at the size of the background."""
         image = self._image.reduce(_ZOOM)
         for (x, y), text, size, colour, anchor in self._texts:
             mask, left, top = _stencil(text, size, anchor)
