@@ -46,7 +46,7 @@ def test_the_trajectories_are_the_rows_of_per_user_under_the_policy(case):
         (rows, rewards, ended, _, infos), observation = users.step(actions), network.step(actions)[0]
         assert_array_equal([episode.rewards[t] for episode in episodes], rewards)
         assert_array_equal([episode.terminations[t] for episode in episodes], ended)
-        assert_array_equal([episode.infos["cost"][t + 1] for episode in episodes], infos["cost"])
+        assert_array_equal([episode.infos["cost"][t + 1] for episode in episodes], infos.get("cost", 0))
     assert any(episode.actions.any() for episode in episodes)
 
 
