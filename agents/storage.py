@@ -152,7 +152,7 @@ def load_agent(source: str | os.PathLike = "ppo", scenario: Scenario | None = No
     Args:
         source: `"ppo"` for the shipped agent, a run's folder for its best agent, or a `.safetensors` file.
         scenario: The task that it will play. `"ppo"` is the capacity agent if this rewards throughput and does
-            not charge for energy.
+            not charge for energy, and it keeps to this scenario's `energy_budget`. An own agent stays as trained.
 
     Returns:
         An `Agent`, or a `GeneralAgent` for a general learner's run. Both have `predict`, `action_mode`, `algo`
@@ -163,4 +163,18 @@ def load_agent(source: str | os.PathLike = "ppo", scenario: Scenario | None = No
             the scenario's sizes.
     """
     path = _checkpoint_path(source, scenario)
-    return agent_from(path, *read_checkpoint(path), scenario)
+    agent = agent_from(path, *read_checkpoint(path), scenario)
+    return _following(agent, scenario) if source == "ppo" and scenario and isinstance(agent, Agent) else agent
+
+
+def _following(agent: Agent, scenario: Scenario) -> Agent:
+    """A shipped agent that prices energy against the scenario's budget, or not at all if energy is free.
+
+    Any other `energy_weight` leaves the slope as trained: the actor's corrections are fitted to it, and the agent
+    scores less with the scenario's own.
+    """
+    if not agent.config.energy_slope or scenario.reward is not None:
+        return agent
+    changes: dict[str, Any] = {"energy_budget": scenario.energy_budget}
+    config = dataclasses.replace(agent.config, **changes if scenario.energy_weight else {"energy_slope": 0.0})
+    return Agent(config, agent.weights)

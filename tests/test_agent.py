@@ -151,3 +151,11 @@ def test_the_same_weights_outscore_ceea_at_other_sizes(n_users, n_seeds):
 def test_the_capacity_agent_serves_more_than_calb():
     result = run(["ppo", "calb"], range(3), scenario=d2d_gym.scenario.PRESETS["D2DCapacity-v0"])
     assert (result.values("ppo", "throughput_dl_bps") > result.values("calb", "throughput_dl_bps")).all()
+
+
+@pytest.mark.parametrize("changes", [{"energy_budget": 0.0}, {"energy_budget": 0.05}, {"energy_weight": 0}])
+def test_the_shipped_agent_follows_the_scenarios_energy_terms(changes):
+    scenario = d2d_gym.Scenario(**changes)
+    result = run({"told": "ppo", "untold": load_agent()}, range(3), scenario=scenario)
+    assert result.values("told").mean() > 1.05 * result.values("untold").mean()
+    assert load_agent("ppo", d2d_gym.Scenario()).fingerprint == load_agent().fingerprint

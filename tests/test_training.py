@@ -148,6 +148,13 @@ def test_the_command_trains_compares_and_extends_a_run(tmp_path, monkeypatch, ca
         ("--test-episodes -1", "--test-episodes"),
         ("--users 20000 --n-envs 4000", "n_envs"),
         ("--resume", "no run"),
+        ("--algo pop", "'ppo'"),
+        ("--algo dqn --gamma 0.9", "--gamma is a hyperparameter of --algo ppo"),
+        ("--seeds 1,2,1", "seed 1 is listed twice"),
+        ("--seeds 0:99999999999", "1,000 training seeds"),
+        ("--seeds 0,1 --seed 2", "not both"),
+        ("--seeds 0,1 --baselines ceaa", "'ceea'"),
+        ("--workers 0", "workers"),
     ],
 )
 def test_a_wrong_flag_is_named_before_anything_is_made(flags, cause, tmp_path, monkeypatch, capsys):
@@ -171,6 +178,7 @@ def test_a_run_is_neither_overwritten_nor_mixed(flags, cause, tmp_path, capsys):
     assert cause in capsys.readouterr().err and contents(folder) == before
 
 
+@pytest.mark.filterwarnings("error::d2d_gym.errors.InputWarning")
 def test_a_run_of_format_1_loads_acts_as_it_did_and_resumes(tmp_path, no_curve):
     folder = shutil.copytree(STORED / "run-v1", tmp_path / "run")
     run, earlier = Run.resume(folder), logged(folder)
@@ -184,6 +192,13 @@ def test_a_run_of_format_1_loads_acts_as_it_did_and_resumes(tmp_path, no_curve):
     run.settings = dataclasses.replace(run.settings, steps=run.settings.steps + 1)
     run.train(progress=False)
     assert logged(folder)[:-1] == earlier
+    assert read_csv(folder / "progress.csv")[-1]["train_seconds"] == ""  # format 1 did not record it
+    first = compare(
+        [folder / "untrained.safetensors"], seeds, scenario=run.scenario, workers=1, progress=False
+    )
+    assert first.values(first.policies[0]).mean() == pytest.approx(
+        float(earlier[0]["validation_score"]), rel=1e-4
+    )
 
 
 class Creates:
