@@ -40,10 +40,11 @@ class GeneralTrainer:
 
     def __init__(self, scenario: Scenario, settings: Settings, device: str = "cpu") -> None:
         learner = LEARNERS[settings.algo]
-        self.model: Any = learner.build(scenario, settings.seed, settings.n_envs, device)
+        model: Any = learner.build(scenario, settings.seed, settings.n_envs, device)
+        self.model = model
         self.model.set_logger(Logger(None, []))
         self._replays = isinstance(self.model, OffPolicyAlgorithm)
-        rollout = self.model.train_freq.frequency if self._replays else self.model.n_steps
+        rollout = model.train_freq.frequency if self._replays else model.n_steps
         self._length = -(-scenario.n_steps // rollout) * rollout
         self.steps_per_iteration = self._length * settings.n_envs
         self._iterations = -(-settings.steps // self.steps_per_iteration)

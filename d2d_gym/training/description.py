@@ -79,7 +79,7 @@ def differences(trained: Record, now: Record) -> Iterator[str]:
 
 def _comparable(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored scenario with the fields that were added since. A trace may move, and own code may be reworded."""
-    own = {
+    own: dict[str, Any] = {
         key: "own Python code"
         for key, value in stored.items()
         if isinstance(value, dict) and "python" in value

@@ -21,6 +21,7 @@ _RESULTS = (BEST, LAST, UNTRAINED, COMPARISON, CURVE)
 def new_folder(stem: Path) -> Iterator[Path]:
     """A folder that is this caller's alone: `stem`, or else `stem-2` and so on. It is removed if it stays empty."""
     had_parent = stem.parent.exists()
+    stem.parent.mkdir(parents=True, exist_ok=True)
     for folder in _numbered(stem):
         with suppress(FileExistsError):
             folder.mkdir(parents=True)  # of several processes, exactly one succeeds

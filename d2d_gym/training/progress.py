@@ -96,9 +96,8 @@ def draw_curve(path: Path, runs: list[list[Row]], baselines: Mapping[str, float]
     for number, rows in enumerate(runs):
         for name, look in _LINES.items():
             points = [(row["steps"], row[name]) for row in rows if name in row]
-            axes.plot(
-                [x for x, _ in points], [y for _, y in points], **look | ({"label": None} if number else {})
-            )
+            style = look | {"label": "_again"} if number else look  # the legend passes over "_" labels
+            axes.plot([x for x, _ in points], [y for _, y in points], **style)
     low, high = axes.get_ylim()
     near = [score for score in baselines.values() if score >= min(low, 0)]
     low, high = min(low, *near, 0), max(high, *near, 0)
