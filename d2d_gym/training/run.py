@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import sys
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -16,7 +15,7 @@ from d2d_gym import limits
 from d2d_gym.agents.general_trainer import GeneralTrainer
 from d2d_gym.agents.ppo import UserPPO
 from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import BEST, LAST, UNTRAINED, StoredAgent, load_agent, save_checkpoint
+from d2d_gym.agents.storage import BEST, UNTRAINED, StoredAgent, load_agent, save_checkpoint
 from d2d_gym.env.simulator import next_seed
 from d2d_gym.errors import InputError, require
 from d2d_gym.evaluation import compare
@@ -30,7 +29,7 @@ from d2d_gym.training.folder import (
     remove_scratch,
     set_comparison_aside,
 )
-from d2d_gym.training.interrupt import deferred_interrupt
+from d2d_gym.training.loop import COLUMNS, Loop
 from d2d_gym.training.progress import TIMES, Progress
 from d2d_gym.training.resume import Saved, Trainer, restore
 
@@ -188,10 +187,10 @@ class Run:
                     self.folder / BEST, best.agent, {}, steps=best.steps, validation_score=best.score
                 )
             if more:
-                columns = ("iteration", "steps", "seconds", "validation_score", "validation_within_budget")
-                log = Progress(self.folder, (*columns, *trainer.logged, *TIMES), saved.iteration, writer)
+                log = Progress(self.folder, (*COLUMNS, *trainer.logged, *TIMES), saved.iteration, writer)
                 with closing(log):
-                    self._iterate(trainer, record, saved, log, levels or {}, progress, stop)
+                    loop = Loop(trainer, self.settings, record, self.first_seed, self._score)
+                    loop.run(saved, log, levels or {}, progress, stop)
 
     def _trainer(self, device: str) -> Trainer:
         try:
@@ -204,65 +203,6 @@ class Run:
 
     def _restore(self, trainer: Trainer, record: Record) -> Saved:
         return restore(self.folder, trainer, record, self.commands, lambda agent: self._score(agent)[0])
-
-    def _iterate(
-        self,
-        trainer: Trainer,
-        record: Record,
-        saved: Saved,
-        log: Progress,
-        lines: Lines,
-        progress: bool,
-        stop: Callable[[], bool],
-    ) -> None:
-        best, times = saved.best.score if saved.best else -float("inf"), saved.times or {}
-        began = time.perf_counter() - (log.rows[-1].get("seconds", 0) if log.rows else 0)
-        each, checks = trainer.steps_per_iteration, self.settings.validations
-        total = -(-self.settings.steps // each)
-        interval_s = 0.5 if sys.stderr.isatty() else 15  # keep logs short
-        with (
-            deferred_interrupt() as interrupted,
-            tqdm(
-                desc="train",
-                total=total * each,
-                initial=max(saved.iteration, 0) * each,
-                unit="step",
-                disable=not progress,
-                mininterval=interval_s,
-            ) as bar,
-        ):
-            for iteration in range(
-                saved.iteration + 1, total + 1
-            ):  # iteration 0 only validates the first weights
-                row = {"iteration": float(iteration), "steps": iteration * each}
-                if iteration:
-                    wall, cpu = time.perf_counter(), time.process_time()
-                    row |= trainer.iterate(self.first_seed(iteration), 1 - (iteration - 1) / total)
-                    spent = dict(
-                        zip(TIMES, (time.perf_counter() - wall, time.process_time() - cpu), strict=True)
-                    )
-                    times = {name: before + spent[name] for name, before in times.items()}
-                    bar.update(each)
-                agent = trainer.agent()
-                validate = iteration * checks // total > (iteration - 1) * checks // total
-                if validate:
-                    score, within = self._score(agent)
-                    row |= {"validation_score": score, "validation_within_budget": within}
-                    if score > best:
-                        best = score
-                        save_checkpoint(
-                            self.folder / BEST, agent, {}, steps=iteration * each, validation_score=best
-                        )
-                    bar.set_postfix_str(f"validation {score:.4f}, best {best:.4f}", refresh=False)
-                clocks = times | {"seconds": time.perf_counter() - began}
-                log.add(row | {name: round(seconds, 2) for name, seconds in clocks.items()})
-                facts = {"iteration": iteration, "times": times or None, "trained_with": record}
-                save_checkpoint(self.folder / LAST, agent, trainer.state(), **facts)
-                stopped = interrupted.is_set() or stop()
-                if validate or stopped:
-                    log.draw(lines)
-                if stopped or interrupted.is_set():
-                    raise KeyboardInterrupt
 
     def _score(self, agent: StoredAgent) -> tuple[float, float]:
         return self._validate({"agent": agent}, 1, False)["agent"]

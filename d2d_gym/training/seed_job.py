@@ -1,10 +1,13 @@
 """What a worker does for one seed of a `RunGroup`, whether or not it shares the caller's disk."""
 
 import dataclasses
+import os
 import tempfile
 import threading
 from pathlib import Path
 from typing import NamedTuple
+
+from tqdm import tqdm
 
 from d2d_gym.agents.storage import LAST
 from d2d_gym.errors import InputError
@@ -15,6 +18,7 @@ from d2d_gym.version import __version__
 
 Files = dict[str, bytes]  # by their path within a run's folder
 _ONE_AT_A_TIME = threading.Lock()  # training seeds the global generators, which a Dask worker's threads share
+_BARS = threading.RLock()
 
 
 class Finished(NamedTuple):
@@ -39,10 +43,15 @@ class SeedJob:
     device: str
     tensorboard: bool
     version: str = __version__
+    caller: int = dataclasses.field(default_factory=os.getpid)
 
     def run(self, run: Run, files: Files | None) -> Finished:
         """Train one run to its end. `files` are its folder's, for a worker that may not see them."""
         seed = run.settings.seed
+        if os.getpid() != self.caller:
+            tqdm.set_lock(
+                _BARS
+            )  # tqdm's own is a semaphore, which leaks with a warning when a worker is killed
         try:
             if self.version != __version__:
                 raise InputError(f"the worker has d2d-gym {__version__}, not {self.version}")

@@ -1,0 +1,82 @@
+"""The training loop: iterate, validate, record and save, until the budget is spent."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tqdm import tqdm
+
+from d2d_gym.agents.settings import Settings
+from d2d_gym.agents.storage import BEST, LAST, StoredAgent, save_checkpoint
+from d2d_gym.training.description import Record
+from d2d_gym.training.interrupt import deferred_interrupt
+from d2d_gym.training.progress import TIMES, Progress
+from d2d_gym.training.resume import Saved, Trainer
+
+COLUMNS = ("iteration", "steps", "seconds", "validation_score", "validation_within_budget")
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What stays the same from one iteration of a run to the next."""
+
+    trainer: Trainer
+    settings: Settings
+    record: Record  # stored with each last checkpoint
+    first_seed: Callable[[int], int]  # of an iteration's episodes
+    validate: Callable[[StoredAgent], tuple[float, float]]  # the score, and the share of users within budget
+
+    def run(
+        self, saved: Saved, log: Progress, lines: dict[str, float], progress: bool, stop: Callable[[], bool]
+    ) -> None:
+        """Go on from `saved`. On Ctrl-C or `stop()`, raise `KeyboardInterrupt` once the iteration is saved."""
+        trainer = self.trainer
+        best, times = saved.best.score if saved.best else -float("inf"), saved.times or {}
+        began = time.perf_counter() - (log.rows[-1].get("seconds", 0) if log.rows else 0)
+        each, checks = trainer.steps_per_iteration, self.settings.validations
+        total = -(-self.settings.steps // each)
+        interval_s = 0.5 if sys.stderr.isatty() else 15  # keep logs short
+        with (
+            deferred_interrupt() as interrupted,
+            tqdm(
+                desc="train",
+                total=total * each,
+                initial=max(saved.iteration, 0) * each,
+                unit="step",
+                disable=not progress,
+                mininterval=interval_s,
+            ) as bar,
+        ):
+            for iteration in range(
+                saved.iteration + 1, total + 1
+            ):  # iteration 0 only validates the first weights
+                row = {"iteration": float(iteration), "steps": iteration * each}
+                if iteration:
+                    wall, cpu = time.perf_counter(), time.process_time()
+                    row |= trainer.iterate(self.first_seed(iteration), 1 - (iteration - 1) / total)
+                    spent = dict(
+                        zip(TIMES, (time.perf_counter() - wall, time.process_time() - cpu), strict=True)
+                    )
+                    times = {name: before + spent[name] for name, before in times.items()}
+                    bar.update(each)
+                agent = trainer.agent()
+                validate = iteration * checks // total > (iteration - 1) * checks // total
+                if validate:
+                    score, within = self.validate(agent)
+                    row |= {"validation_score": score, "validation_within_budget": within}
+                    if score > best:
+                        best = score
+                        save_checkpoint(
+                            log.folder / BEST, agent, {}, steps=iteration * each, validation_score=best
+                        )
+                    bar.set_postfix_str(f"validation {score:.4f}, best {best:.4f}", refresh=False)
+                clocks = times | {"seconds": time.perf_counter() - began}
+                log.add(row | {name: round(seconds, 2) for name, seconds in clocks.items()})
+                facts = {"iteration": iteration, "times": times or None, "trained_with": self.record}
+                save_checkpoint(log.folder / LAST, agent, trainer.state(), **facts)
+                stopped = interrupted.is_set() or stop()
+                if validate or stopped:
+                    log.draw(lines)
+                if stopped or interrupted.is_set():
+                    raise KeyboardInterrupt
