@@ -113,6 +113,7 @@ def test_it_trains_on_any_scenario(changes, tmp_path, no_curve):
 
 
 def test_the_command_trains_compares_and_extends_a_run(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("tensorboard")
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     monkeypatch.chdir(tmp_path)
