@@ -13,9 +13,9 @@ from d2d_gym.env.observation import (
     Observation,
     candidate_index,
     feature,
-    observe_candidates,
     to_candidate_action,
 )
+from d2d_gym.env.observe import observe_candidates
 from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Model, build_model

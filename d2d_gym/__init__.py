@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from d2d_gym import moved
-from d2d_gym.errors import InputError
+from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.scenario import PRESETS, Scenario
 from d2d_gym.scenario.parts import Hotspot, LogDistance, Site, TrafficClass
 from d2d_gym.version import __version__
 
 if TYPE_CHECKING:
+    from d2d_gym.env.preview import what_if
     from d2d_gym.evaluation import compare
     from d2d_gym.io.scenario_file import load_scenario
     from d2d_gym.io.traces import TraceMobility, load_trace
@@ -24,6 +25,7 @@ moved.install()
 __all__ = [
     "Hotspot",
     "InputError",
+    "InputWarning",
     "LogDistance",
     "SB3VecEnv",
     "Scenario",
@@ -35,6 +37,7 @@ __all__ = [
     "compare",
     "load_scenario",
     "load_trace",
+    "what_if",
 ]
 
 # In a checkout, agents/ and baselines/ lie beside the package; the wheel puts them inside it.
@@ -49,6 +52,7 @@ _LOADED_ON_USE = {
     "compare": "evaluation",
     "load_scenario": "io.scenario_file",
     "load_trace": "io.traces",
+    "what_if": "env.preview",
 }
 
 

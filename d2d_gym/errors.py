@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A wrong value, name or file. The command line prints it without a traceback."""
 
 
+class UnknownKeyword(InputError, TypeError):
+    """A keyword that nothing takes. It is a `TypeError` too, since libraries probe for keywords that way."""
+
+
 class InputWarning(UserWarning):
     """Input that was taken, but may not mean what was intended. The message names the remedy."""
 

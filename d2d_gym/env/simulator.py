@@ -1,64 +1,36 @@
 """`Simulator`: the batch of worlds behind every environment. A single environment is a batch of one."""
 
 import copy
-from typing import Any, NamedTuple
+import warnings
+from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
 from d2d_gym import limits
-from d2d_gym.env import outcome as O
+from d2d_gym.env import actions as A
+from d2d_gym.env.actions import ACTION_MODES
 from d2d_gym.env.observation import Observation, observation_space
+from d2d_gym.env.observe import Seen
+from d2d_gym.env.outcome import Outcome, empty_outcome
+from d2d_gym.env.own_reward import apply_own_reward
+from d2d_gym.env.scores import grant_from_the_top
 from d2d_gym.env.threads import available_cores, run_split
-from d2d_gym.env.transition import ACT, BEGIN, LOOK, advance, first_outside
-from d2d_gym.errors import InputError
+from d2d_gym.env.transition import ACT, BEGIN, LOOK, advance, advance_coupled
+from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.fields import check_choice, check_number
+from d2d_gym.network import doubts
 from d2d_gym.network import rows as R
-from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.snapshot import Snapshot, last_heads
 from d2d_gym.network.worlds import Worlds
 from d2d_gym.scenario import Scenario
 
-ACTION_MODES = ("candidates", "assignment")
 _USERS_PER_THREAD = 400  # with fewer in its run, a thread costs more to wake than it saves
-
-
-class Outcome(NamedTuple):
-    """What a step did in each world; the rows are named in `outcome.py`."""
-
-    head: np.ndarray  # (B, N)
-    counts: np.ndarray  # (B, COUNTS)
-    totals: np.ndarray  # (B, TOTALS + 1), the last being the reward
-    per_user: np.ndarray  # (B, PER_USER, N)
-    load: np.ndarray  # (B, LOAD_ROWS, C)
-
-    def info(self, b: int) -> dict[str, Any]:
-        """The `info` of one world."""
-        each, load = self.per_user[b], self.load[b]
-        info: dict[str, Any] = dict(zip(O.TOTALS, self.totals[b].tolist()))  # noqa: B905 (all but the reward)
-        info.update(zip(O.COUNTS, self.counts[b].tolist(), strict=True))
-        for row, name in enumerate(O.PER_USER):
-            info[name] = each[row]
-        info["head"], info["cell_prb_dl"], info["cell_prb_ul"] = (
-            self.head[b],
-            load[R.LOAD_DL],
-            load[R.LOAD_UL],
-        )
-        return info
-
-    def infos(self) -> dict[str, Any]:
-        """The same keys, each with a leading batch axis."""
-        infos = {
-            "head": self.head,
-            "cell_prb_dl": self.load[:, R.LOAD_DL],
-            "cell_prb_ul": self.load[:, R.LOAD_UL],
-        }
-        for names, values in ((O.TOTALS, self.totals), (O.COUNTS, self.counts), (O.PER_USER, self.per_user)):
-            infos.update((name, values[:, row]) for row, name in enumerate(names))
-        return infos
+_EPISODES_DOUBTED = 3  # the first worlds of a simulator are searched for what `doubts.py` warns of
 
 
 def check_seed(seed: Any) -> int:
+    """The seed as an int, or an InputError."""
     return check_number("seed", seed, 0, limits.MAX_SEED, whole=True)
 
 
@@ -71,10 +43,18 @@ def next_seed(previous: int) -> int:
 
 
 class Simulator:
-    """`size` worlds that step together. Every array it returns is new, so callers may keep or change them."""
+    """`size` worlds that step together. Every array it returns is new, so callers may keep or change them.
+
+    With `masks=False` the observation has no "action_mask", which in the assignment mode grows with N².
+    """
 
     def __init__(
-        self, scenario: Scenario, size: int = 1, action_mode: str = "candidates", n_threads: int | None = None
+        self,
+        scenario: Scenario,
+        size: int = 1,
+        action_mode: str = "candidates",
+        n_threads: int | None = None,
+        masks: bool = True,
     ) -> None:
         check_choice("action_mode", action_mode, ACTION_MODES)
         size = check_number("num_envs", size, 1, limits.MAX_ENVS, whole=True)
@@ -82,68 +62,115 @@ class Simulator:
         if n_threads is None:
             n_threads = max(1, min(available_cores(), size * n // _USERS_PER_THREAD))
         self.n_threads = min(size, check_number("n_threads", n_threads, 1, whole=True))
-        self.scenario, self.size, self.action_mode = scenario, size, action_mode
-        self.n_choices = n if action_mode == "assignment" else scenario.n_candidates + 1
+        self.scenario, self.size, self.action_mode, self.masks = scenario, size, action_mode, masks
+        self.n_choices = A.n_choices(scenario, action_mode)
         # The mask's space holds four arrays of its shape, and each step makes one more.
-        if 5 * size * n * self.n_choices > limits.MAX_BATCH_BYTES // 4:
+        if masks and 5 * size * n * self.n_choices > limits.MAX_BATCH_BYTES // 4:
             raise InputError(
                 f"{size:,} action masks of {n:,} × {self.n_choices:,} are too large: lower num_envs or n_users"
                 + (', or use action_mode="candidates"' if action_mode == "assignment" else "")
             )
         self.worlds = Worlds(scenario, size)
-        self.action_space = spaces.MultiDiscrete(np.full(n, self.n_choices))
-        self.observation_space = observation_space(scenario, self.n_choices)
+        self.action_space: Any = A.action_space(scenario, action_mode)
+        self.observation_space = observation_space(scenario, self.n_choices * masks)
         self.started = np.zeros(size, bool)
-        self.last_head = np.tile(np.arange(n), (size, 1))  # as applied in each world's last step
-        self.last_load = np.zeros((size, R.LOAD_ROWS, scenario.n_cells))  # of the cells in that step
-        self._layout: list[Any] = [(k, (size, *v.shape), v.dtype) for k, v in self.observation_space.items()]  # type: ignore[misc]
+        self._layout = [
+            ((size, *part.shape), part.dtype)
+            if (part := self.observation_space.get(key)) is not None
+            else ((size, n, 0), np.int8)  # type: ignore[misc]
+            for key in Seen._fields
+        ]
         self._all_act, self._no_action = np.full(size, ACT), np.zeros((size, n), np.int64)
         self._rewards = [scenario.reward] * size
         self._running = False  # every world has started
+        self._doubts_left = _EPISODES_DOUBTED
         self._mask = np.empty(0, np.int8)
 
-    def reset(self, seeds: dict[int, int | None]) -> Observation:
-        """Begin an episode in each world named, and observe all of them. A seed may be None."""
+    def reset(self, seeds: dict[int, int | None], scenario: Scenario | None = None) -> Observation:
+        """Begin an episode in each world named, and observe all of them. A seed may be None.
+
+        A `scenario` replaces the simulator's from these episodes on; if it is refused, nothing changes.
+        """
+        if scenario is not None:
+            return self._reset_as(scenario, seeds)
         if not self._running and len(seeds) < self.size:
             raise ResetNeeded("reset every environment before resetting some")
         todo = np.full(self.size, LOOK)
         self._begin({b: seed if seed is None else check_seed(seed) for b, seed in seeds.items()}, todo)
         self._running = True
         observation = self._advance(todo, self._no_action)[0]
-        self.last_load[todo == BEGIN] = self.worlds.cell[todo == BEGIN, R.DIRECT_DL :]
+        if self._doubts_left and seeds:
+            found = doubts.idle_settings(self.scenario) + doubts.stranded_users(self.worlds, min(seeds))
+            self._doubts_left = 0 if found else self._doubts_left - 1
+            for doubt in found:
+                warnings.warn(doubt, InputWarning, stacklevel=1)  # from one place, so that it is shown once
+        return observation
+
+    def _reset_as(self, scenario: Scenario, seeds: dict[int, int | None]) -> Observation:
+        if len(seeds) < self.size:
+            raise InputError(
+                "the environments of a batch share their scenario: reset all of them to change it"
+            )
+        new = Simulator(scenario, self.size, self.action_mode, self.n_threads, self.masks)
+        for key, space in self.observation_space.items():
+            if (shape := new.observation_space[key].shape) != space.shape:
+                raise InputError(
+                    f"a scenario given to reset may not change the spaces, but {key!r} would go from {space.shape} "
+                    f"to {shape}: make a new environment for other numbers of users, candidates or cells"
+                )
+        new.action_space, new.observation_space = self.action_space, self.observation_space
+        new.started[:], new.worlds.seeds[:] = self.started, self.worlds.seeds
+        observation = new.reset(seeds)
+        vars(self).update(vars(new))
         return observation
 
     def step(self, actions: Any, restart: np.ndarray | None = None) -> tuple[Observation, Outcome]:
-        """Apply (B, N) actions. The worlds marked in `restart` ignore theirs and begin their next episode."""
+        """Apply a batch of actions. The worlds marked in `restart` ignore theirs and begin their next episode."""
         self._need_reset()
-        actions = self._checked(actions)
         w, todo = self.worlds, self._all_act
-        ended = w.clock >= self.scenario.n_steps
-        if np.count_nonzero(ended if restart is None else ended & ~restart):
+        if self.action_mode == "scores":
+            scores = A.checked_scores(actions, (self.size, *self.action_space.shape))
+            actions = grant_from_the_top(scores, w.candidates)
+        else:
+            actions = A.checked_choices(actions, self._no_action.shape, self.n_choices, self.action_mode)
+        clocks = w.clock if restart is None else w.clock[~restart]
+        if self.scenario.n_steps in clocks.tolist():
             raise ResetNeeded("the episode has ended: call reset() before the next step")
-        if restart is not None and restart.any():
+        if len(clocks) < self.size:
             todo = todo.copy()
-            self._begin(dict.fromkeys(np.flatnonzero(restart).tolist()), todo)
+            self._begin(dict.fromkeys(np.flatnonzero(restart).tolist()), todo)  # type: ignore[arg-type]
         before = {}
         if self.scenario.reward is not None:
             before = {b: w.snapshot(b) for b in range(self.size) if todo[b] == ACT}
         observation, outcome = self._advance(todo, actions)
         if todo is not self._all_act:
             outcome.head[todo != ACT] = np.arange(self.scenario.n_users)
-            outcome.load[todo != ACT] = w.cell[todo != ACT, R.DIRECT_DL :]
-        self.last_head[:], self.last_load[:] = outcome.head, outcome.load
+            outcome.load[todo != ACT] = w.cell[todo != ACT, R.DIRECT_DL : R.DIRECT_DL + R.LOAD_ROWS]
         for b, snapshot in before.items():
-            self._own_reward(b, snapshot, outcome)
+            apply_own_reward(self._rewards[b], snapshot, outcome, b)  # type: ignore[arg-type]
         return observation, outcome
 
     def snapshot(self, b: int = 0) -> Snapshot:
+        """The state of world b."""
         self._need_reset()
         return self.worlds.snapshot(b)
 
     def action_masks(self) -> np.ndarray:
         """(B, N · choices) booleans, each row laid out as sb3-contrib expects."""
         self._need_reset()
+        if not self.masks:
+            raise InputError("this environment was made with masks=False")
         return self._mask.reshape(self.size, -1).astype(bool)
+
+    @property
+    def last_head(self) -> np.ndarray:
+        """(B, N): the assignment as applied in each world's last step."""
+        return last_heads(self.worlds.user)
+
+    @property
+    def last_load(self) -> np.ndarray:
+        """(B, 2, C): the downlink and uplink PRBs that the cells needed in that step."""
+        return self.worlds.cell[:, R.LAST_DL : R.LAST_UL + 1].copy()
 
     def _need_reset(self) -> None:
         if not self._running:
@@ -158,60 +185,28 @@ class Simulator:
                     int(np.random.default_rng().integers(2**63) if fresh else self.worlds.seeds[b])
                 )
             self.worlds.draw(b, seed)
-            self.started[b], todo[b], self.last_head[b] = True, BEGIN, np.arange(self.scenario.n_users)
+            self.started[b], todo[b] = True, BEGIN
             if self.scenario.reward is not None:
                 self._rewards[b] = copy.deepcopy(self.scenario.reward)  # so that it may keep state
 
     def _advance(self, todo: np.ndarray, actions: np.ndarray) -> tuple[Observation, Outcome]:
-        w, size, n = self.worlds, self.size, self.scenario.n_users
-        observation = {key: np.empty(shape, dtype) for key, shape, dtype in self._layout}
-        outcome = Outcome(
-            np.empty((size, n), np.int64),
-            np.zeros((size, len(O.COUNTS)), np.int64),
-            np.zeros((size, len(O.TOTALS) + 1)),
-            np.zeros((size, len(O.PER_USER), n)),
-            np.zeros((size, R.LOAD_ROWS, w.cell.shape[2])),
-        )
-        state = (w.clock, w.sites, w.field, w.paths, w.user, w.cell, w.candidates)
-        by_assignment = self.action_mode == "assignment"
-        arguments = (todo, actions, by_assignment, *w.model, *state, *outcome, *observation.values())
-        run_split(advance, size, self.n_threads, arguments)
-        self._mask = observation["action_mask"].copy()
+        w, size = self.worlds, self.size
+        seen = Seen(*[np.empty(shape, dtype) for shape, dtype in self._layout])
+        outcome = empty_outcome(size, self.scenario.n_users, w.cell.shape[2])
+        arguments = (todo, actions, self.action_mode == "assignment", w.model, w.state, outcome, seen)
+        if w.air is None:
+            run_split(advance, size, self.n_threads, (*arguments, w.field if w.shaded else None))
+        else:
+            run_split(advance_coupled, size, self.n_threads, (*arguments, w.field, w.surroundings, w.air))
+        observation = {
+            "action_mask": seen.action_mask,
+            "candidates": seen.candidates,
+            "cells": seen.cells,
+            "time": seen.time,
+            "users": seen.users,
+        }
+        if self.masks:
+            self._mask = seen.action_mask.copy()
+        else:
+            del observation["action_mask"]
         return observation, outcome
-
-    def _checked(self, actions: Any) -> np.ndarray:
-        """The actions as a (B, N) int64 array, or the reason why they are outside the space."""
-        shape = self._no_action.shape
-        try:
-            given = np.asarray(actions)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"an action must be an array of {shape[1]} integers: {error}") from None
-        if given.shape != shape:
-            single = self.size == 1 and given.ndim > 0 and len(given) == 1
-            expected, got = (shape[1:], given.shape[1:]) if single else (shape, given.shape)
-            raise InputError(f"the action must have shape {expected}, one entry per user, got {got}")
-        if given.dtype.kind not in "iu":
-            raise InputError(f"the action must hold integers, got {given.dtype}")
-        actions = given.astype(np.int64, order="C")
-        if (index := first_outside(actions, self.n_choices)) >= 0:
-            b, i = divmod(index, shape[1])
-            raise InputError(
-                f"the action of user {i}{f' in environment {b}' if self.size > 1 else ''} is {given[b, i]}; "
-                f"with action_mode={self.action_mode!r} it must be from 0 to {self.n_choices - 1}"
-            )
-        return actions
-
-    def _own_reward(self, b: int, snapshot: Snapshot, outcome: Outcome) -> None:
-        reward, n = self._rewards[b], snapshot.n_users
-        assert reward is not None
-        given = reward(snapshot, outcome.info(b))
-        shares = np.asarray(given)
-        if shares.dtype.kind not in "biuf" or shares.shape not in ((), (n,)) or not np.isfinite(shares).all():
-            raise InputError(
-                f"the reward must return a finite number, or one for each of {n} users, got {given!r}"
-            )
-        outcome.totals[b, O.REWARD] = shares.sum()
-        if shares.ndim == 0:
-            sharing = snapshot.present if snapshot.present.any() else np.ones(n)
-            shares = shares * sharing / sharing.sum()
-        outcome.per_user[b, O.SHARE], outcome.per_user[b, O.SAVING_SHARE] = shares, 0.0

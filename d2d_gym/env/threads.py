@@ -4,6 +4,7 @@ The kernels release the GIL, so plain threads do. Unlike OpenMP's they sleep whe
 torch, and a forked child starts its own.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -20,6 +21,7 @@ _pool: ThreadPoolExecutor | None = None
 
 
 def available_cores() -> int:
+    """How many cores this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -54,12 +56,17 @@ def claim(thread: int, runs: np.ndarray) -> int:
     return -1
 
 
+@functools.lru_cache(maxsize=64)
+def _runs(size: int, n_threads: int) -> np.ndarray:
+    runs, edges = np.zeros((n_threads, _ROW), np.int64), size * np.arange(n_threads + 1) // n_threads
+    runs[:, _NEXT], runs[:, _END] = edges[:-1], edges[1:]
+    return runs
+
+
 def run_split(function: Callable[..., None], size: int, n_threads: int, arguments: tuple[Any, ...]) -> None:
     """Call `function(thread, runs, *arguments)` on each thread, to `claim` indices below `size` until none is left."""
     global _pool
-    runs = np.empty((n_threads, _ROW), np.int64)
-    for k in range(n_threads):
-        runs[k, _NEXT], runs[k, _END] = size * k // n_threads, size * (k + 1) // n_threads
+    runs = _runs(size, n_threads).copy()
     if n_threads == 1:
         return function(0, runs, *arguments)
     if _pool is None:

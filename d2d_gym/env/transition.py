@@ -1,18 +1,43 @@
-"""The compiled step and reset of the worlds in a batch."""
+"""The compiled step and reset of the worlds in a batch.
+
+`advance` serves scenarios in which distance alone prices a link, and `advance_coupled` those that need every gain.
+They share the state, the accounts and the observation, and stand apart so that a program compiles only what it uses.
+"""
 
 import numpy as np
 
-from d2d_gym.env import observation, outcome
+from d2d_gym.env import accounts, observe
+from d2d_gym.env.observe import Seen
+from d2d_gym.env.outcome import Outcome, read_requests
 from d2d_gym.env.threads import claim
-from d2d_gym.jit import kernel
-from d2d_gym.network import demand, energy, links
+from d2d_gym.jit import announced, kernel, loop
+from d2d_gym.network import channel, coupled, demand, energy, links, measured, sidelink, traffic
 from d2d_gym.network import rows as R
 from d2d_gym.network.candidates import find_candidates
+from d2d_gym.network.params import Model, Params
+from d2d_gym.network.state import Air, State, Surroundings, air_of, surroundings_of
 
 # What to do with each world.
 ACT, BEGIN, LOOK = range(3)  # apply an action; set up step 0 of a freshly drawn world; only observe
 
 
+@loop
+def _price_direct(p: Params, user: np.ndarray, cell: np.ndarray, head: np.ndarray, phi: np.ndarray) -> None:
+    """Powers and loads without clustering. `head` and `phi` are scratch."""
+    for i in range(len(head)):
+        head[i], phi[i] = i, 0.0
+    energy.price_direct(p, user)
+    demand.load_cells(user, head, phi, cell[R.DIRECT_DL :])
+
+
+@loop
+def _observe(p: Params, t: int, user: np.ndarray, cell: np.ndarray, seen: Seen, b: int) -> None:
+    observe.observe_cells(cell, seen.cells[b])
+    observe.observe_users(p, user, cell, seen.users[b])
+    seen.time[b, 0], seen.time[b, 1] = 1 - t / p.n_steps, 1 / p.n_steps
+
+
+@announced("the simulator")
 @kernel
 def advance(
     thread: int,
@@ -20,66 +45,98 @@ def advance(
     todo: np.ndarray,
     actions: np.ndarray,
     by_assignment: bool,
-    params: np.ndarray,
-    tables: np.ndarray,
-    clock: np.ndarray,
-    sites: np.ndarray,
-    fields: np.ndarray,
-    paths: np.ndarray,
-    users: np.ndarray,
-    cells: np.ndarray,
-    candidates: np.ndarray,
-    heads: np.ndarray,
-    counts: np.ndarray,
-    totals: np.ndarray,
-    per_user: np.ndarray,
-    loads: np.ndarray,
-    seen_mask: np.ndarray,
-    seen_candidates: np.ndarray,
-    seen_cells: np.ndarray,
-    seen_time: np.ndarray,
-    seen_users: np.ndarray,
+    model: Model,
+    state: State,
+    outcome: Outcome,
+    seen: Seen,
+    field: np.ndarray | None,
 ) -> None:
-    """Advance each world that `thread` claims. The arrays are those of `Worlds`, `Outcome` and the observation."""
-    p, n = params[0], users.shape[2]
-    phi, draws, candidate_phi = np.empty(n), np.empty((3, n)), np.empty((n, candidates.shape[2]))
-    everyone, no_link = np.arange(n), np.zeros(n)
+    """Advance each world that `thread` claims. `field` is the shadowing, or None."""
+    p, tables, (_, n, n_candidates) = model.params[0], model.tables, state.candidates.shape
+    work, everyone, phi = np.empty((4, n)), np.empty(n, np.int64), np.empty((n, n_candidates))
     while True:
         b = claim(thread, runs)
         if b < 0:
             return
-        user, cell, head, total, each, load = users[b], cells[b], heads[b], totals[b], per_user[b], loads[b]
+        user, cell, candidates = state.user[b], state.cell[b], state.candidates[b]
         if todo[b] == ACT:
-            clock[b] += 1
-            counts[b, outcome.REJECTED] = outcome.form_clusters(
-                p, tables, user, candidates[b], actions[b], by_assignment, head, phi
-            )
-            demand.load_cells(user, head, phi, load)
-            energy.cluster_power(p, user, head, phi, draws, each[outcome.POWER])
-            outcome.serve(user, cell, head, load, total, each)
-            outcome.reward_saving(p, user, head, phi, total, each)
-            outcome.reward_energy(p, clock[b], user, total, each)
-            outcome.reward_throughput(p, user, cell[R.PRBS], load, head, phi, total, each)
-            outcome.reward_roles(p, user, head, draws[0], counts[b], total, each)
-            for term in range(outcome.REWARD_SAVING, outcome.REWARD):
-                total[outcome.REWARD] += total[term]
+            state.clock[b] += 1
+            read_requests(candidates, actions[b], by_assignment, outcome.head[b])
+            accounts.apply(p, tables, state.clock[b], user, cell, work, accounts.outcome_of(outcome, b))
         if todo[b] != LOOK:
-            links.move(p, paths[b], clock[b], user)
-            links.connect(p, tables, sites[b], cell.shape[1], fields[b], user)
-            energy.price_direct(p, user)
-            demand.load_cells(user, everyone, no_link, cell[R.DIRECT_DL :])
-        find_candidates(p, tables, user, candidates[b], candidate_phi)
-        observation.observe_mask(p, user, candidates[b], by_assignment, seen_mask[b])
-        observation.observe_candidates(p, user, candidates[b], candidate_phi, seen_candidates[b])
-        observation.observe_cells(cell, seen_cells[b])
-        observation.observe_users(p, user, cell, seen_users[b])
-        seen_time[b, 0], seen_time[b, 1] = 1 - clock[b] / p.n_steps, 1 / p.n_steps
+            links.move(p, state.paths[b], state.clock[b], user)
+            traffic.offer(state.offered[b], state.clock[b], user)
+            links.connect(p, tables, state.sites[b], cell.shape[1], None if field is None else field[b], user)
+            _price_direct(p, user, cell, everyone, work[0])
+        if todo[b] == BEGIN:
+            accounts.note_loads(cell, cell[R.DIRECT_DL :])
+        find_candidates(p, tables, user, candidates, phi)
+        observe.observe_mask(p, user, candidates, by_assignment, seen.action_mask[b])
+        observe.observe_candidates(p, user, candidates, phi, seen.candidates[b])
+        _observe(p, state.clock[b], user, cell, seen, b)
 
 
+@announced("the simulator's 3GPP channels and load coupling")
 @kernel
+def advance_coupled(
+    thread: int,
+    runs: np.ndarray,
+    todo: np.ndarray,
+    actions: np.ndarray,
+    by_assignment: bool,
+    model: Model,
+    state: State,
+    outcome: Outcome,
+    seen: Seen,
+    field: np.ndarray,
+    surroundings: Surroundings,
+    airs: Air,
+) -> None:
+    """The same where a scenario `needs_gains`."""
+    p, tables, (_, n, n_candidates) = model.params[0], model.tables, state.candidates.shape
+    everyone, link, best = (
+        np.arange(n),
+        np.empty((coupled.LINK_ROWS, n)),
+        np.empty((sidelink.LINK_ROWS, n * n_candidates)),
+    )
+    while True:
+        b = claim(thread, runs)
+        if b < 0:
+            return
+        user, cell, candidates = state.user[b], state.cell[b], state.candidates[b]
+        around, air = surroundings_of(surroundings, b), air_of(airs, b)
+        if todo[b] == ACT:
+            state.clock[b] += 1
+            read_requests(candidates, actions[b], by_assignment, outcome.head[b])
+            accounts.apply_coupled(p, state.clock[b], user, cell, air, accounts.outcome_of(outcome, b))
+        if todo[b] != LOOK:
+            links.remember_phi(user)
+            links.move(p, state.paths[b], state.clock[b], user)
+            traffic.offer(state.offered[b], state.clock[b], user)
+            coupled.attach(p, tables, state.sites[b], cell.shape[1], field[b], around, user, air.site_gain)
+            channel.d2d_gains(p, tables, around, user, air.d2d_gain)
+            coupled.price_clusters(p, user, cell, air, everyone, link, todo[b] == BEGIN)
+            _price_direct(p, user, cell, everyone, link[0])
+            if p.by_load:
+                measured.measure(p, user, cell, air)
+            links.note_trend(user)
+        if todo[b] == BEGIN:
+            accounts.note_loads(cell, cell[R.DIRECT_DL :])
+        sidelink.find_candidates(p, user, cell, air, candidates, best)
+        if by_assignment:
+            observe.observe_linked(p, user, air, seen.action_mask[b])
+        else:
+            observe.observe_mask(p, user, candidates, by_assignment, seen.action_mask[b])
+        observe.observe_links(p, user, cell, air, candidates, best, seen.candidates[b])
+        observe.observe_extended(p, user, cell, air, around.phone, seen.users[b], seen.cells[b])
+        _observe(p, state.clock[b], user, cell, seen, b)
+
+
+@loop
 def first_outside(actions: np.ndarray, n_choices: int) -> int:
-    """The flat index of the first entry outside 0 to n_choices − 1, or -1."""
-    for index, action in enumerate(actions.flat):
-        if not 0 <= action < n_choices:
-            return index
+    """The flat index of the first entry of (B, N) actions outside 0 to n_choices − 1, or -1."""
+    for b in range(len(actions)):
+        for i in range(actions.shape[1]):
+            if not 0 <= actions[b, i] < n_choices:
+                return b * actions.shape[1] + i
     return -1

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from d2d_gym.jit import formula, kernel, loop
+from d2d_gym.jit import formula, int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio import d2d_cost, distance_m2, larger, smaller
@@ -33,19 +33,20 @@ def _tile_order(user: np.ndarray) -> np.ndarray:
     for i in range(user.shape[1]):
         if user[R.PRESENT, i]:
             count += 1
-            left, right = min(left, user[R.X, i]), max(right, user[R.X, i])
-            bottom, top = min(bottom, user[R.Y, i]), max(top, user[R.Y, i])
+            left, right = smaller(left, user[R.X, i]), larger(right, user[R.X, i])
+            bottom, top = smaller(bottom, user[R.Y, i]), larger(top, user[R.Y, i])
     order = np.empty(count, np.int64)
     if count == 0:
         return order
     width, height = right - left + 1, top - bottom + 1
-    strips = max(1, min(count, int(math.sqrt(count / TILE * height / width) + 0.5)))
-    columns = max(1, count // (2 * strips))
-    place, start = np.empty(user.shape[1], np.int64), np.zeros(strips * columns + 1, np.int64)
+    strips = larger(int64(1), smaller(count, int64(math.sqrt(count / TILE * height / width) + 0.5)))
+    columns = larger(int64(1), count // (2 * strips))
+    place, start = np.empty(user.shape[1], np.int64), np.empty(strips * columns + 1, np.int64)
+    start[:] = 0
     for i in range(user.shape[1]):
         if user[R.PRESENT, i]:
-            strip = int((user[R.Y, i] - bottom) / height * strips)
-            column = int((user[R.X, i] - left) / width * columns)
+            strip = int64((user[R.Y, i] - bottom) / height * strips)
+            column = int64((user[R.X, i] - left) / width * columns)
             place[i] = strip * columns + (columns - 1 - column if strip % 2 else column)
             start[place[i] + 1] += 1
     for k in range(1, len(start)):
@@ -165,7 +166,7 @@ def find_candidates(
     order = _tile_order(user)
     n_tiles = -(-len(order) // TILE)
     boxes, tile_phi, lanes = np.empty((5, n_tiles)), np.empty(n_tiles), np.empty((4, TILE))
-    work, heads = np.empty((2, max(TILE * TILE, n * n_candidates))), np.empty(TILE, np.int64)
+    work, heads = np.empty((2, larger(int64(TILE * TILE), n * n_candidates))), np.empty(TILE, np.int64)
     best = np.empty(-(-n_candidates // _DEPTH) * _DEPTH * TILE)
     worst = best[(n_candidates - 1) * TILE : n_candidates * TILE]
     _measure_tiles(user, order, boxes)
@@ -173,7 +174,7 @@ def find_candidates(
     for tile in range(n_tiles):
         own = order[tile * TILE : (tile + 1) * TILE]
         for lane in range(TILE):
-            i = own[min(lane, len(own) - 1)]
+            i = own[smaller(lane, len(own) - 1)]
             offered = user[R.RATE_DL, i] + user[R.RATE_UL, i]
             lanes[_X, lane], lanes[_Y, lane], lanes[_ID, lane] = user[R.X, i], user[R.Y, i], i
             lanes[_DL_SHARE, lane] = user[R.RATE_DL, i] / offered if offered > 0 else 1.0

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from d2d_gym.jit import formula, loop
+from d2d_gym.jit import formula, int64, loop
 from d2d_gym.network import rows as R
+from d2d_gym.network.radio import larger
 
 
 @formula
@@ -34,7 +35,7 @@ def route_load(user: np.ndarray, i: int, j: int, phi: float) -> tuple[float, flo
 @formula
 def served_share(prbs: float, dl: float, ul: float) -> float:
     """An overloaded cell scales all its users by one factor, set by the tighter band."""
-    return prbs / max(prbs, dl, ul)
+    return prbs / larger(prbs, larger(dl, ul))
 
 
 @loop
@@ -44,7 +45,7 @@ def load_cells(user: np.ndarray, head: np.ndarray, phi: np.ndarray, load: np.nda
         for k in range(load.shape[1]):
             load[row, k] = 0.0
     for i in range(len(head)):
-        k = int(user[R.SERVING, head[i]])
+        k = int64(user[R.SERVING, head[i]])
         if k >= 0:
             dl, ul, covered_bps = route_load(user, i, head[i], phi[i])
             load[R.LOAD_DL, k] += dl
@@ -54,6 +55,7 @@ def load_cells(user: np.ndarray, head: np.ndarray, phi: np.ndarray, load: np.nda
 
 @loop
 def throughput_dl_bps(prbs: np.ndarray, load: np.ndarray) -> float:
+    """The downlink traffic that all cells serve under this load."""
     total = 0.0
     for k in range(len(prbs)):
         total += load[R.LOAD_COVERED_DL, k] * served_share(prbs[k], load[R.LOAD_DL, k], load[R.LOAD_UL, k])
@@ -75,7 +77,7 @@ def throughput_owed_to(
 ) -> float:
     """The downlink bit/s that the network would lose if member i left head j and went direct."""
     own, via = route_load(user, i, i, 0.0), route_load(user, i, j, phi)
-    k, q = int(user[R.SERVING, i]), int(user[R.SERVING, j])
+    k, q = int64(user[R.SERVING, i]), int64(user[R.SERVING, j])
     if k == q:
         return -_change_in_cell(prbs, load, k, own[0] - via[0], own[1] - via[1], own[2] - via[2])
     leaving = _change_in_cell(prbs, load, q, -via[0], -via[1], -via[2])

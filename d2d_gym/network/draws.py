@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from d2d_gym.jit import formula, kernel, loop
+from d2d_gym.jit import formula, int64, kernel, loop
 
-SITES, TRAFFIC, HOTSPOTS, MOVEMENT, SHADOWING = range(5)
+SITES, TRAFFIC, HOTSPOTS, MOVEMENT, SHADOWING, SESSIONS, BUILDINGS, CHANNEL = range(8)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -37,6 +37,7 @@ def uniform(state: np.ndarray) -> float:
 
 @loop
 def normal(state: np.ndarray) -> float:
+    """The next standard normal number."""
     return math.sqrt(-2 * math.log(1 - uniform(state))) * math.cos(2 * math.pi * uniform(state))
 
 
@@ -49,7 +50,7 @@ def deal(state: np.ndarray, shares: np.ndarray, n: int) -> np.ndarray:
         while (i + offset) / n >= edge and group < len(shares) - 1:
             group += 1
             edge += shares[group]
-        other = int(uniform(state) * (i + 1))
+        other = int64(uniform(state) * (i + 1))
         groups[i] = groups[other]
         groups[other] = group
     return groups

@@ -23,6 +23,7 @@ def power_w(p: Params, draw: Draw) -> float:
 
 @formula
 def add(a: Draw, b: Draw) -> Draw:
+    """The draw of two flows together."""
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
@@ -48,6 +49,7 @@ def relay_draw(p: Params, user: np.ndarray, i: int, j: int, phi: float) -> Draw:
 
 @formula
 def member_power_w(p: Params, user: np.ndarray, i: int, phi: float) -> float:
+    """The whole power of user i as a member."""
     return power_w(p, d2d_draw(p, user[R.RATE_UL, i], user[R.RATE_DL, i], phi))
 
 
@@ -73,9 +75,19 @@ def cluster_power(
     for j in range(n):
         draws[0, j], draws[1, j], draws[2, j] = cellular_draw(p, user, j, j)
         watts[j] = user[R.DIRECT_POWER, j]
+        if p.by_load:  # others' clusters change what a direct user needs, too
+            watts[j] = user[R.PRESENT, j] * power_w(p, (draws[0, j], draws[1, j], draws[2, j]))
     for i in range(n):
         j = head[i]
         if j != i:
             draw = add((draws[0, j], draws[1, j], draws[2, j]), relay_draw(p, user, i, j, phi[i]))
             draws[0, j], draws[1, j], draws[2, j] = draw
             watts[i], watts[j] = member_power_w(p, user, i, phi[i]), power_w(p, draw)
+
+
+@loop
+def book(p: Params, watts: np.ndarray, user: np.ndarray) -> None:
+    """Add one step at these powers to each user's energy, and one without clustering to Ẽ."""
+    for i in range(user.shape[1]):
+        user[R.ENERGY, i] += watts[i] * p.step_s
+        user[R.DIRECT_ENERGY, i] += user[R.DIRECT_POWER, i] * p.step_s

@@ -7,34 +7,71 @@ import numpy as np
 from d2d_gym.jit import kernel, loop
 from d2d_gym.network import draws
 from d2d_gym.network.rows import MACRO, SMALL
-from d2d_gym.scenario import Scenario
+from d2d_gym.scenario import Scenario, Site
 
 # A region is (shape, centre x, centre y, half width, half height).
 Region = tuple[float, float, float, float, float]
-RECTANGLE, DISC, HEXAGON, SEVEN_HEXAGONS = 0.0, 1.0, 2.0, 3.0
+RECTANGLE, DISC, HEXAGON, SEVEN_HEXAGONS, NINETEEN_HEXAGONS = 0.0, 1.0, 2.0, 3.0, 4.0
 _SIN_60 = math.sqrt(3) / 2
-_MACROS = np.array([(0.0, 0.0)] + [(math.cos(k * math.pi / 3), math.sin(k * math.pi / 3)) for k in range(6)])
+_RING = np.array([(math.cos(k * math.pi / 3), math.sin(k * math.pi / 3)) for k in range(6)])
+MACROS = np.vstack([(0.0, 0.0), _RING, 2 * _RING, _RING + np.roll(_RING, 1, axis=0)])  # in site distances
+# As in TR 38.901, 7.8, each sector faces a neighbouring site. Its figure is this grid turned by 30°.
+SECTOR_AZIMUTHS_DEG = (90.0, 210.0, 330.0)
+HEIGHTS_M = {"uma": 25.0, "umi": 10.0}  # TR 38.901, table 7.2-1
+MAST, HEIGHT, AZIMUTH = range(3)  # columns of `antennas`
 _TRIES = 10_000
 
 
 def user_regions(scenario: Scenario) -> np.ndarray:
     """(hotspots + 1, 5): each hotspot's region, then the whole area."""
     x_min, y_min, x_max, y_max = scenario.bounds_m
-    shapes: dict[object, float] = {"central": HEXAGON, "all": SEVEN_HEXAGONS}
-    if not scenario.sites:
-        shapes["auto"] = HEXAGON
+    shape = RECTANGLE
+    if isinstance(scenario.area, str) and not (scenario.area == "auto" and scenario.sites):
+        shape = {1: HEXAGON, 7: SEVEN_HEXAGONS, 19: NINETEEN_HEXAGONS}[scenario.n_hexagons]
     box = ((x_min + x_max) / 2, (y_min + y_max) / 2, (x_max - x_min) / 2, (y_max - y_min) / 2)
     spots = [(DISC, spot.x_m, spot.y_m, spot.radius_m, spot.radius_m) for spot in scenario.hotspots]
-    return np.array([*spots, (shapes.get(scenario.area, RECTANGLE), *box)])
+    return np.array([*spots, (shape, *box)])
 
 
 def fixed_sites(scenario: Scenario) -> np.ndarray:
     """(sites, 3): x, y and tier, serving sites first. Drawn small cells stand at their macro for now."""
     if scenario.sites:
-        ordered = sorted(scenario.sites, key=lambda site: not site.serves)
-        return np.array([(site.x_m, site.y_m, MACRO if site.kind == "macro" else SMALL) for site in ordered])
-    tiers = [MACRO] + [SMALL] * scenario.small_cells_per_macro
-    return np.array([(x, y, tier) for x, y in _MACROS * scenario.site_distance_m for tier in tiers])
+        return np.array(
+            [(s.x_m, s.y_m, MACRO if s.kind == "macro" else SMALL) for s in _serving_first(scenario)]
+        )
+    tiers = [MACRO] * scenario.sectors + [SMALL] * scenario.small_cells_per_macro
+    macros = MACROS[: scenario.n_macros] * scenario.site_distance_m
+    return np.array([(x, y, tier) for x, y in macros for tier in tiers])
+
+
+def _serving_first(scenario: Scenario) -> list[Site]:
+    return sorted(scenario.sites, key=lambda site: not site.serves)
+
+
+def antennas(scenario: Scenario) -> np.ndarray:
+    """(sites, 3), in the order of `fixed_sites`: the first sector of the same mast, height in m, and azimuth.
+
+    The azimuth is in degrees clockwise from north, and NaN for an antenna that radiates all round.
+    """
+    sites, masts = fixed_sites(scenario), dict[tuple[float, ...], int]()
+    macro_m = HEIGHTS_M["umi" if scenario.channel == "umi" else "uma"]
+    table = np.full((len(sites), 3), np.nan)
+    table[:, HEIGHT] = np.where(sites[:, 2] == MACRO, macro_m, HEIGHTS_M["umi"])
+    for s, site in enumerate(_serving_first(scenario)):
+        table[s, HEIGHT] = site.height_m or table[s, HEIGHT]
+        table[s, AZIMUTH] = np.nan if site.azimuth_deg is None else site.azimuth_deg
+    if not scenario.sites and scenario.sectors > 1:
+        table[sites[:, 2] == MACRO, AZIMUTH] = SECTOR_AZIMUTHS_DEG * scenario.n_macros
+    for s, site in enumerate(sites):
+        table[s, MAST] = s if np.isnan(table[s, AZIMUTH]) else masts.setdefault(tuple(site), s)
+    return table
+
+
+def wrap_shift_m(scenario: Scenario) -> tuple[float, float]:
+    """From the grid's centre to that of a copy beside it; zero without wrap-around. Five more lie 60° apart."""
+    along, across = {7: (2, 1), 19: (3, 2)}[scenario.n_macros]
+    x, y = (along * _RING[0] + across * _RING[1]) * scenario.site_distance_m * scenario.wraps
+    return x, y
 
 
 @loop
@@ -44,6 +81,7 @@ def _in_hexagon(x: float, y: float, apothem: float) -> bool:
 
 @loop
 def contains(region: Region, x: float, y: float) -> bool:
+    """Whether a point lies in the region."""
     shape, centre_x, centre_y, half_width, half_height = region
     x, y = x - centre_x, y - centre_y
     if shape == HEXAGON:
@@ -52,9 +90,9 @@ def contains(region: Region, x: float, y: float) -> bool:
         return x * x + y * y <= half_width * half_width
     if shape == RECTANGLE:
         return abs(x) <= half_width and abs(y) <= half_height
-    apothem = half_width / 3
-    for k in range(7):  # noqa: SIM110 (Numba compiles no generator expressions)
-        if _in_hexagon(x - 2 * apothem * _MACROS[k, 0], y - 2 * apothem * _MACROS[k, 1], apothem):
+    count, apothem = (7, half_width / 3) if shape == SEVEN_HEXAGONS else (19, half_width / 5)
+    for k in range(count):
+        if _in_hexagon(x - 2 * apothem * MACROS[k, 0], y - 2 * apothem * MACROS[k, 1], apothem):
             return True
     return False
 

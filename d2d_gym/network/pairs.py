@@ -38,6 +38,10 @@ def d2d_row(
     p: Params, tables: np.ndarray, user: np.ndarray, i: int, spare: np.ndarray, phi: np.ndarray
 ) -> None:
     """φ from user i to every user; inf out of range and to itself."""
+    if p.listed:
+        for j in range(user.shape[1]):
+            phi[j] = tables[i, j]
+        return
     for j in range(user.shape[1]):
         spare[j] = distance_m2(user, i, j)
     spare[i] = np.inf

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.errors import InputError
+from d2d_gym.network.layout import wrap_shift_m
 from d2d_gym.network.rows import D2D
 from d2d_gym.scenario import Scenario
 from d2d_gym.scenario.parts import LogDistance, PathLoss
@@ -14,12 +15,15 @@ Params = Any  # one record of PARAMS, read by attribute in compiled code
 
 _PER_LINK = ("floor_m2", "gain_at_1m", "gain_exponent")  # macro, small, D2D; gain = at_1m · (d²)^exponent
 _PER_TIER = ("site_w", "bias")
-_FLOATS = (
-    "prb_hz shannon_hz sinr_cap sinr_outage noise_dl_w noise_ul_w noise_d2d_w p0_w compensation ul_max_w d2d_w "
-    "d2d_range_m2 idle_w dl_prb_w ul_prb_w step_s centre_x centre_y "
-    "saving_weight energy_weight energy_budget throughput_weight role_change_weight"
+_AS_GIVEN = (  # fields of the scenario
+    "prb_hz compensation step_s saving_weight energy_weight energy_budget throughput_weight role_change_weight "
+    "carrier_ghz downtilt_deg antenna_elements"
 )
-_INTS = "n_steps cqi by_sinr half_duplex"
+_FLOATS = (
+    "shannon_hz cqi_hz sinr_cap sinr_outage noise_dl_w noise_ul_w noise_d2d_w p0_w ul_max_w d2d_w d2d_target_w "
+    f"d2d_over_uplink d2d_range_m2 setup_prbs idle_w dl_prb_w ul_prb_w centre_x centre_y wrap_x wrap_y {_AS_GIVEN}"
+)
+_INTS = "n_steps cqi by_sinr half_duplex channel by_load power_control listed"
 PARAMS = np.dtype(
     [(name, "f8", (3,)) for name in _PER_LINK]
     + [(name, "f8", (2,)) for name in _PER_TIER]
@@ -29,11 +33,16 @@ PARAMS = np.dtype(
     align=True,
 )
 
+PAPER, UMA, UMI = range(3)  # values of `channel`
+
 # An own path-loss function is sampled from its distance floor to 2^20 times as far.
 TABLE_STEPS_PER_OCTAVE = 256  # of the squared distance
 TABLE_SIZE = 40 * TABLE_STEPS_PER_OCTAVE + 1
 
-# Bits per symbol of CQI 1 to 15 (3GPP TS 36.213, table 7.2.3-1), and the SINR assumed to be needed for each.
+# A PRB of 180 kHz holds 12 subcarriers × 14 symbols a millisecond: the cyclic prefix takes the rest (TS 36.211, 6.2.3).
+ELEMENTS_PER_HZ = 168_000 / 180_000
+
+# Bits per resource element of CQI 1 to 15 (3GPP TS 36.213, table 7.2.3-1), and the SINR assumed to be needed for each.
 CQI_EFFICIENCY = np.array(
     [0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766, 1.9141]
     + [2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547]
@@ -43,8 +52,11 @@ CQI_SINR = 10 ** (CQI_SINR_DB / 10)
 
 
 class Model(NamedTuple):
+    """What stays the same in every world of a scenario."""
+
     params: np.ndarray  # (1,) of PARAMS
-    tables: np.ndarray  # (3, TABLE_SIZE) log2 gains of own path-loss functions; (3, 0) if there is none
+    tables: np.ndarray  # (3, TABLE_SIZE) log2 gains of own path-loss functions; (3, 0) if there is none.
+    # In a `listed_model` it is φ of every D2D link instead.
 
 
 def _linear(db: float) -> float:
@@ -83,48 +95,85 @@ def _d2d_range_m2(p: np.void, table: np.ndarray) -> float:
     return 2 ** min(reach, 100) if reach >= floor else -1.0
 
 
-def build_model(s: Scenario) -> Model:
+def pack(values: dict[str, Any]) -> np.ndarray:
+    """(1,) of PARAMS from a value for each of its names. A name too many or too few is a KeyError."""
+    if wrong := values.keys() ^ set(PARAMS.names or ()):
+        raise KeyError(f"PARAMS and its values differ in {sorted(wrong)}")
     params = np.zeros(1, PARAMS)
-    p = params[0]
+    for name, value in values.items():
+        params[name] = value
+    return params
+
+
+def _path_losses(s: Scenario) -> tuple[dict[str, Any], np.ndarray]:
+    """The per-link values, and the tables of `Model`."""
     laws = {"macro": s.macro_path_loss, "small": s.small_path_loss, "d2d": s.d2d_path_loss}
     own = any(type(law) is not LogDistance for law in laws.values())
     tables = np.zeros((3, TABLE_SIZE if own else 0))
+    values = {name: np.zeros(3) for name in (*_PER_LINK, "tabulated")}
     for link, (name, law) in enumerate(laws.items()):
         floor_m = getattr(s, f"{name}_min_distance_m")
-        p["floor_m2"][link] = floor_m**2
+        values["floor_m2"][link] = floor_m**2
         if type(law) is LogDistance:
-            p["gain_at_1m"][link] = _linear(3 * law.per_decade_db - law.at_1km_db)
-            p["gain_exponent"][link] = -law.per_decade_db / 20
+            values["gain_at_1m"][link] = _linear(3 * law.per_decade_db - law.at_1km_db)
+            values["gain_exponent"][link] = -law.per_decade_db / 20
         else:
-            p["tabulated"][link] = 1
+            values["tabulated"][link] = 1
             tables[link] = _tabulate(f"{name}_path_loss", law, floor_m)
+    return values, tables
 
+
+def build_model(s: Scenario) -> Model:
+    """The scenario as compiled code reads it."""
+    per_link, tables = _path_losses(s)
     thermal_w = _watts(s.noise_dbm_hz) * s.prb_hz
     x_min, y_min, x_max, y_max = s.bounds_m
-    cqi = s.link_model == "cqi"
+    cqi, fixed = s.link_model == "cqi", s.interference == "fixed"
+    noise_d2d_w = thermal_w * _linear(s.ue_noise_figure_db + fixed * s.d2d_interference_db)
+    wrap_x, wrap_y = wrap_shift_m(s)
     values = {
+        **per_link,
+        **{name: getattr(s, name) for name in _AS_GIVEN.split()},
         "site_w": (_watts(s.macro_power_dbm) / s.macro_prbs, _watts(s.small_power_dbm) / s.small_prbs),
         "bias": (1, _linear(s.range_expansion_db) if s.association == "rsrp-expanded" else 1),
         "shannon_hz": s.attenuation * s.prb_hz,
+        "cqi_hz": ELEMENTS_PER_HZ * s.prb_hz,
         "sinr_cap": _linear(s.sinr_cap_db),
         "sinr_outage": max(_linear(s.outage_db), CQI_SINR[0] if cqi else 0),
         "noise_dl_w": thermal_w * _linear(s.ue_noise_figure_db),
-        "noise_ul_w": thermal_w * _linear(s.bs_noise_figure_db + s.ul_interference_db),
-        "noise_d2d_w": thermal_w * _linear(s.ue_noise_figure_db + s.d2d_interference_db),
+        "noise_ul_w": thermal_w * _linear(s.bs_noise_figure_db + fixed * s.ul_interference_db),
+        "noise_d2d_w": noise_d2d_w,
         "p0_w": _watts(s.p0_dbm),
         "ul_max_w": _watts(s.ue_power_dbm) / s.max_prbs_ul,
         "d2d_w": _watts(s.d2d_power_dbm) / s.max_prbs_ul,
+        "d2d_target_w": noise_d2d_w * _linear(s.d2d_target_snr_db),
+        "d2d_over_uplink": _linear(s.d2d_over_uplink_db),
+        "d2d_range_m2": s.d2d_range_m**2,
+        "setup_prbs": s.link_setup_prb_s / s.step_s,
         "idle_w": s.idle_power_w,
         "dl_prb_w": (s.connected_power_w - s.idle_power_w) / s.max_prbs_dl,
         "ul_prb_w": (s.connected_power_w - s.idle_power_w) / s.max_prbs_ul,
         "centre_x": (x_min + x_max) / 2,
         "centre_y": (y_min + y_max) / 2,
+        "wrap_x": wrap_x,
+        "wrap_y": wrap_y,
+        "n_steps": s.n_steps,
         "cqi": cqi,
         "by_sinr": s.association == "sinr",
         "half_duplex": s.duplex == "half",
+        "channel": {"paper": PAPER, "uma": UMA, "umi": UMI}[s.channel],
+        "by_load": not fixed,
+        "power_control": s.d2d_power_control,
+        "listed": False,
     }
-    for name in PARAMS.names or ():
-        if name in values or hasattr(s, name):
-            p[name] = values[name] if name in values else getattr(s, name)
-    p["d2d_range_m2"] = min(_d2d_range_m2(p, tables[D2D]), s.d2d_range_m**2)
+    params = pack(values)
+    if not s.needs_gains:  # distance alone then says which links exist
+        params["d2d_range_m2"] = min(_d2d_range_m2(params[0], tables[D2D]), s.d2d_range_m**2)
     return Model(params, tables)
+
+
+def listed_model(model: Model, phi_d2d: np.ndarray) -> Model:
+    """A model for policies in which φ of each D2D link is looked up in `phi_d2d`, (N, N), inf where there is none."""
+    params = model.params.copy()
+    params["listed"] = True
+    return Model(params, phi_d2d)

@@ -1,6 +1,7 @@
 """From distance to channel gain to PRBs per bit/s. Each function converts a whole array in place."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,15 +10,18 @@ from d2d_gym.network import rows as R
 from d2d_gym.network.params import CQI_EFFICIENCY, CQI_SINR, TABLE_SIZE, TABLE_STEPS_PER_OCTAVE, Params
 from d2d_gym.network.vecmath import exp2, log2
 
+N = TypeVar("N", int, float)
+
 
 @formula
-def larger(a: float, b: float) -> float:
+def larger(a: N, b: N) -> N:
     """max(a, b) as one machine instruction; b if a is NaN."""
     return a if a > b else b
 
 
 @formula
-def smaller(a: float, b: float) -> float:
+def smaller(a: N, b: N) -> N:
+    """min(a, b) as one machine instruction; b if a is NaN."""
     return a if a < b else b
 
 
@@ -36,8 +40,8 @@ def channel_gain(p: Params, tables: np.ndarray, link: int, values: np.ndarray) -
             place = smaller(
                 log2(larger(values[i] / floor_m2, 1.0)) * TABLE_STEPS_PER_OCTAVE, TABLE_SIZE - 1.5
             )
-            below = tables[link, int(place)]
-            values[i] = exp2(below + (place - int(place)) * (tables[link, int(place) + 1] - below))
+            below = tables[link, int64(place)]
+            values[i] = exp2(below + (place - int64(place)) * (tables[link, int64(place) + 1] - below))
     elif exponent == -2:  # 40 dB a decade needs no logarithm
         for i in range(len(values)):
             values[i] = at_1m / larger(values[i], floor_m2) ** 2
@@ -57,7 +61,7 @@ def link_cost(p: Params, scale: float, values: np.ndarray) -> None:
             sinr, level = larger(scale * values[i], outage), 0
             for k in range(1, len(CQI_SINR)):
                 level += sinr >= CQI_SINR[k]
-            values[i] = 1 / (p.prb_hz * CQI_EFFICIENCY[level])
+            values[i] = 1 / (p.cqi_hz * CQI_EFFICIENCY[level])
     else:
         for i in range(len(values)):
             values[i] = 1 / (shannon_hz * log2(1 + smaller(larger(scale * values[i], outage), cap)))

@@ -20,14 +20,19 @@ DIRECT_POWER = 18  # watts the user would draw now without clustering
 ROLE = 19  # in the last step
 ENERGY, DIRECT_ENERGY = 20, 21  # joules since the episode began: E and Ẽ
 POTENTIAL = 22  # the user's part of the reward's Φ
-USER_ROWS = 23
+GAIN = 23  # of the serving link, linear
+LAST_HEAD = 24  # 1 + the user's head in the last step; 0 if it was no member
+USER_ROWS = 25
 
 # cell: (CELL_ROWS, cells)
 TIER = 0
 PRBS = 1  # each way
 DIRECT_DL, DIRECT_UL = 2, 3  # PRBs needed without clustering
 DIRECT_COVERED_DL = 4  # downlink bit/s offered over links that are not in outage
-CELL_ROWS = 5
+LAST_DL, LAST_UL = 5, 6  # PRBs needed in the last step
+LAST_DIRECT_DL, LAST_DIRECT_UL = 7, 8  # the same without clustering
+LAST_SIGNALLING = 9  # PRBs for the links that were new in the last step
+CELL_ROWS = 10
 
 # load: (LOAD_ROWS, cells), the same three with clusters
 LOAD_DL, LOAD_UL, LOAD_COVERED_DL = range(3)

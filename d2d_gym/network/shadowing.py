@@ -41,6 +41,15 @@ def sample_waves(field: np.ndarray, user: np.ndarray, waves: np.ndarray) -> None
             waves[m, 0, i], waves[m, 1, i] = math.cos(phase), math.sin(phase)
 
 
+@kernel
+def waves_at(field: np.ndarray, user: np.ndarray) -> np.ndarray:
+    """What `sample_waves` fills; it holds no users if the field is empty."""
+    waves = np.empty((WAVES, 2, user.shape[1] if len(field) else 0))
+    if len(field):
+        sample_waves(field, user, waves)
+    return waves
+
+
 @loop
 def shade(amplitudes: np.ndarray, waves: np.ndarray, log_gain: np.ndarray, gain: np.ndarray) -> None:
     """Multiply one site's channel gains by its shadowing. `log_gain` is scratch."""

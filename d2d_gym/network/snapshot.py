@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.network import coupled, sidelink
 from d2d_gym.network import rows as R
 from d2d_gym.network.pairs import PairPower, Pairs, d2d_matrix, find_pairs, pair_power
-from d2d_gym.network.params import Model
+from d2d_gym.network.params import Model, listed_model
+from d2d_gym.network.radio import channel_gain
+from d2d_gym.network.state import Air
 from d2d_gym.scenario import Scenario
 
 
@@ -20,10 +23,18 @@ def _row(rows: int | slice, doc: str, dtype: type = np.float64, block: str = "us
     return property(read, doc=doc)
 
 
+def last_heads(user: np.ndarray) -> np.ndarray:
+    """(..., N): the assignment of the last step, from (..., USER_ROWS, N)."""
+    noted = user[..., R.LAST_HEAD, :].astype(np.int64)
+    return np.where(noted > 0, noted - 1, np.arange(user.shape[-1]))
+
+
 class Snapshot:
     """The read-only state on which the next action will be priced. Later steps do not change it.
 
-    φ is in PRBs per bit/s. `model`, `user` and `cell` are the raw arrays, for compiled policies.
+    φ is in PRBs per bit/s. Under `interference="load"` SINRs, φ and gains are as measured: the coming step's
+    channels under the last step's interference. `model`, `user`, `cell` and `air` are the raw arrays, for compiled
+    policies; `air` is None unless the scenario `needs_gains`.
     """
 
     def __init__(
@@ -34,8 +45,12 @@ class Snapshot:
         cell: np.ndarray,
         step: int,
         episode_seed: int,
+        air: Air | None = None,
     ) -> None:
-        self.scenario, self.model, self.user, self.cell = scenario, model, user, cell
+        self.scenario, self.user, self.cell, self.air = scenario, user, cell, air
+        self._model = model
+        if air is None:
+            self.model = model
         self.step = step  # steps already taken
         self.episode_seed = episode_seed
 
@@ -60,8 +75,45 @@ class Snapshot:
     cell_direct_dl = _row(R.DIRECT_DL, "(cells,) downlink PRBs needed without clustering", block="cell")
     cell_direct_ul = _row(R.DIRECT_UL, "(cells,) uplink PRBs needed without clustering", block="cell")
 
+    @cached_property
+    def model(self) -> Model:
+        """What `d2d_row` and `find_pairs` read. With `air` it lists every link, and is built on first use."""
+        assert self.air is not None
+        return listed_model(
+            self._model, sidelink.phi_matrix(self._model.params, self.user, self.cell, self.air)
+        )
+
+    @property
+    def params(self) -> np.ndarray:
+        """`model.params`, without building the rest."""
+        return self._model.params
+
+    @property
+    def last_head(self) -> np.ndarray:
+        """(N,) the assignment of the last step."""
+        return last_heads(self.user)
+
+    @property
+    def coupling_gain_db(self) -> np.ndarray:
+        """(N,) of the serving link: antenna gain less path loss, shadowing and walls. NaN while absent."""
+        with np.errstate(divide="ignore"):
+            return np.where(self.present, 10 * np.log10(self.user[R.GAIN]), np.nan)
+
+    @property
+    def d2d_gain_db(self) -> np.ndarray:
+        """(N, N) the same between phones, in range or not. -inf on the diagonal and for an absent user."""
+        n = self.n_users
+        if self.air is None:
+            gain = ((self.position_m[:, None] - self.position_m) ** 2).sum(axis=2).ravel()
+            channel_gain(self.params[0], self._model.tables, R.D2D, gain)
+        else:
+            gain = self.air.d2d_gain[:, :n].astype(float)
+        both = self.present[:, None] & self.present & ~np.eye(n, dtype=bool)
+        return 10 * np.log10(gain.reshape(n, n), out=np.full((n, n), -np.inf), where=both)
+
     @property
     def n_users(self) -> int:
+        """N, absent users included."""
         return self.user.shape[1]
 
     @property
@@ -82,4 +134,18 @@ class Snapshot:
 
     def pair_power(self, pairs: Pairs) -> PairPower:
         """What these pairs do to their users' power."""
-        return PairPower(*pair_power(self.model.params, self.user, pairs.member, pairs.head, pairs.phi))
+        power = PairPower(*pair_power(self.params, self.user, pairs.member, pairs.head, pairs.phi))
+        if self.air is not None:
+            spared_head_w, spared_member_w = self._effects(pairs)[:2]
+            power.relay_draw[:, 2] -= spared_head_w
+            power.member_w[:] -= spared_member_w
+        return power
+
+    def side_effects(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """The observation's `harm_prbs` and `relief_prbs` for each of these pairs; 0 under fixed interference."""
+        harm, relief = np.zeros((2, len(pairs.head))) if self.air is None else self._effects(pairs)[2:]
+        return harm, relief
+
+    def _effects(self, pairs: Pairs) -> np.ndarray:
+        assert self.air is not None
+        return coupled.pair_effects(self.params, self.user, self.cell, self.air, pairs.member, pairs.head)

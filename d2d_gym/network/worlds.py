@@ -6,22 +6,13 @@ import numpy as np
 
 from d2d_gym import limits
 from d2d_gym.errors import InputError
-from d2d_gym.jit import kernel
-from d2d_gym.network import draws, layout, mobility, shadowing
+from d2d_gym.network import coupled, layout, links, mobility, shadowing, spatial
 from d2d_gym.network import rows as R
+from d2d_gym.network import state as S
 from d2d_gym.network.params import PARAMS, build_model
 from d2d_gym.network.snapshot import Snapshot
-from d2d_gym.scenario import Scenario
-from d2d_gym.scenario.parts import FAR_M
-
-
-@kernel
-def _deal_traffic(seed: int, shares: np.ndarray, rates_bps: np.ndarray, user: np.ndarray) -> None:
-    """Clear the users' state and give each a traffic class."""
-    classes = draws.deal(draws.stream(seed, draws.TRAFFIC), shares, user.shape[1])
-    user[:] = 0.0
-    for i in range(user.shape[1]):
-        user[R.CLASS_DL, i], user[R.CLASS_UL, i] = rates_bps[classes[i], 0], rates_bps[classes[i], 1]
+from d2d_gym.network.traffic import TrafficModel
+from d2d_gym.scenario import FAR_M, Scenario
 
 
 def empty_cells(scenario: Scenario) -> np.ndarray:
@@ -32,36 +23,65 @@ def empty_cells(scenario: Scenario) -> np.ndarray:
     return cell
 
 
+def world_bytes(s: Scenario) -> int:
+    """About how much memory one world takes while it steps."""
+    n, n_sites = s.n_users, len(layout.fixed_sites(s))
+    per_user = 16 * (s.n_steps + TrafficModel(s).n_times) + 64 * s.n_candidates + 512
+    if s.needs_gains:
+        per_user += 8 * n + 20 * n_sites
+    return n * per_user + (128 + 16 * shadowing.WAVES * bool(s.shadowing_db) + 512 * s.needs_gains) * n_sites
+
+
+def _padded(n: int) -> int:
+    return -(-n // S.LANES) * S.LANES
+
+
 class Worlds:
-    """B networks of N users, K candidates each, S sites of which the first C serve, over T steps."""
+    """B networks of one scenario. The fields of `state` are attributes too.
+
+    `field` is the shadowing of the paper's channel. `surroundings` and `air` are None unless the scenario
+    `needs_gains`.
+    """
 
     def __init__(self, scenario: Scenario, size: int) -> None:
         s = self.scenario = scenario
-        n, k, sites = s.n_users, s.n_candidates, layout.fixed_sites(s)
-        shaded = len(sites) + 1 if s.shadowing_db else 0
-        needed = size * (
-            n * (16 * s.n_steps + 64 * k + 512) + 16 * shadowing.WAVES * shaded + 128 * len(sites)
-        )
-        if needed > limits.MAX_BATCH_BYTES:
+        n, sites = s.n_users, layout.fixed_sites(s)
+        if (needed := size * world_bytes(s)) > limits.MAX_BATCH_BYTES:
             raise InputError(
                 f"{size:,} environments of {n:,} users and {s.n_steps:,} steps need {needed / 2**30:,.0f} GiB, over "
                 f"the limit of {limits.MAX_BATCH_BYTES / 2**30:.0f} GiB: lower num_envs, n_users or n_steps"
             )
-        self.model = build_model(s)
+        self.model, self._traffic = build_model(s), TrafficModel(s)
         self.seeds = np.zeros(size, np.int64)  # (B,)
-        self.clock = np.zeros(size, np.int64)  # (B,) steps taken
-        self.sites = np.tile(sites, (size, 1, 1))  # (B, S, 3) x, y, tier
-        self.field = np.zeros((size, shaded, shadowing.WAVES, 2))  # (B, S + 1 or 0, WAVES, 2)
-        self.paths = np.zeros((size, s.n_steps + 1, n, 2))  # (B, T + 1, N, 2)
-        self.user = np.zeros((size, R.USER_ROWS, n))  # (B, USER_ROWS, N)
-        self.cell = np.tile(empty_cells(s), (size, 1, 1))  # (B, CELL_ROWS, C)
-        self.candidates = np.zeros((size, n, k), np.int64)  # (B, N, K) heads, -1 for none
-
+        self.state = S.State(
+            clock=np.zeros(size, np.int64),
+            sites=np.tile(sites, (size, 1, 1)),
+            paths=np.zeros((size, s.n_steps + 1, n, 2)),
+            offered=np.zeros((size, self._traffic.n_times, n, 2)),
+            user=np.zeros((size, R.USER_ROWS, n)),
+            cell=np.tile(empty_cells(s), (size, 1, 1)),
+            candidates=np.zeros((size, n, s.n_candidates), np.int64),
+        )
+        self.clock, self.sites, self.paths, self.offered, self.user, self.cell, self.candidates = self.state
+        self.shaded = s.shadowing_db > 0 and s.channel == "paper"
+        self.field = np.zeros((size, (len(sites) + 1) * self.shaded, shadowing.WAVES, 2))
+        self.surroundings: S.Surroundings | None = None
+        self.air: S.Air | None = None
+        if s.needs_gains:
+            width = _padded(n)
+            self.surroundings = spatial.empty_surroundings(layout.antennas(s), size, width)
+            self.air = S.Air(
+                site_gain=np.zeros((size, len(sites), width), np.float32),
+                d2d_gain=np.zeros((size, n, width), np.float32),
+                activity=np.zeros((size, S.ACTIVITY_ROWS, width), np.float32),
+                busy=np.zeros((size, S.BUSY_ROWS, len(sites))),
+                heard=np.zeros((size, s.n_cells, width), np.float32),
+                harm=np.zeros((size, s.n_cells, width), np.float32),
+            )
+            self.air.busy[:, S.DL_SHARE], self.air.busy[:, S.UL_NOISE] = 1.0, self.model.params["noise_ul_w"]
+            self.air.busy[:, S.TIER] = sites[:, 2]
         spots = [spot.share for spot in s.hotspots]
         self._regions, self._region_shares = layout.user_regions(s), np.array([*spots, 1.0 - sum(spots)])
-        self._class_shares = np.array([profile.share for profile in s.traffic])
-        self._class_shares /= self._class_shares.sum()
-        self._class_bps = np.array([(profile.dl_bps, profile.ul_bps) for profile in s.traffic])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Numba looks a record type up by identity; a copied dtype would grow its cache with every copy.
@@ -69,9 +89,10 @@ class Worlds:
         self.model = self.model._replace(params=self.model.params.view(PARAMS))
 
     def draw(self, b: int, seed: int) -> None:
-        """Make world b the one that `seed` stands for: its sites, paths, traffic and shadowing."""
+        """Make world b the one that `seed` stands for: its sites, paths, traffic and channels."""
         s = self.scenario
-        if not s.sites and not layout.drop_small_cells(
+        drops = not s.sites and s.small_cells_per_macro
+        if drops and not layout.drop_small_cells(
             seed, s.site_distance_m, s.small_cell_macro_gap_m, s.small_cell_gap_m, self.sites[b]
         ):
             raise InputError(
@@ -84,9 +105,12 @@ class Worlds:
             mobility.walk(seed, self._regions, self._region_shares, waypoints, stride_m, pause, self.paths[b])
         else:
             self.paths[b] = self._checked(s.mobility.paths(np.random.default_rng(seed), s))
-        if s.shadowing_db:
+        if self.shaded:
             shadowing.draw_field(seed, s.shadowing_db, s.shadowing_distance_m, self.field[b])
-        _deal_traffic(seed, self._class_shares, self._class_bps, self.user[b])
+        if self.surroundings is not None:
+            spatial.draw_surroundings(seed, s, S.Surroundings(*(part[b] for part in self.surroundings)))
+        self.user[b] = 0.0
+        self._traffic.draw(seed, self.user[b], self.offered[b])
         self.seeds[b], self.clock[b] = seed, 0
 
     def _checked(self, paths: np.ndarray) -> np.ndarray:
@@ -102,6 +126,25 @@ class Worlds:
         paths[np.isnan(paths).any(axis=2)] = np.nan
         return paths
 
+    def probe(self, b: int, position_m: np.ndarray, n_cells: int | None = None) -> np.ndarray:
+        """(USER_ROWS, positions): outdoor users without traffic in world b, served by its first `n_cells` sites."""
+        user = np.zeros((R.USER_ROWS, len(position_m)))
+        user[R.X : R.Y + 1], user[R.PRESENT] = position_m.T, np.isfinite(position_m[:, 0])
+        (p,), tables = self.model
+        sites, n_cells = self.sites[b], n_cells or self.scenario.n_cells
+        if self.surroundings is None:
+            links.connect(p, tables, sites, n_cells, self.field[b] if self.shaded else None, user)
+            return user
+        outdoors = spatial.empty_surroundings(
+            self.surroundings.antennas[b], 1, _padded(len(position_m))
+        ).phone[0]
+        around = S.Surroundings(*(part[b] for part in self.surroundings))._replace(phone=outdoors)
+        gain = np.empty((len(sites), outdoors.shape[1]), np.float32)
+        coupled.attach(p, tables, sites, n_cells, self.field[b], around, user, gain)
+        return user
+
     def snapshot(self, b: int) -> Snapshot:
+        """A copy of world b as it stands."""
         user, cell = self.user[b].copy(), self.cell[b].copy()
-        return Snapshot(self.scenario, self.model, user, cell, int(self.clock[b]), int(self.seeds[b]))
+        air = None if self.air is None else S.Air(*(part[b].copy() for part in self.air))
+        return Snapshot(self.scenario, self.model, user, cell, int(self.clock[b]), int(self.seeds[b]), air)

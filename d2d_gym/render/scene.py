@@ -6,8 +6,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from d2d_gym.network import demand, layout, links
+from d2d_gym.network import layout
 from d2d_gym.network import rows as R
+from d2d_gym.network.snapshot import last_heads
 from d2d_gym.network.worlds import Worlds
 from d2d_gym.scenario import Scenario
 
@@ -21,8 +22,6 @@ class Stage(Protocol):
 
     worlds: Worlds
     started: np.ndarray  # (B,)
-    last_head: np.ndarray  # (B, N)
-    last_load: np.ndarray  # (B, LOAD_ROWS, C)
 
 
 class Scene(NamedTuple):
@@ -38,37 +37,26 @@ class Scene(NamedTuple):
     prb_saving: float
 
 
-def _place(worlds: Worlds, b: int, position_m: np.ndarray) -> np.ndarray:
-    """The state of users without traffic at these positions in world b."""
-    user = np.zeros((R.USER_ROWS, len(position_m)))
-    user[R.X : R.Y + 1], user[R.PRESENT] = position_m.T, np.isfinite(position_m[:, 0])
-    params, tables = worlds.model
-    links.connect(params[0], tables, worlds.sites[b], worlds.scenario.n_cells, worlds.field[b], user)
-    return user
-
-
 def read_scene(simulator: Stage, b: int) -> Scene:
+    """World b as it stood when its last action was applied."""
     if not simulator.started[b]:
         raise ResetNeeded("call reset() before render()")
     worlds = simulator.worlds
     step, now, prbs = int(worlds.clock[b]), worlds.user[b], worlds.cell[b, R.PRBS]
-    # Users have moved on since the action was priced, so the load without clusters is priced again.
     position_m, n = worlds.paths[b, max(step - 1, 0)], now.shape[1]
-    then, direct = _place(worlds, b, position_m), np.empty((R.LOAD_ROWS, len(prbs)))
-    then[[R.RATE_DL, R.RATE_UL]] = now[[R.CLASS_DL, R.CLASS_UL]] * then[R.PRESENT]
-    demand.load_cells(then, np.arange(n), np.zeros(n), direct)
-    bands = [R.LOAD_DL, R.LOAD_UL]
-    load, direct = simulator.last_load[b, bands], direct[bands]
+    load, direct = worlds.cell[b, R.LAST_DL : R.LAST_DIRECT_UL + 1].reshape(2, 2, -1)
     ratio = np.divide(now[R.ENERGY], now[R.DIRECT_ENERGY], out=np.ones(n), where=now[R.DIRECT_ENERGY] > 0)
     return Scene(
         step=step,
         position_m=position_m.copy(),
-        head=simulator.last_head[b].copy(),
+        head=last_heads(now),
         role=now[R.ROLE].astype(int),
         overconsumption=ratio - 1,
         load=load / prbs,
         direct_load=direct / prbs,
-        prb_saving=float(1 - load.sum() / direct.sum()) if direct.any() else 0.0,
+        prb_saving=float(1 - (load.sum() + worlds.cell[b, R.LAST_SIGNALLING].sum()) / direct.sum())
+        if direct.any()
+        else 0.0,
     )
 
 
@@ -88,7 +76,7 @@ def area_hexagons(scenario: Scenario) -> list[np.ndarray]:
         return []
     ring = scenario.site_distance_m * np.exp(1j * np.pi / 3 * np.arange(6))
     corners = ring * np.exp(1j * np.pi / 6) / math.sqrt(3)
-    centres = [0, *ring] if shape == layout.SEVEN_HEXAGONS else [0]
+    centres = layout.MACROS[: scenario.n_hexagons] @ (1, 1j) * scenario.site_distance_m
     return [np.column_stack([(centre + corners).real, (centre + corners).imag]) for centre in centres]
 
 
@@ -100,5 +88,5 @@ def serving_cells(worlds: Worlds, b: int, box: Box, size: tuple[int, int]) -> np
     ys = box[3] - (np.arange(0, height, stride) + stride / 2) * (box[3] - box[1]) / height
     probes = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
     batches = np.array_split(probes, math.ceil(len(probes) / _PROBES_AT_ONCE))
-    cells = np.concatenate([_place(worlds, b, batch)[R.SERVING].astype(int) for batch in batches])
+    cells = np.concatenate([worlds.probe(b, batch)[R.SERVING].astype(int) for batch in batches])
     return cells.reshape(len(ys), len(xs)).repeat(stride, axis=0).repeat(stride, axis=1)[:height, :width]

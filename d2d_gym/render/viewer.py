@@ -24,7 +24,11 @@ class Viewer:
         if self._window is not None and not self._window.is_open:
             return None
         scene, panel = read_scene(simulator, b), self._panels.get(b)
-        if panel is None or panel.seed != simulator.worlds.seeds[b]:
+        if (
+            panel is None
+            or panel.seed != simulator.worlds.seeds[b]
+            or panel.scenario is not simulator.worlds.scenario
+        ):
             panel = self._panels[b] = Panel(simulator.worlds, b)
         frame = np.array(compose([panel.draw(scene, "d2d-gym")], simulator.worlds.scenario.energy_budget))
         if self._window is None:

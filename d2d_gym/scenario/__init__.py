@@ -1,7 +1,17 @@
 """What a task is made of, as plain validated values: `Scenario`, its parts and the presets."""
 
 from d2d_gym.scenario.model import AREAS, MOBILITY_MODELS, Scenario
-from d2d_gym.scenario.parts import FAR_M, Hotspot, LogDistance, Mobility, PathLoss, Reward, Site, TrafficClass
+from d2d_gym.scenario.parts import (
+    FAR_M,
+    Hotspot,
+    LogDistance,
+    Mobility,
+    PathLoss,
+    Reward,
+    Site,
+    Traffic,
+    TrafficClass,
+)
 from d2d_gym.scenario.presets import DEFAULT_ENV, PRESETS
 
 __all__ = [
@@ -17,5 +27,6 @@ __all__ = [
     "Reward",
     "Scenario",
     "Site",
+    "Traffic",
     "TrafficClass",
 ]

@@ -10,9 +10,19 @@ from typing import Any
 import numpy as np
 
 from d2d_gym import limits
-from d2d_gym.errors import InputError, suggest
+from d2d_gym.errors import InputError, UnknownKeyword, suggest
 from d2d_gym.fields import check_choice, check_fields, check_number, setting
-from d2d_gym.scenario.parts import FAR_M, Hotspot, LogDistance, Mobility, PathLoss, Reward, Site, TrafficClass
+from d2d_gym.scenario.parts import (
+    FAR_M,
+    Hotspot,
+    LogDistance,
+    Mobility,
+    PathLoss,
+    Reward,
+    Site,
+    Traffic,
+    TrafficClass,
+)
 
 AREAS = ("auto", "central", "all")
 MOBILITY_MODELS = ("random-direction", "random-waypoint")
@@ -22,36 +32,55 @@ _layout = partial(setting, section="layout")
 _users = partial(setting, section="users")
 _radio = partial(setting, section="radio")
 _power = partial(setting, section="radio", low=-150, high=100)
+_channel = partial(setting, section="channel")
+_interference = partial(setting, section="interference")
 _energy = partial(setting, section="energy")
 _reward = partial(setting, section="reward", low=0, high=10**6)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A validated, frozen description of a task. The defaults are those of `D2DCluster-v0`."""
+    """A validated, frozen description of a task. The defaults are those of `D2DCluster-v0`.
+
+    Every field is a keyword, here and in `gym.make`. Units are in the names. `d2d-gym scenario` prints each field
+    with its meaning and the source of its default.
+
+    Raises:
+        InputError: for an unknown keyword, a value out of range, or values that contradict each other.
+    """
 
     n_users: int = _episode(60, "users", source="paper", low=1, high=limits.MAX_USERS)
     n_steps: int = _episode(120, "steps in an episode", low=1, high=limits.MAX_STEPS)
     step_s: float = _episode(5.0, "length of a step", low=0.001, high=86_400)
     n_candidates: int = _episode(8, "candidate heads offered to each user", low=1, high=limits.MAX_CANDIDATES)
+    observation: str = _episode(
+        "basic",
+        "extended adds columns on interference and on the last step's links",
+        choices=("basic", "extended"),
+    )
 
+    n_macros: int = _layout(7, "macro sites on a hexagonal grid: 7 or 19", source="paper", low=7, high=19)
+    sectors: int = _layout(1, "cells of each macro of that grid: 1 or 3", source="paper", low=1, high=3)
+    wrap_around: bool = _layout(False, "repeat that grid on all sides, so that it has no edge")
     site_distance_m: float = _layout(500.0, "distance between macros", source="paper", low=1, high=100_000)
     small_cells_per_macro: int = _layout(4, "redrawn for each episode", source="paper", low=0, high=200)
     small_cell_macro_gap_m: float = _layout(125.0, "least distance to the macro", source="paper", low=0)
     small_cell_gap_m: float = _layout(25.0, "least distance between small cells", source="paper", low=0)
-    sites: tuple[Site, ...] = _layout((), "own sites, in place of the seven macros and their small cells")
+    sites: tuple[Site, ...] = _layout((), "own sites, in place of the grid and its small cells")
     area: str | tuple[float, float, float, float] = _layout(
         "auto",
-        'where users are: "central" (that hexagon), "all" (seven hexagons, every site serving), '
-        '[x_min, y_min, x_max, y_max], or "auto": central, or a rectangle around own sites',
+        'where users are: "central" (that hexagon), "all" (every hexagon, every site serving), '
+        '[x_min, y_min, x_max, y_max], or "auto": central, all with wrap_around, or a rectangle around own sites',
         source="paper",
     )
 
-    traffic: tuple[TrafficClass, ...] = _users(
+    traffic: tuple[TrafficClass, ...] | Traffic = _users(
         (TrafficClass(0.5, 64e3, 64e3, "voip"), TrafficClass(0.5, 700e3, 0.0, "download")),
         "traffic classes",
         source="paper",
     )
+    session_s: float = _users(0.0, "mean length of a traffic session; 0 for traffic that never stops", low=0)
+    session_gap_s: float = _users(60.0, "mean silence between a user's sessions", low=0)
     hotspots: tuple[Hotspot, ...] = _users((), "discs that hold a share of the users")
     mobility: str | Mobility = _users(
         "random-direction", "how users move", source="paper", choices=MOBILITY_MODELS
@@ -96,6 +125,36 @@ class Scenario:
     attenuation: float = _radio(0.55, "r in eq. (1)", source="fitted", low=0.01, high=1)
     sinr_cap_db: float = _radio(25.0, "eq. (1) is truncated at this SINR", source="fitted", low=-30, high=100)
     outage_db: float = _radio(-10.0, "a link below this SINR carries nothing", low=-40, high=100)
+    link_setup_prb_s: float = _radio(
+        0.0, "signalling for each new D2D link, in PRBs times seconds", low=0, high=10**6
+    )
+
+    channel: str = _channel(
+        "paper",
+        "the path losses above, or 3GPP's urban macro or micro with TR 36.843 between phones",
+        source="paper",
+        choices=("paper", "uma", "umi"),
+    )
+    carrier_ghz: float = _channel(2.0, "carrier frequency, for 3GPP channels and walls", low=0.5, high=100)
+    indoor_share: float = _channel(0.0, "share of users who are indoors", low=0, high=1)
+    high_loss_share: float = _channel(
+        0.5, "share of those behind high-loss walls, from 6 GHz up", low=0, high=1
+    )
+    antenna_elements: int = _channel(
+        10, "elements in a sector antenna's column", source="3GPP", low=1, high=64
+    )
+    downtilt_deg: float = _channel(12.0, "electrical tilt of that column", source="3GPP", low=-90, high=90)
+
+    interference: str = _interference(
+        "fixed",
+        "sites at full power and a fixed noise rise, or by each cell's load",
+        choices=("fixed", "load"),
+    )
+    d2d_power_control: bool = _interference(False, "lower the D2D power to the next two limits")
+    d2d_target_snr_db: float = _interference(
+        30.0, "most D2D signal at the peer, over noise", low=-40, high=150
+    )
+    d2d_over_uplink_db: float = _interference(10.0, "most D2D power, over the uplink's", low=-100, high=150)
 
     idle_power_w: float = _energy(0.04, "P_I, drawn while idle", source="fitted", low=1e-6, high=1000)
     connected_power_w: float = _energy(1.0, "P_C, drawn while sending or receiving", low=1e-6, high=1000)
@@ -111,7 +170,8 @@ class Scenario:
     def __post_init__(self) -> None:
         check_fields(self)
         for name, part in (("sites", Site), ("traffic", TrafficClass), ("hotspots", Hotspot)):
-            object.__setattr__(self, name, _parts(name, getattr(self, name), part))
+            if not (name == "traffic" and callable(getattr(self.traffic, "rates", None))):
+                object.__setattr__(self, name, _parts(name, getattr(self, name), part))
         self._check_layout()
         self._check_users()
         for name in ("macro_path_loss", "small_path_loss", "d2d_path_loss"):
@@ -121,12 +181,19 @@ class Scenario:
             raise InputError(f"reward must be a function of (snapshot, info), got {self.reward!r}")
         if self.outage_db > self.sinr_cap_db:
             raise InputError(f"outage_db ({self.outage_db}) must not exceed sinr_cap_db ({self.sinr_cap_db})")
+        if self.d2d_power_control and self.d2d_target_snr_db < self.outage_db:
+            raise InputError(
+                f"d2d_target_snr_db ({self.d2d_target_snr_db}) must be at least outage_db ({self.outage_db})"
+            )
         if self.connected_power_w < self.idle_power_w:
             raise InputError("connected_power_w must be at least idle_power_w")
         if hasattr(self.mobility, "check"):
             self.mobility.check(self)
 
     def _check_layout(self) -> None:
+        for name, (one, other) in (("n_macros", (7, 19)), ("sectors", (1, 3))):
+            if getattr(self, name) not in (one, other):
+                raise InputError(f"{name} must be {one} or {other}, got {getattr(self, name)}")
         if isinstance(self.area, str):
             check_choice("area", self.area, AREAS)
         else:
@@ -150,7 +217,7 @@ class Scenario:
             )
 
     def _check_users(self) -> None:
-        total = sum(profile.share for profile in self.traffic)
+        total = sum(profile.share for profile in self.traffic) if isinstance(self.traffic, tuple) else 1
         if abs(total - 1) > 1e-3:
             raise InputError(f"the traffic shares must add up to 1, got {total:g}")
         if sum(spot.share for spot in self.hotspots) > 1 + 1e-9:
@@ -169,7 +236,10 @@ class Scenario:
         known = [field.name for field in dataclasses.fields(cls)]
         for name in names:
             if name not in known:
-                raise InputError(f"unknown scenario key {name!r}: {suggest(name, known)}")
+                raise UnknownKeyword(  # in Python's own words too, which TorchRL looks for
+                    f"unknown scenario key {name!r}: {suggest(name, known)} "
+                    f"(__init__() got an unexpected keyword argument {name!r})"
+                )
 
     def __new__(cls, *_args: Any, **values: Any) -> "Scenario":
         cls._check_names(values)
@@ -189,7 +259,8 @@ class Scenario:
             xs, ys = zip(*((site.x_m, site.y_m) for site in self.sites if site.serves), strict=True)
             return min(xs) - half, min(ys) - half, max(xs) + half, max(ys) + half
         corner = self.site_distance_m / math.sqrt(3)
-        x, y = (3 * half, 2.5 * corner) if self.area == "all" else (half, corner)
+        rings = {1: 0, 7: 1, 19: 2}[self.n_hexagons]
+        x, y = (2 * rings + 1) * half, (1.5 * rings + 1) * corner
         return -x, -y, x, y
 
     @property
@@ -197,13 +268,40 @@ class Scenario:
         """The number of sites that serve users."""
         if self.sites:
             return sum(site.serves for site in self.sites)
-        return (1 + self.small_cells_per_macro) * (1 if self.area in ("auto", "central") else 7)
+        return (self.sectors + self.small_cells_per_macro) * self.n_hexagons
+
+    @property
+    def n_hexagons(self) -> int:
+        """How many hexagons of the grid hold users: the central one, or all."""
+        central = self.area == "central" or (self.area == "auto" and not self.wraps)
+        return 1 if central else self.n_macros
+
+    @property
+    def wraps(self) -> bool:
+        """Whether distances wrap around. Own sites never do."""
+        return self.wrap_around and not self.sites
+
+    @property
+    def additive(self) -> bool:
+        """Whether a step's PRBs are the sum of its pairs' gains, which makes the ILP that step's optimum."""
+        return self.interference == "fixed" and self.link_setup_prb_s == 0
+
+    @property
+    def needs_gains(self) -> bool:
+        """Whether the simulator keeps the gain of every link, at a cost that grows with the square of the users."""
+        sectored = (
+            any(site.azimuth_deg is not None for site in self.sites) if self.sites else self.sectors > 1
+        )
+        coupled = self.interference == "load" or self.d2d_power_control or self.observation == "extended"
+        return sectored or coupled or self.wraps or self.channel != "paper" or self.indoor_share > 0
 
 
 def _parts(name: str, items: Any, part: type) -> tuple[Any, ...]:
     """A list of parts, each given as the part itself, a dict of its fields or a row of them."""
     known = [field.name for field in dataclasses.fields(part)]
     expected = f"{name} must be a list of {part.__name__}({', '.join(known)})"
+    if part is TrafficClass:
+        expected += " or have a method rates(rng, scenario)"
     if not isinstance(items, list | tuple | np.ndarray):
         raise InputError(f"{expected}, got {items!r}")
     built = []

@@ -8,6 +8,7 @@ import numpy as np
 from d2d_gym.fields import check_fields, setting
 
 FAR_M = 10_000_000  # the largest coordinate
+MOST_BPS = 10**10  # the largest rate of one user
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,8 @@ class TrafficClass:
     """A traffic profile and the share of users who have it."""
 
     share: float = setting(doc="share of users; the shares add up to 1", low=0, high=1)
-    dl_bps: float = setting(doc="offered downlink rate", low=0, high=10**10)
-    ul_bps: float = setting(0.0, "offered uplink rate", low=0, high=10**10)
+    dl_bps: float = setting(doc="offered downlink rate", low=0, high=MOST_BPS)
+    ul_bps: float = setting(0.0, "offered uplink rate", low=0, high=MOST_BPS)
     name: str = setting("", "a label")
 
     def __post_init__(self) -> None:
@@ -66,19 +67,33 @@ class LogDistance:
         check_fields(self, "path loss ")
 
     def __call__(self, distance_m: np.ndarray, /) -> np.ndarray:
+        """The loss in dB at each distance in metres."""
         return self.at_1km_db + self.per_decade_db * np.log10(np.asarray(distance_m) / 1000)
 
 
 class PathLoss(Protocol):
+    """An own path-loss law: any function of this form."""
+
     def __call__(self, distance_m: np.ndarray, /) -> np.ndarray:
         """The loss in dB at each distance."""
 
 
 class Mobility(Protocol):
+    """An own mobility model. `scenario` is the `Scenario` being played."""
+
     def paths(self, rng: np.random.Generator, scenario: Any, /) -> np.ndarray:
         """Positions in metres, (n_steps + 1, n_users, 2), NaN while a user is absent. Draw from `rng` alone."""
 
 
+class Traffic(Protocol):
+    """An own traffic model. `scenario` is the `Scenario` being played."""
+
+    def rates(self, rng: np.random.Generator, scenario: Any, /) -> np.ndarray:
+        """Offered bit/s, (n_steps + 1, n_users, 2): downlink, then uplink. Draw from `rng` alone."""
+
+
 class Reward(Protocol):
+    """An own reward. `snapshot` is a `Snapshot`."""
+
     def __call__(self, snapshot: Any, info: dict[str, Any], /) -> float | np.ndarray:
         """The step's reward, or each user's share of it, from the state acted on and the step's `info`."""

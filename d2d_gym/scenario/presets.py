@@ -1,11 +1,26 @@
 """The scenario of each environment id."""
 
 from d2d_gym.scenario.model import Scenario
+from d2d_gym.scenario.parts import TrafficClass
 
 PRESETS = {
     "D2DCluster-v0": Scenario(),
     "D2DCluster-Small-v0": Scenario(n_users=30),
     "D2DCluster-Dense-v0": Scenario(n_users=140),
     "D2DCapacity-v0": Scenario(n_users=140, saving_weight=0, energy_weight=0, throughput_weight=1),
+    "D2DUrban-v0": Scenario(
+        n_users=210,  # ten for each sector, as in 3GPP's calibrations
+        observation="extended",
+        sectors=3,
+        wrap_around=True,
+        small_cells_per_macro=0,
+        traffic=(TrafficClass(0.5, 64e3, 64e3, "voip"), TrafficClass(0.5, 3e6, 0.0, "video")),
+        session_s=60,
+        d2d_range_m=200,
+        link_setup_prb_s=1,
+        channel="uma",
+        interference="load",
+        d2d_power_control=True,
+    ),
 }
 DEFAULT_ENV = "D2DCluster-v0"

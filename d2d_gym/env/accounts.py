@@ -1,0 +1,108 @@
+"""What an action does to one world, from the requests to the reward and the state that it leaves."""
+
+import numpy as np
+
+from d2d_gym.env import outcome as O
+from d2d_gym.env import reward
+from d2d_gym.jit import int64, kernel, loop
+from d2d_gym.network import coupled, demand, energy, measured, sidelink
+from d2d_gym.network import rows as R
+from d2d_gym.network.params import Params
+from d2d_gym.network.state import Air
+
+
+@kernel
+def outcome_of(batch: O.Outcome, b: int) -> O.Outcome:
+    """World b's part."""
+    return O.Outcome(batch.head[b], batch.counts[b], batch.totals[b], batch.per_user[b], batch.load[b])
+
+
+@loop
+def _find_roles(head: np.ndarray, role: np.ndarray) -> None:
+    for i in range(len(head)):
+        role[i] = R.DIRECT if head[i] == i else R.MEMBER
+    for i in range(len(head)):
+        if head[i] != i:
+            role[head[i]] = R.HEAD
+
+
+@loop
+def note_loads(cell: np.ndarray, load: np.ndarray) -> None:
+    """Keep these loads, and those without clusters, as the last step's."""
+    for k in range(cell.shape[1]):
+        for band in range(2):
+            cell[R.LAST_DL + band, k], cell[R.LAST_DIRECT_DL + band, k] = (
+                load[band, k],
+                cell[R.DIRECT_DL + band, k],
+            )
+        cell[R.LAST_SIGNALLING, k] = 0.0
+
+
+@loop
+def _close(
+    p: Params, t: int, user: np.ndarray, cell: np.ndarray, phi: np.ndarray, work: np.ndarray, out: O.Outcome
+) -> None:
+    """Book step t's energy, add up its reward, and remember its links, roles and loads."""
+    head, counts, totals, each, load = out
+    role, potential = work[0], work[1]
+    energy.book(p, each[O.POWER], user)
+    _find_roles(head, role)
+    reward.reward_saving(p, user, head, phi, counts, totals, each)
+    reward.reward_energy(p, t, user, totals, each, potential)
+    reward.reward_throughput(p, user, cell[R.PRBS], load, head, phi, totals, each)
+    reward.reward_roles(p, user, head, role, counts, totals, each)
+    for term in range(O.REWARD_SAVING, O.REWARD):
+        totals[O.REWARD] += totals[term]
+    note_loads(cell, load)
+    for i in range(len(head)):
+        noted = head[i] + 1 if head[i] != i else 0
+        if p.setup_prbs > 0 and noted and noted != user[R.LAST_HEAD, i]:
+            cell[R.LAST_SIGNALLING, int64(user[R.SERVING, head[i]])] += p.setup_prbs
+        user[R.LAST_HEAD, i], user[R.ROLE, i], user[R.POTENTIAL, i] = noted, role[i], potential[i]
+
+
+@loop
+def apply(
+    p: Params,
+    tables: np.ndarray,
+    t: int,
+    user: np.ndarray,
+    cell: np.ndarray,
+    work: np.ndarray,
+    out: O.Outcome,
+) -> None:
+    """Play step t on the requests in `out.head`, where distance alone prices a link. `work`, (4, N), is scratch."""
+    phi = work[3]
+    out.counts[O.REJECTED] = O.form_clusters(p, tables, user, out.head, work[0], phi)
+    demand.load_cells(user, out.head, phi, out.load)
+    energy.cluster_power(p, user, out.head, phi, work, out.per_user[O.POWER])
+    O.serve(user, cell, out.head, out.load, out.totals, out.per_user)
+    _close(p, t, user, cell, phi, work, out)
+
+
+@kernel
+def apply_coupled(p: Params, t: int, user: np.ndarray, cell: np.ndarray, air: Air, out: O.Outcome) -> None:
+    """The same where a scenario `needs_gains`."""
+    head, counts, totals, each, load = out
+    work, link = np.empty((3, len(head))), np.empty((coupled.LINK_ROWS, len(head)))
+    counts[O.REJECTED] = O.form_linked(p, user, air, head)
+    totals[O.ERROR] = coupled.price_clusters(p, user, cell, air, head, link, np.bool_(True))
+    demand.load_cells(user, head, link[sidelink.PHI], load)
+    energy.cluster_power(p, user, head, link[sidelink.PHI], work, each[O.POWER])
+    coupled.spare_power(p, user, head, link, each[O.POWER])
+    O.serve(user, cell, head, load, totals, each)
+    O.drop_outages(link, totals, each)
+    sharing = p.by_load and not _all_direct(head)
+    if sharing:  # a member's share rests on what its own cellular links would now cost
+        measured.measure(p, user, cell, air)
+    _close(p, t, user, cell, link[sidelink.PHI], work, out)
+    if sharing:
+        reward.credit_side_effects(p, user, cell, air, head, link, totals, each)
+
+
+@loop
+def _all_direct(head: np.ndarray) -> bool:
+    members = 0
+    for i in range(len(head)):
+        members += head[i] != i
+    return members == 0

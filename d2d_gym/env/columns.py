@@ -1,0 +1,99 @@
+"""The observation's columns. Each is declared here once, and everything else finds it by name.
+
+A quantity x is shown as x / (scale + |x|). A scale of None marks a column that is in [0, 1] as it stands.
+Energies are divided by the episode's length, so they are in watts too.
+"""
+
+from collections import namedtuple
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.errors import InputError, suggest
+from d2d_gym.scenario import Scenario
+
+Scales = dict[str, float | None]
+
+USER_FEATURES: Scales = {
+    "x_m": 250.0,  # from the centre of the area
+    "y_m": 250.0,
+    "vx_mps": 1.0,
+    "vy_mps": 1.0,
+    "rate_dl_bps": 500e3,
+    "rate_ul_bps": 500e3,
+    "phi_dl": 5e-6,
+    "phi_ul": 5e-6,
+    "phi_dl_trend": 0.05,
+    "sinr_dl": 4.0,
+    "sinr_ul": 4.0,
+    "ul_power_w": 0.002,
+    "cell_load_dl": 1.0,
+    "cell_load_ul": 1.0,
+    "direct_power_w": 0.1,
+    "direct_energy_w": 0.1,
+    "allowance_w": 0.005,
+    "present": None,
+    "covered_dl": None,
+    "covered_ul": None,
+    "small_cell": None,
+    "was_head": None,
+    "was_member": None,
+    "cell": None,  # (index + 1) / cells
+}
+CANDIDATE_FEATURES: Scales = {
+    "gain_prbs": 2.0,
+    "phi_d2d": 5e-6,
+    "head_extra_w": 0.05,
+    "member_saved_w": 0.05,
+    "head_allowance_w": 0.005,
+    "index": None,  # (index + 1) / users; 0 in an empty slot
+}
+CELL_FEATURES: Scales = {"load_dl": 1.0, "load_ul": 1.0, "prbs": 50.0, "small": None}
+FEATURES = {"users": USER_FEATURES, "candidates": CANDIDATE_FEATURES, "cells": CELL_FEATURES}
+
+# With observation="extended", these follow.
+EXTENDED_FEATURES: dict[str, Scales] = {
+    "users": {"direct_prbs": 4.0, "dl_spill": 0.5, "ul_spill": 0.5, "d2d_interference": 4.0, "indoor": None},
+    "candidates": {"harm_prbs": 2.0, "relief_prbs": 2.0, "same_cell": None, "was_link": None},
+    "cells": {"last_load_dl": 1.0, "last_load_ul": 1.0, "ul_interference": 4.0, "dl_spill": 0.5},
+}
+_ALL = {key: FEATURES[key] | EXTENDED_FEATURES[key] for key in FEATURES}
+
+# Compiled code fills a row by keyword, so a column that it forgets or misspells does not compile.
+UserRow: Any = namedtuple("UserRow", USER_FEATURES)  # type: ignore[misc]
+CandidateRow: Any = namedtuple("CandidateRow", CANDIDATE_FEATURES)  # type: ignore[misc]
+CellRow: Any = namedtuple("CellRow", CELL_FEATURES)  # type: ignore[misc]
+UserExtra: Any = namedtuple("UserExtra", EXTENDED_FEATURES["users"])  # type: ignore[misc]
+CandidateExtra: Any = namedtuple("CandidateExtra", EXTENDED_FEATURES["candidates"])  # type: ignore[misc]
+CellExtra: Any = namedtuple("CellExtra", EXTENDED_FEATURES["cells"])  # type: ignore[misc]
+
+
+def divisors(scales: Scales) -> np.ndarray:
+    """(2, columns) float32: a and b, such that x / (a + b·|x|) shows x."""
+    return np.array([(scale or 1, scale is not None) for scale in scales.values()], np.float32).T.copy()
+
+
+def columns(scenario: Scenario) -> dict[str, tuple[str, ...]]:
+    """The column names of "users", "candidates" and "cells" in this scenario's observation, in order."""
+    declared = _ALL if scenario.observation == "extended" else FEATURES
+    return {key: tuple(scales) for key, scales in declared.items()}
+
+
+def column_scale(key: str, name: str) -> float | None:
+    """The scale by which a column is shown, or None if it is shown as it stands."""
+    if key not in _ALL or name not in _ALL[key]:
+        hint = suggest(name, _ALL[key]) if key in _ALL else suggest(key, _ALL)
+        raise UnknownColumn(f"the observation has no column {name!r} in {key!r}: {hint}")
+    return _ALL[key][name]
+
+
+def column(key: str, name: str) -> int:
+    """Where a column stands, such as `column("users", "phi_dl")`. It is the same in every scenario that has it."""
+    column_scale(key, name)
+    return list(_ALL[key]).index(name)
+
+
+class UnknownColumn(InputError, KeyError):
+    """A name that is no column of the observation."""
+
+    __str__ = InputError.__str__  # KeyError's would quote the message

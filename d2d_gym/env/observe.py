@@ -1,0 +1,215 @@
+"""The compiled loops that write the observation, whose columns `columns.py` declares."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from d2d_gym.env import columns as C
+from d2d_gym.jit import float32, formula, int64, loop
+from d2d_gym.network import coupled, energy, measured, sidelink
+from d2d_gym.network import rows as R
+from d2d_gym.network import state as S
+from d2d_gym.network.demand import clustering_gain, route_prbs
+from d2d_gym.network.params import Params
+from d2d_gym.network.radio import distance_m2
+
+_USER, _CANDIDATE, _CELL = (C.divisors(C.FEATURES[key]) for key in ("users", "candidates", "cells"))
+_USER_EXTRA, _CANDIDATE_EXTRA, _CELL_EXTRA = (
+    C.divisors(C.EXTENDED_FEATURES[key]) for key in ("users", "candidates", "cells")
+)
+
+
+class Seen(NamedTuple):
+    """The arrays of a batch of observations."""
+
+    users: np.ndarray  # (B, N, columns)
+    candidates: np.ndarray  # (B, N, K, columns)
+    cells: np.ndarray  # (B, C, columns)
+    time: np.ndarray  # (B, 2)
+    action_mask: np.ndarray  # (B, N, choices); (B, N, 0) if nobody wants it
+
+
+@formula
+def _show(out: np.ndarray, divisors: np.ndarray, row: Any) -> None:
+    for f in range(len(row)):
+        value = float32(row[f])
+        out[f] = value / (divisors[0, f] + abs(value)) if divisors[1, f] else value
+
+
+@loop
+def observe_users(p: Params, user: np.ndarray, cell: np.ndarray, out: np.ndarray) -> None:
+    """Fill the basic columns of `out`, (N, columns)."""
+    per_s = 1 / (p.n_steps * p.step_s)
+    for i in range(user.shape[1]):
+        k, here = int64(user[R.SERVING, i]), user[R.PRESENT, i]
+        per_prb = here / cell[R.PRBS, k]
+        x_m, y_m = (user[R.X, i] - p.centre_x, user[R.Y, i] - p.centre_y) if here else (0.0, 0.0)
+        row = C.UserRow(
+            x_m=x_m,
+            y_m=y_m,
+            vx_mps=user[R.VX, i],
+            vy_mps=user[R.VY, i],
+            rate_dl_bps=user[R.RATE_DL, i],
+            rate_ul_bps=user[R.RATE_UL, i],
+            phi_dl=here * user[R.PHI_DL, i],
+            phi_ul=here * user[R.PHI_UL, i],
+            phi_dl_trend=here * user[R.PHI_DL_TREND, i],
+            sinr_dl=user[R.SINR_DL, i],
+            sinr_ul=user[R.SINR_UL, i],
+            ul_power_w=here * user[R.UL_POWER, i],
+            cell_load_dl=cell[R.DIRECT_DL, k] * per_prb,
+            cell_load_ul=cell[R.DIRECT_UL, k] * per_prb,
+            direct_power_w=user[R.DIRECT_POWER, i],
+            direct_energy_w=user[R.DIRECT_ENERGY, i] * per_s,
+            allowance_w=energy.allowance_j(p, user, i) * per_s,
+            present=here,
+            covered_dl=user[R.COVERED_DL, i],
+            covered_ul=user[R.COVERED_UL, i],
+            small_cell=here * cell[R.TIER, k],
+            was_head=1.0 * (user[R.ROLE, i] == R.HEAD),
+            was_member=1.0 * (user[R.ROLE, i] == R.MEMBER),
+            cell=(k + 1) / cell.shape[1],
+        )
+        _show(out[i], _USER, row)
+
+
+@formula
+def _show_candidate(
+    p: Params, user: np.ndarray, i: int, j: int, phi: float, spared_w: tuple[float, float], out: np.ndarray
+) -> None:
+    draw = energy.add(energy.cellular_draw(p, user, j, j), energy.relay_draw(p, user, i, j, phi))
+    row = C.CandidateRow(
+        gain_prbs=clustering_gain(user, i, j, phi),
+        phi_d2d=phi,
+        head_extra_w=energy.power_w(p, draw) - spared_w[0] - user[R.DIRECT_POWER, j],
+        member_saved_w=user[R.DIRECT_POWER, i] - energy.member_power_w(p, user, i, phi) + spared_w[1],
+        head_allowance_w=energy.allowance_j(p, user, j) * (1 / (p.n_steps * p.step_s)),
+        index=(j + 1) / user.shape[1],
+    )
+    _show(out, _CANDIDATE, row)
+
+
+@formula
+def _show_nothing(out: np.ndarray) -> None:
+    for f in range(len(out)):
+        out[f] = 0.0
+
+
+@loop
+def observe_candidates(
+    p: Params, user: np.ndarray, index: np.ndarray, phi: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill the basic columns of `out`, (N, K, columns), for links of full power."""
+    for i in range(len(index)):
+        for k in range(index.shape[1]):
+            if index[i, k] >= 0:
+                _show_candidate(p, user, i, index[i, k], phi[i, k], (0.0, 0.0), out[i, k])
+            else:
+                _show_nothing(out[i, k])
+
+
+@loop
+def observe_cells(cell: np.ndarray, out: np.ndarray) -> None:
+    """Fill the basic columns of `out`, (C, columns)."""
+    for k in range(cell.shape[1]):
+        prbs = cell[R.PRBS, k]
+        row = C.CellRow(
+            load_dl=cell[R.DIRECT_DL, k] / prbs,
+            load_ul=cell[R.DIRECT_UL, k] / prbs,
+            prbs=prbs,
+            small=cell[R.TIER, k],
+        )
+        _show(out[k], _CELL, row)
+
+
+@loop
+def observe_mask(
+    p: Params, user: np.ndarray, index: np.ndarray, by_assignment: bool, out: np.ndarray
+) -> None:
+    """Direct is always allowed, and so is each user in range."""
+    range_m2 = p.d2d_range_m2
+    for i in range(len(index) if out.size else 0):
+        if by_assignment:
+            for j in range(len(index)):
+                out[i, j] = distance_m2(user, i, j) <= range_m2
+            out[i, i] = 1
+        else:
+            out[i, 0] = 1
+            for k in range(index.shape[1]):
+                out[i, k + 1] = index[i, k] >= 0
+
+
+@loop
+def observe_linked(p: Params, user: np.ndarray, air: S.Air, out: np.ndarray) -> None:
+    """The mask of assignments where gains decide which links exist."""
+    for i in range(len(out) if out.size else 0):
+        for j in range(len(out)):
+            out[i, j] = sidelink.linked(p, user, air, i, j)
+        out[i, i] = 1
+
+
+@loop
+def observe_links(
+    p: Params,
+    user: np.ndarray,
+    cell: np.ndarray,
+    air: S.Air,
+    index: np.ndarray,
+    link: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill all columns of `out`, (N, K, columns), from the links that `sidelink.find_candidates` chose."""
+    basic = _CANDIDATE.shape[1]
+    for i in range(len(index)):
+        for k in range(index.shape[1]):
+            j, e = index[i, k], i * index.shape[1] + k
+            if j < 0:
+                _show_nothing(out[i, k])
+                continue
+            _show_candidate(
+                p, user, i, j, link[sidelink.PHI, e], coupled.spared_w(p, user, i, link, e), out[i, k]
+            )
+            if out.shape[2] > basic:
+                row = C.CandidateExtra(
+                    harm_prbs=measured.harm_prbs(
+                        user, cell, air, i, j, link[sidelink.HEAD_W, e], link[sidelink.MEMBER_W, e]
+                    ),
+                    relief_prbs=measured.relief_prbs(user, cell, air, i, j),
+                    same_cell=1.0 * (user[R.SERVING, i] == user[R.SERVING, j]),
+                    was_link=1.0 * (user[R.LAST_HEAD, i] == j + 1),
+                )
+                _show(out[i, k, basic:], _CANDIDATE_EXTRA, row)
+
+
+@loop
+def observe_extended(
+    p: Params,
+    user: np.ndarray,
+    cell: np.ndarray,
+    air: S.Air,
+    phone: np.ndarray,
+    users: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    """Fill the extended columns of the users and the cells, if the arrays have them."""
+    if users.shape[1] == _USER.shape[1]:
+        return
+    for i in range(user.shape[1]):
+        k, here = int64(user[R.SERVING, i]), user[R.PRESENT, i]
+        dl, ul = route_prbs(user, i, i, 0.0)
+        row = C.UserExtra(
+            direct_prbs=dl + ul,
+            dl_spill=here * air.busy[S.DL_SPILL, k],
+            ul_spill=here * measured.ul_spill(user, cell, air, i),
+            d2d_interference=here * air.heard[k, i] / p.noise_d2d_w,
+            indoor=here * phone[S.INDOOR, i],
+        )
+        _show(users[i, _USER.shape[1] :], _USER_EXTRA, row)
+    for k in range(cell.shape[1]):
+        of_cell = C.CellExtra(
+            last_load_dl=cell[R.LAST_DL, k] / cell[R.PRBS, k],
+            last_load_ul=cell[R.LAST_UL, k] / cell[R.PRBS, k],
+            ul_interference=air.busy[S.UL_NOISE, k] / p.noise_ul_w - 1,
+            dl_spill=air.busy[S.DL_SPILL, k],
+        )
+        _show(cells[k, _CELL.shape[1] :], _CELL_EXTRA, of_cell)

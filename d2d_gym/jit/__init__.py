@@ -1,0 +1,68 @@
+"""How hot loops are compiled: cached on disk, free of the GIL, with IEEE arithmetic.
+
+CONTRIBUTING.md has the rules for choosing among `kernel`, `loop` and `formula`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from d2d_gym.jit.dispatch import Entry
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Casts for compiled code, typed as plain numbers. Without `int64`, Numba compiles a callee anew for each constant.
+int64: Any = np.int64
+float32: Any = np.float32
+
+
+def _compile(function: F, **options: Any) -> F:
+    options.setdefault("fastmath", {"contract"})
+    options.update(nopython=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    return Entry(function, {}, options)  # type: ignore[return-value]
+
+
+def kernel(function: F) -> F:
+    """Compile a function that may allocate arrays."""
+    return _compile(function, _nrt=True)
+
+
+def loop(function: F) -> F:
+    """Compile a function that allocates nothing, so that its array views need no reference counting."""
+    return _compile(function, _nrt=False)
+
+
+def formula(function: F) -> F:
+    """Compile a small function into each loop that calls it."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def reduction(function: F) -> F:
+    """Compile a `loop` whose sums may be taken in any order, so that they can be vectorised."""
+    return _compile(function, _nrt=False, fastmath={"contract", "reassoc"})
+
+
+def single(function: F) -> F:
+    """Make a function's float literals `float32`, so that `float32` arguments keep their precision and speed.
+
+    Put it below `loop` or `formula`. An int literal or a Python float from outside still widens to `float64`.
+    """
+
+    def narrowed(constant: Any) -> Any:
+        if isinstance(constant, tuple):
+            return tuple(map(narrowed, constant))
+        return np.float32(constant) if isinstance(constant, float) else constant
+
+    function.__code__ = function.__code__.replace(co_consts=narrowed(function.__code__.co_consts))
+    return function
+
+
+def announced(what: str) -> Callable[[F], F]:
+    """Put above `kernel`, to say on standard error that `what` is being compiled when it is not in the cache."""
+
+    def mark(compiled: Any) -> Any:
+        compiled.notice = f"d2d-gym: compiling {what}. This takes some seconds, and is then cached."
+        return compiled
+
+    return mark

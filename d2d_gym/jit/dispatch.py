@@ -1,0 +1,88 @@
+"""Numba dispatchers that optimise a call tree once.
+
+Numba optimises each function and makes its machine code, then does both again inside every caller. Here a function
+that is called from compiled code stays plain LLVM code until the outermost function takes it in, which cuts the time
+to compile to under half. This file and `cache.py` are the only ones that lean on Numba's internals.
+"""
+
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from numba import types
+from numba.core import codegen, compiler
+from numba.core.registry import CPUDispatcher
+
+from d2d_gym.jit.cache import Cache
+
+
+class _Unoptimised(codegen.JITCodeLibrary):
+    def _optimize_functions(self, ll_module: Any) -> None:
+        ll_module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _CalleeCompiler(compiler.Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
+        self.state.library = _Unoptimised(self.state.targetctx.codegen(), "callee")
+
+
+def _holds_array(kind: Any) -> bool:
+    return isinstance(kind, types.Array) or any(map(_holds_array, getattr(kind, "types", ())))
+
+
+class _Callee(CPUDispatcher):
+    """A function as compiled code calls it. It has no machine code, so its description stands in as its key."""
+
+    def add_overload(self, cres: Any) -> None:
+        if not self.targetoptions["_nrt"] and _holds_array(cres.signature.return_type):  # it would be freed twice
+            raise TypeError(f"{self.py_func.__name__} returns an array, so it must be a kernel")
+        self.targetctx.insert_user_function(cres.fndesc, cres.fndesc, [cres.library])
+        self.overloads[tuple(cres.signature.args)] = cres._replace(entry_point=cres.fndesc)
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of objects that live on, which the garbage collector would visit again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+class Entry(CPUDispatcher):
+    """A function as Python calls it: compiled on first use, by one process at a time, and cached."""
+
+    notice = ""
+
+    def __init__(self, py_func: Any, locals: dict[str, Any], targetoptions: dict[str, Any]) -> None:
+        self._callee: _Callee | None = None
+        super().__init__(py_func, locals, targetoptions)
+        self._cache = Cache(py_func, targetoptions)
+
+    @property
+    def _numba_type_(self) -> Any:
+        if self._callee is None:
+            self._callee = _Callee(self.py_func, self.locals, self.targetoptions, _CalleeCompiler)
+        return types.Dispatcher(self._callee)
+
+    def compile(self, sig: Any) -> Any:
+        """Load or compile one signature."""
+        if self._cache.holds(sig, self.targetctx):
+            return super().compile(sig)
+        with self._cache.turn(), _no_collection():  # whoever waited here finds the result in the cache
+            if self.notice and not self._cache.holds(sig, self.targetctx):
+                print(self.notice, file=sys.stderr, flush=True)
+            return super().compile(sig)

@@ -1,0 +1,89 @@
+"""The state of a batch of worlds, by name.
+
+B worlds have N users with K candidates each, and S sites of which the first C serve, over T steps. `rows.py` names
+the rows of `user` and `cell`. W is N rounded up to whole vectors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.jit import kernel
+
+LANES = 16  # `float32` values in the widest vector
+
+
+class State(NamedTuple):
+    """What every world has."""
+
+    clock: np.ndarray  # (B,) steps taken
+    sites: np.ndarray  # (B, S, 3) x, y, tier
+    paths: np.ndarray  # (B, T + 1, N, 2) metres
+    offered: np.ndarray  # (B, T + 1, N, 2) bit/s; (B, 0, N, 2) if no rate ever changes
+    user: np.ndarray  # (B, USER_ROWS, N)
+    cell: np.ndarray  # (B, CELL_ROWS, C)
+    candidates: np.ndarray  # (B, N, K) heads, -1 for none
+
+
+class Surroundings(NamedTuple):
+    """What a seed fixes of the channels, where a scenario `needs_gains`. One world's lacks the first axis."""
+
+    antennas: np.ndarray  # (B, S, 3); see `layout.antennas`
+    phone: np.ndarray  # (B, PHONE_ROWS, W) float32
+    waves: np.ndarray  # (B, FIELDS, WAVES, 2) float32; see `spatial.py`
+    amplitudes: np.ndarray  # (B, S, FIELDS · WAVES · 2) float32
+    d2d_waves: np.ndarray  # (B, 2 · D2D_WAVES, 3) float32
+
+
+class Air(NamedTuple):
+    """The gains of one step and who was last on the air, where a scenario `needs_gains`. All but `busy` are float32.
+
+    One world's lacks the first axis.
+    """
+
+    site_gain: np.ndarray  # (B, S, W) linear, antenna included
+    d2d_gain: np.ndarray  # (B, N, W) linear, the same both ways; 0 to oneself
+    activity: np.ndarray  # (B, ACTIVITY_ROWS, W)
+    busy: np.ndarray  # (B, BUSY_ROWS, S)
+    heard: np.ndarray  # (B, C, W) watts of interference at each phone, on a link of each cell
+    harm: (
+        np.ndarray
+    )  # (B, C, W) PRBs that other cells need more for each watt from a phone, on a link of each cell
+
+
+# phone
+HEIGHT, DEPTH = 0, 1  # metres above the ground, and inside the building
+INDOOR = 2
+WALL_DB, D2D_WALL_DB = 3, 4  # loss to the outdoors on cellular and D2D links
+DRAW, DRAW_STEP = 5, 6  # DRAW + mast · DRAW_STEP, modulo 1, is a uniform number for each link
+PHONE_ROWS = 7
+
+# activity: each phone in the last step. A sensitivity is the PRBs needed more for each watt of interference.
+EMISSION = 0  # watts for each PRB of the uplink band, averaged over the band
+LINK_CELL, LINK_TIER = 1, 2  # of the cell whose PRBs it used
+DL_SENSITIVITY, D2D_SENSITIVITY = 3, 4
+ACTIVITY_ROWS = 5
+
+# busy: each site
+DL_SHARE = 0  # of the band that it occupied in the last step
+UL_SENSITIVITY = 1  # in the last step
+UL_NOISE = 2  # watts of noise and interference, as measured
+DL_SPILL = 3  # PRBs that other cells need more for each of its downlink PRBs, as measured
+TIER = 4
+BUSY_ROWS = 5
+
+
+@kernel
+def surroundings_of(batch: Surroundings, b: int) -> Surroundings:
+    """World b's part."""
+    return Surroundings(
+        batch.antennas[b], batch.phone[b], batch.waves[b], batch.amplitudes[b], batch.d2d_waves[b]
+    )
+
+
+@kernel
+def air_of(batch: Air, b: int) -> Air:
+    """World b's part."""
+    return Air(
+        batch.site_gain[b], batch.d2d_gain[b], batch.activity[b], batch.busy[b], batch.heard[b], batch.harm[b]
+    )
