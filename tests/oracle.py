@@ -61,7 +61,7 @@ def phi(s, sinr):
     """φ = T^s / η, with η from eq. (1) or the CQI table. A link in outage is priced as at the threshold."""
     sinr_db = np.maximum(10 * np.log10(sinr), outage_db(s))
     if s.link_model == "cqi":
-        eta = SUBFRAME_S * s.prb_hz * CQI_BITS[np.searchsorted(CQI_DB, sinr_db, side="right") - 1]
+        eta = 12 * 14 * s.prb_hz / 180e3 * CQI_BITS[np.searchsorted(CQI_DB, sinr_db, side="right") - 1]
     else:
         eta = SUBFRAME_S * s.attenuation * s.prb_hz * np.log2(1 + linear(np.minimum(sinr_db, s.sinr_cap_db)))
     return SUBFRAME_S / eta

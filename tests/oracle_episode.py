@@ -13,7 +13,7 @@ def squash(*columns):
 class Episode:
     def __init__(self, s, world, action_mode="candidates"):
         self.s, self.world, self.action_mode = s, world, action_mode
-        self.t, self.role = 0, np.zeros(s.n_users, int)
+        self.t, self.role, self.head = 0, np.zeros(s.n_users, int), np.arange(s.n_users)
         self.energy_j, self.direct_energy_j, self.potential = np.zeros((3, s.n_users))
         self._enter(None)
 
@@ -42,7 +42,10 @@ class Episode:
         s, net = self.s, self.net
         head, rejected = self.grant(action)
         self.t += 1
-        info = {"head": head, "rejected": rejected, **self._traffic(head), "power_w": net.power_w(head)}
+        new, self.head = (head != net.users) & (head != self.head), head
+        signalling = new * s.link_setup_prb_s / s.step_s
+        info = {"head": head, "rejected": rejected, "new_links": new.sum(), "power_w": net.power_w(head)}
+        info.update(self._traffic(head, signalling.sum()))
         self.energy_j = self.energy_j + info["power_w"] * s.step_s
         self.direct_energy_j = self.direct_energy_j + self.direct_w * s.step_s
         seen = self.direct_energy_j > 0
@@ -53,7 +56,7 @@ class Episode:
         role = net.roles(head)
         changed, self.role = (role != self.role) & net.present, role
         role_share = -s.role_change_weight * changed / max(net.present.sum(), 1)
-        gain = np.where(role == 2, net.gains()[net.users, head], 0)
+        gain = np.where(role == 2, net.gains()[net.users, head], 0) - signalling
         saving_share = s.saving_weight * gain / (info["prb_direct"] or 1)
         throughput, throughput_share = self._throughput_reward(head, info)
         terms = {
@@ -63,12 +66,14 @@ class Episode:
             "reward_role_changes": role_share.sum(),
         }
         info.update(terms, overconsumption=w, saving_share=saving_share)
+        cost_share = np.maximum(0, w - s.energy_budget) / max(seen.sum(), 1)
+        info.update(cost=cost_share.sum(), cost_share=cost_share, fixed_point_error=0)
         info.update(clusters=(role == 1).sum(), members=(role == 2).sum(), role_changes=changed.sum())
         info["reward_share"] = saving_share + energy_share + throughput_share + role_share
         self._enter(net)
         return sum(terms.values()), info
 
-    def _traffic(self, head):
+    def _traffic(self, head, signalling):
         net = self.net
         (dl, ul), direct = net.prbs_needed(head), np.sum(net.prbs_needed(net.users))
         share, (served_dl, served_ul) = net.served_share(dl, ul), net.served_bps(head)
@@ -78,7 +83,8 @@ class Episode:
             "prb_dl": dl.sum(),
             "prb_ul": ul.sum(),
             "prb_direct": direct,
-            "prb_saving": 1 - (dl.sum() + ul.sum()) / direct if direct else 0.0,
+            "prb_saving": 1 - (dl.sum() + ul.sum() + signalling) / direct if direct else 0.0,
+            "prb_signalling": signalling,
             "prb_used_dl": share @ dl,
             "prb_used_ul": share @ ul,
             "served_dl_bps": served_dl,

@@ -35,7 +35,7 @@ class Counter:
 def test_gymnasium_accepts_each_environment(env_id, action_mode):
     env = gym.make(env_id, action_mode=action_mode).unwrapped
     check_env(env, skip_render_check=True)
-    n = {"D2DCluster-v0": 60, "D2DCluster-Small-v0": 30}.get(env_id, 140)
+    n = {"D2DCluster-v0": 60, "D2DCluster-Small-v0": 30, "D2DUrban-v0": 210}.get(env_id, 140)
     assert env.action_space == gym.spaces.MultiDiscrete([n if action_mode == "assignment" else 9] * n)
 
 

@@ -156,7 +156,7 @@ def test_the_rewards_add_up_to_the_score_formula(preset):
     s, (observation, _) = env.scenario, env.reset(seed=5)
     for _ in range(s.n_steps):
         observation, reward, _, _, info = env.step(random_action(rng, observation, "candidates"))
-        saving = 1 - (info["prb_dl"] + info["prb_ul"]) / info["prb_direct"]
+        saving = 1 - (info["prb_dl"] + info["prb_ul"] + info["prb_signalling"]) / info["prb_direct"]
         steps.append((reward, saving, info["throughput_dl_bps"] / info["direct_throughput_dl_bps"] - 1))
     score, saving, throughput_gain = np.mean(steps, axis=0)
     excess = np.maximum(0, env.snapshot().energy_j / env.snapshot().direct_energy_j - 1.2).mean()
