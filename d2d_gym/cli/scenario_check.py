@@ -59,7 +59,9 @@ def _describe_trace(mobility: TraceMobility, s: Scenario) -> str:
     speed_kmh = _median_speed_kmh(trace)
     facts = [
         repr(trace).strip("<>"),
-        "nobody moves" if speed_kmh is None else f"median speed {speed_kmh:,.1f} km/h",
+        "nobody moves"
+        if speed_kmh is None
+        else f"median speed {speed_kmh:,.{1 if speed_kmh >= 1 else 3}f} km/h",
         f'place = "{mobility.placement(s)}"',
     ]
     if trace.origin:

@@ -76,6 +76,11 @@ def position_columns(table: Table, geographic: bool | None = None) -> dict[str, 
     for pair in reversed(pairs) if table.chose("lon") or (geographic and not table.chose("x")) else pairs:
         found = {role: column for role in pair if (column := table.find(role)) is not None}
         if len(found) == 2:
+            headings = zip(found.values(), pairs[1], strict=True)
+            if all(table.names[k] in POSITION_NAMES[role].split() for k, role in headings):
+                return dict(
+                    zip(pairs[1], found.values(), strict=True)
+                )  # degrees, whatever `columns` calls them
             return found
     points = [k for k, cells in enumerate(table.sample()) if any(map(POINT.fullmatch, cells))]
     if len(points) > 1:
@@ -86,7 +91,7 @@ def position_columns(table: Table, geographic: bool | None = None) -> dict[str, 
 
 def position_advice(table: Table, taken: Container[int]) -> str:
     """The message for a table without known position columns. It proposes two that are not `taken`."""
-    problem = f"found no columns x and y, or lon and lat, among {table.header}"
+    problem = f"found no columns x and y, or lon and lat, among {table.headings}"
     problem = problem if any(table.header) else "the table has no header"
     numbers = {
         k: values

@@ -6,6 +6,7 @@ from d2d_gym.io.advice import setting
 
 _WIDEST = 20  # degrees; no wider spread fits on a flat map
 _SLOWEST_MPS = 0.001  # no walker is slower; as degrees a second it is 400 km/h
+_SHUFFLE_MPS = 0.02  # degrees come to this where times count minutes or samples
 
 
 def in_range(xy: np.ndarray) -> bool:
@@ -29,27 +30,40 @@ def spacing(xy: np.ndarray) -> float:
 
 def sites_look_like_degrees(xy: np.ndarray) -> bool:
     """As metres, the sites would stand within a step of each other."""
+    xy = _without_dropouts(xy)
     return in_range(xy) and is_fine(xy, 0) and spacing(xy) < (1 if is_fine(xy) else 0.5)
 
 
-def creeps(xy: np.ndarray, speeds: np.ndarray) -> bool:
-    """Whether nodes move, at these speeds, and nearly always too slowly for metres."""
+def _without_dropouts(xy: np.ndarray) -> np.ndarray:
+    """A receiver without a fix writes (0, 0)."""
+    real = xy.any(axis=1)
+    return xy[real] if 0.8 <= real.mean() < 1 else xy
+
+
+def _creeps(speeds: np.ndarray, slowest_mps: float) -> bool:
+    """Whether nodes move, and nearly always slower than this."""
     moving = speeds[speeds > 0]
-    if not len(moving) or not in_range(xy) or not is_fine(xy, 0):
+    if not len(moving):
         return False
-    return bool(np.median(moving) < _SLOWEST_MPS and np.quantile(moving, 0.9) < 10 * _SLOWEST_MPS)
+    return bool(np.median(moving) < slowest_mps and np.quantile(moving, 0.75) < 10 * slowest_mps)
 
 
 def trace_looks_like_degrees(xy: np.ndarray, speeds: np.ndarray) -> bool:
     """As metres, nodes would keep to one spot, or creep, or stand on each other's toes."""
+    xy = _without_dropouts(xy)
     extent = np.ptp(xy, axis=0).max()
     if not 0 < extent <= _WIDEST or not in_range(xy):
         return False
     if not is_fine(xy):
-        return extent < 2 and creeps(xy, speeds)
-    if extent < 0.5:
-        return True
-    return creeps(xy, speeds) if speeds.any() else extent < 2 or spacing(xy) < 0.05
+        return extent < 2 and is_fine(xy, 0) and _creeps(speeds, _SLOWEST_MPS)
+    if not speeds.any():
+        return extent < 2 or spacing(xy) < 0.05
+    return extent < 0.5 or _creeps(speeds, _SLOWEST_MPS) or (extent < 3 and _creeps(speeds, _SHUFFLE_MPS))
+
+
+def trace_could_be_degrees(xy: np.ndarray, speeds: np.ndarray) -> bool:
+    """Weaker signs, such as those of degrees that span a continent: worth a warning."""
+    return in_range(_without_dropouts(xy)) and is_fine(xy, 3) and _creeps(speeds, _SHUFFLE_MPS)
 
 
 def question(xy: np.ndarray) -> str:

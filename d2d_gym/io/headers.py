@@ -3,13 +3,15 @@
 import csv
 import re
 from collections.abc import Container, Iterable, Iterator, Sequence
-from itertools import islice, zip_longest
+from itertools import zip_longest
 from typing import Any
 
 from d2d_gym.io.numerals import readings
 
 _LONGEST_HEADING = 200  # the patterns below are slow on long text
 POINT = re.compile(r"\s*(?:SRID=\d+;)?POINT ?Z?M? ?\(\s*([^\s()]++)\s+([^\s()]++)[^()]*+\)\s*", re.IGNORECASE)
+_PLAIN = re.compile(r"[\w \t,;|.:+-]*\n?")  # a line without quotes and brackets
+_DECIMAL = re.compile(r"-?\d+(\.\d*)?")
 _BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[](?:in )?(.*)[)\]]")
 _TRAILING_UNIT = re.compile(r"(.+?)[\s_/]+(?:in[ _])?([mµμun]?s|secs?|seconds|min|h|[kcm]?m|ft|px|deg|utc)")
 
@@ -35,15 +37,23 @@ def row_reader(lines: Iterable[str], delimiter: str) -> Any:
 
 def cells_of(line: str, delimiter: str) -> list[str]:
     """One line's cells, without empty ones at its end."""
-    cells = [cell.strip() for cell in next(row_reader([line[:20_000]], delimiter))]
+    line = line[:20_000]
+    if not _PLAIN.fullmatch(line):
+        cells = [cell.strip() for cell in next(row_reader([line], delimiter))]
+    else:  # the same, and much faster
+        cells = line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
 def _holds_data(cells: Sequence[str]) -> bool:
-    numbers = (cell for cell in cells[:30] if readings(cell))
-    return len(list(islice(numbers, 2))) == 2 or any(map(POINT.fullmatch, cells[:30]))
+    numbers = 0
+    for cell in cells[:30]:
+        numbers += bool(_DECIMAL.fullmatch(cell) or readings(cell))
+        if numbers == 2:
+            return True
+    return any(map(POINT.fullmatch, cells[:30]))
 
 
 def _holds_units(cells: Sequence[str]) -> bool:
@@ -60,7 +70,11 @@ def layouts(
     head: Sequence[str], delimiter: str, usual: Container[str], chosen: Container[str]
 ) -> Iterator[tuple[tuple[float, int], int, int, str, list[str]]]:
     """Each line that may be the header: its merit, its number, the lines above the data, and its cells."""
-    rows = [(number, cells_of(line, delimiter)) for number, line in enumerate(head, 1)]
+    rows = [
+        (number, cells_of(line, delimiter))
+        for number, line in enumerate(head, 1)
+        if delimiter in line or delimiter == " "
+    ]
     rows = [(number, cells) for number, cells in rows if len(cells) > 1]
     started = False
     for k, (number, cells) in enumerate(rows):

@@ -8,9 +8,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.io.advice import setting, warn
-from d2d_gym.io.coordinates import Origin
+from d2d_gym.io.coordinates import Origin, off_globe
 from d2d_gym.io.site_file import SITE_OPTIONS, sites_and_trace
 from d2d_gym.io.site_options import SiteOptions
 from d2d_gym.io.traces import Trace, TraceMobility, load_trace
@@ -103,7 +105,8 @@ def read_places(changes: dict[str, Any], base: Scenario, folder: Path) -> None:
         box, chosen = None if isinstance(area, str) else area, SiteOptions.of(options)
         if given.origin and chosen.reading.origin not in (None, given.origin):
             warn(site_path, "the sites and the trace have different origins, so they share no map: keep one")
-        origin = given.origin or (None if chosen.reading.around else given.around)
+        place = given.around if given.around and not off_globe(np.array([given.around]))[0] else None
+        origin = given.origin or (None if chosen.reading.around else place)
         changes["sites"], _, trace = sites_and_trace(site_path, chosen, box, load, origin)
     if load:
         changes["mobility"] = TraceMobility(trace or load(None), **placing)

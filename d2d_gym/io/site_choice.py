@@ -137,8 +137,13 @@ class SiteChoice:
             raise error_at(
                 self.path, None, f"{problem}: move that, or for a place with sites {self._some_place()}"
             )
+        frame = (
+            f" (origin={[round(value, 6) for value in self.origin]})"
+            if self.origin and name == "area"
+            else ""
+        )
         reach_m = apart_m.min() + self.options.margin_m
-        self._keep(apart_m <= reach_m, f"within {reach_m:,.0f} m of the {name}")
+        self._keep(apart_m <= reach_m, f"within {reach_m:,.0f} m of the {name}{frame}")
 
     def _merged(self, rows: np.ndarray) -> np.ndarray | None:
         """None if the result is over the limit."""

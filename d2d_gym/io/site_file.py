@@ -81,12 +81,10 @@ def sites_and_trace(
                 raise InputError(
                     'crop="trace" needs the sites and the trace both in degrees, or both in metres'
                 )
-        if trace and not shared and not trace.options.origin:
-            warn(
-                path,
-                "the sites are in metres and the trace in degrees, so they share no map: give the trace the "
-                "origin, [longitude, latitude], of the sites' metres",
-            )
+        if trace and not shared and not (origin or trace.origin and trace.options.origin):
+            in_degrees, in_metres = ("sites", "trace") if found.geographic else ("trace", "sites")
+            problem = f"degrees for the {in_degrees} and metres for the {in_metres} make no common map"
+            warn(path, f"{problem}: give the {in_degrees} the origin, [longitude, latitude], of those metres")
         return choice.sites(), choice.origin, trace
 
 

@@ -67,6 +67,11 @@ class Table:
         self._comments = not all(line.startswith("#") for line in body)  # or else they are ids, such as #1
         self.numerals = Numerals(decimal, usual="," if self.delimiter == ";" else ".")
 
+    @property
+    def headings(self) -> str:
+        """The header, short enough for a message."""
+        return str([name[:40] for name in self.header[:20]] + ["..."] * (len(self.header) > 20))
+
     def error(self, problem: str) -> InputError:
         """An error about the header."""
         return error_at(self.path, self.header_line, problem)
@@ -126,7 +131,7 @@ class Table:
             fits = [k for k, heading in enumerate(self.header) if simplify(heading) == simplify(name)]
             if len(fits) == 1:
                 return fits[0]
-        raise self.error(f"columns names {name!r}, which is not one of {self.header}, or not the only one")
+        raise self.error(f"columns names {name!r}, which is not one of {self.headings}, or not the only one")
 
     def chose(self, role: str) -> bool:
         """Whether the `columns` option speaks of this role."""

@@ -25,10 +25,16 @@ def _could_have_heights(lines: list[np.ndarray]) -> bool:
         return False
     if not all(fits(values, 3) for values in lines):
         return True
+    if any((~np.diff(values.reshape(-1, 3)[:, 1:], axis=0).any(axis=1)).any() for values in lines):
+        return False  # read without heights, a node pauses, which is no accident
     flat_ends, high_ends = ({values[-width] for values in lines} for width in (3, 4))
-    flat_times = np.concatenate([values[::3] for values in lines])
-    strides = np.diff(flat_times)[np.diff(flat_times) > 0]
-    return len(high_ends) <= len(flat_ends) and not (len(lines) > 1 and np.ptp(strides) == 0)
+    level = not any(np.ptp(values[3::4]) for values in lines)
+    if not level and not any(end % 1 for end in flat_ends) and any(end % 1 for end in high_ends):
+        return False  # runs end at a round time
+    flat_even, high_even = (
+        not any(np.diff(values[::width], 2).any() for values in lines) for width in (3, 4)
+    )
+    return len(high_ends) <= len(flat_ends) and (high_even or not flat_even)
 
 
 def _lines(text: TextIO, samples: Samples) -> tuple[dict[int, np.ndarray], bool]:

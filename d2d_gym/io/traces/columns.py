@@ -45,6 +45,7 @@ def id_advice(table: Table, found: dict[str, int], sample: Sequence[Sequence[str
             fitting.append(
                 (len(set(cells)) == len(cells), not named, len(set(cells)) == 1, len(set(cells)), k)
             )
+    fitting = [entry for entry in fitting if not entry[0]] or fitting  # one that never repeats counts rows
     choices = [
         f"if {table.header[k] or k + 1!r} tells the nodes apart {table.proposal({'id': k})}"
         for *_, k in sorted(fitting)[:3]
@@ -99,7 +100,7 @@ def _without_time(table: Table, found: dict[str, int], samples: Samples) -> None
     choices = [f"if {table.header[k]!r} is the time {table.proposal({'time': k})}" for k in likely[:3]]
     choices.append("if a node's rows follow each other in time set interval_s=1 (the seconds between them)")
     choices.append(f"if each row is a standing node {table.proposal({'time': None, 'id': None})}")
-    raise table.error(f"found no column for time among {table.header}: {'; '.join(choices)}")
+    raise table.error(f"found no column for time among {table.headings}: {'; '.join(choices)}")
 
 
 def _number_columns(table: Table, samples: Samples) -> None:
@@ -177,7 +178,7 @@ def find_columns(table: Table, samples: Samples) -> dict[str, int]:
             telling = False  # the file's name is the id
         if spare and telling:
             advice = id_advice(table, found, table.sample(SAMPLE_ROWS)) or "add one, or set columns"
-            raise table.error(f"found no column for id among {table.header}: {advice}")
+            raise table.error(f"found no column for id among {table.headings}: {advice}")
     return found
 
 

@@ -142,7 +142,7 @@ def _check_nodes(
     )
     if len(set(keys)) < 0.75 * len(keys):
         samples.duplicates_hint = id_advice(table, columns, sample)
-    if "id" not in columns and not samples.duplicates_hint:
+    if "id" not in columns and not samples.duplicates_hint and not samples.whole:
         samples.duplicates_hint = "add an id column to tell nodes apart"
 
 

@@ -154,7 +154,7 @@ def read_files(files: Sequence[Path], whole: Samples) -> None:
             if not os.path.isfile(file) or os.path.getsize(file):
                 read_file(part)
         except InputError as error:
-            if not whole.values or re.search(r"\bset \w", str(error)):
+            if not whole.values or re.search(r"\bset \w+=", str(error)):
                 raise
             raise InputError(
                 f"{error}; to leave files out, name the others by a pattern such as *.csv"

@@ -101,7 +101,8 @@ def read_file(samples: Samples) -> None:
         if isinstance(text, RowText):
             kind = "csv"
         else:
-            kind = given.format or _detect(os.fspath(samples.path), text.read(_HEAD))
+            found = _detect(os.fspath(samples.path), text.read(_HEAD))
+            kind = found if (given.format, found) == ("csv", "one") else given.format or found
             text.seek(0)
         if kind == "bonnmotion" and given.format is None and given.columns:
             kind = "csv"  # bare numbers, and the caller says which column is which

@@ -38,7 +38,7 @@ def _is_geographic(frame: Frame, t_s: np.ndarray, xy: np.ndarray, linked: np.nda
     for stated in (frame.options.geographic, True if frame.options.order else None, frame.geographic):
         if stated is not None:
             return stated
-    if not degrees.in_range(xy):
+    if np.abs(xy).max() > 180:
         return False
     at = np.flatnonzero(linked)
     at = at[:: 1 + len(at) // 100_000]
@@ -48,7 +48,7 @@ def _is_geographic(frame: Frame, t_s: np.ndarray, xy: np.ndarray, linked: np.nda
         return True
     if frame.point_order or likely:
         raise frame.error(line, degrees.question(xy))
-    if degrees.is_fine(xy) and degrees.creeps(xy, speeds):
+    if degrees.trace_could_be_degrees(xy, speeds):
         warn(
             frame.path, 'x and y were read as metres, but nodes hardly move: for degrees set order="lon-lat"'
         )
