@@ -36,3 +36,7 @@ def read_csv(path):
 
 def direct(snapshot):
     return np.arange(snapshot.n_users)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}

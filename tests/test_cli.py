@@ -1,9 +1,11 @@
 """What all commands share: help, and one line without a traceback for wrong input."""
 
+import io
 import subprocess
 import sys
 
 import pytest
+from compare_cases import run
 
 from d2d_gym import __version__
 from d2d_gym.cli import COMMANDS, main
@@ -35,9 +37,57 @@ def test_a_wrong_word_gets_one_line(words, cause, capsys):
 
 
 def test_the_module_runs_as_the_command():
-    def run(*words):
+    def command(*words):
         return subprocess.run([sys.executable, "-m", "d2d_gym", *words], capture_output=True, text=True)
 
-    assert run("--version").stdout.split() == ["d2d-gym", __version__]
-    wrong = run("compare", "--policies", "ceaa")
+    assert command("--version").stdout.split() == ["d2d-gym", __version__]
+    wrong = command("compare", "--policies", "ceaa")
     assert wrong.returncode == 2 and "'ceea'" in wrong.stderr and "Traceback" not in wrong.stderr
+
+
+def test_a_label_that_the_terminal_cannot_show_is_escaped(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "cp1252", write_through=True))
+    print(run({"β é": "none"}, [0]).table())
+    assert b"\n\\u03b2 \xe9 " in raw.getvalue()
+    monkeypatch.setattr("d2d_gym.evaluation.report.save_figures", lambda comparison, folder: [])
+    assert (
+        main(
+            [
+                "compare",
+                *["--policies", "β=none", "--seeds", "0", "--workers", "1", "--out"],
+                str(tmp_path / "γ"),
+            ]
+        )
+        == 0
+    )
+    assert b"\\u03b3" in raw.getvalue()
+
+
+def test_a_doubt_is_one_plain_line_however_many_workers_have_it(tmp_path, monkeypatch, capfd):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "doubting.py").write_text(
+        "import warnings, d2d_gym.errors as e\n"
+        "warnings.warn('is it so?', e.InputWarning)\n"
+        "def act(snapshot):\n"
+        "    warnings.warn('is it so?', e.InputWarning)\n"
+        "    warnings.warn('only a worker sees this', e.InputWarning)\n"
+        "    return {}\n"
+    )
+    assert (
+        main(
+            [
+                "compare",
+                "--policies",
+                "doubting:act",
+                "--seeds",
+                "0:4",
+                "--users",
+                "4",
+                "--workers",
+                "2",
+                "--quiet",
+            ]
+        )
+        == 0
+    )
+    assert capfd.readouterr().err == "warning: is it so?\nwarning: only a worker sees this\n"

@@ -3,12 +3,15 @@
 import html
 import json
 import re
+import shutil
+import subprocess
 
 import pytest
-from compare_cases import SMALL, direct, metrics, read_csv, run
+from compare_cases import SMALL, contents, direct, metrics, read_csv, run
 
 from d2d_gym import InputError, __version__
 from d2d_gym.evaluation import PolicyFailedWarning, figures, report
+from d2d_gym.evaluation.latex import latex_text
 from d2d_gym.io.scenario_file import scenario_from_dict
 
 LABELS = ["<script>alert(1)</script>", "=SUM(A1);+2", r"_$\frac{$ 5% & a|b #1", "[x](y) *z* 日本"]
@@ -17,10 +20,6 @@ LABELS = ["<script>alert(1)</script>", "=SUM(A1);+2", r"_$\frac{$ 5% & a|b #1", 
 @pytest.fixture
 def no_figures(monkeypatch):
     monkeypatch.setattr(report, "save_figures", lambda comparison, folder: [])
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
 
 
 @pytest.fixture(scope="module")
@@ -138,3 +137,46 @@ def test_a_policy_that_never_ran_is_reported_and_can_be_mended(tmp_path, no_figu
     assert "FAILED: ceea on seeds 0 to 2: ZeroDivisionError" in (tmp_path / "report.html").read_text("utf-8")
     assert len(run({"ecore": "ecore", "ceea": direct}, out=tmp_path).episodes) == 6
     assert not (tmp_path / "failures.txt").exists()
+
+
+@pytest.mark.parametrize(
+    ("label", "expected"),
+    [
+        ("β=0.1, λ, Δ, µ, Β", r"$\beta$=0.1, $\lambda$, $\Delta$, $\mu$, B"),
+        ("Müller–Šø ≤ 2×", r"M\"{u}ller\textendash{}\v{S}\o{} $\le$ 2$\times$"),
+        ("日 --", r"{\footnotesize U+65E5} -{}-"),
+    ],
+)
+def test_latex_gets_ascii_for_any_label(label, expected):
+    latex = run({label: "ecore", "ceea": "ceea"}, [0], reference=label).latex()
+    assert f"\n{expected} & " in latex and latex.isascii()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+def test_latex_compiles(written, tmp_path):
+    letters = "".join(
+        chr(code) for code in [*range(32, 0x250), *range(0x370, 0x400), 0xFB01, 0xFF05, 0x1F600]
+    )
+    body = (written.out / "table.tex").read_text("ascii") + "\n" + " ".join(map(latex_text, letters))
+    page = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "page.tex").write_text(page, "ascii")
+    done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "page"], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stdout.decode()
+
+
+def test_steps_that_a_solver_did_not_prove_are_counted_and_mark_its_row(tmp_path, no_figures):
+    class Hurried:
+        def assign(self, snapshot):
+            self.proven = snapshot.step >= 2
+            return direct(snapshot)
+
+    result = run(["ilp", "ecore", Hurried], out=tmp_path)
+    assert [row["proven"] for row in read_csv(tmp_path / "episodes.csv")][::3] == ["1.0", "", "0.75"]
+    shares = {
+        row["policy"]: row["mean"] for row in read_csv(tmp_path / "summary.csv") if row["metric"] == "proven"
+    }
+    assert shares == {"ilp": "1.0", "Hurried": "0.75"}
+    assert "\nHurried * " in result.table() and "ilp *" not in result.table()
+    for name in ("table.md", "table.tex", "report.html"):
+        text = re.sub(r"(?m)^%.*|[\\{}]", "", (tmp_path / name).read_text("utf-8"))
+        assert "Hurried *" in text and "proved only 75.0% of its steps" in text

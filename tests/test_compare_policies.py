@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 from compare_cases import SMALL, direct, metrics, run
-from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
@@ -126,9 +125,11 @@ def test_policy_lists_keep_options_and_labels_apart(tmp_path):
 
 @pytest.mark.parametrize(
     ("algorithm", "mode", "flat"),
-    [(PPO, "candidates", False), (MaskablePPO, "assignment", False), (A2C, "candidates", True)],
+    [(PPO, "candidates", False), ("MaskablePPO", "assignment", False), (A2C, "candidates", True)],
 )
 def test_sb3_models_and_their_zip_files_act_as_they_predict(algorithm, mode, flat, tmp_path):
+    if maskable := algorithm == "MaskablePPO":
+        algorithm = pytest.importorskip("sb3_contrib").MaskablePPO
     wrap = gym.wrappers.FlattenObservation if flat else lambda env: env
     env = wrap(gym.make("D2DCluster-v0", scenario=SMALL, action_mode=mode))
     model = algorithm("MlpPolicy" if flat else "MultiInputPolicy", env, seed=0)
@@ -137,7 +138,7 @@ def test_sb3_models_and_their_zip_files_act_as_they_predict(algorithm, mode, fla
     model.save(tmp_path / "model.zip")
 
     def decide(observation, env):
-        masks = {"action_masks": env.action_masks()} if algorithm is MaskablePPO else {}
+        masks = {"action_masks": env.action_masks()} if maskable else {}
         return model.predict(observation, deterministic=True, **masks)[0]
 
     expected = replayed(decide, 2, wrap, action_mode=mode)

@@ -5,10 +5,10 @@ import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 from compare_cases import SMALL, SMALL_TOML, direct, metrics, read_csv, run
 
@@ -124,6 +124,7 @@ def wait_for(condition):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGKILL")
 def test_a_killed_script_without_a_main_guard_resumes(tmp_path):
+    psutil = pytest.importorskip("psutil")
     for name, text in {"script.py": SCRIPT, "small.toml": SMALL_TOML, "hold": "", "started.log": ""}.items():
         (tmp_path / name).write_text(text)
     started = lambda: sorted((tmp_path / "started.log").read_text().split())  # noqa: E731
@@ -149,7 +150,8 @@ def test_a_killed_script_without_a_main_guard_resumes(tmp_path):
     (tmp_path / "hold").unlink()
     second = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, **launch)
     assert second.returncode == 0 and "already holds 8 of 12" in second.stderr, second.stderr
-    assert started() == list("01233445")  # only the two that were cut off ran again
+    again = Counter(started()) - Counter("01233445")  # the two that were cut off, and one as a check
+    assert again.total() == 1 and len(started()) == 9
     after = read_csv(tmp_path / "out/episodes.csv")
     assert all(row in after for row in before)
     assert [float(row["score"]) for row in after] == [
@@ -159,6 +161,8 @@ def test_a_killed_script_without_a_main_guard_resumes(tmp_path):
 
 
 def is_alive(process):
+    import psutil
+
     try:
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:

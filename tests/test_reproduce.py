@@ -1,8 +1,11 @@
 """`d2d-gym reproduce`, its statistics, and the defaults' agreement with the paper."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
-from compare_cases import read_csv
+from compare_cases import contents, read_csv
 from integration_cases import CASES
 from oracle_cases import make, play
 from PIL import Image
@@ -12,8 +15,8 @@ from d2d_gym.baselines import make_policy
 from d2d_gym.cli import main
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.stats import Estimate
-from d2d_gym.paper import cases, claims
-from d2d_gym.paper.cases import CALB, CORE, ECORE, ILP, NONE
+from d2d_gym.paper import cases, claims, figures, load_reproduction, report
+from d2d_gym.paper.cases import CALB, CEEA, CORE, ECORE, ILP, NONE
 from d2d_gym.paper.measure import measure
 from d2d_gym.paper.report import claim_folder
 from d2d_gym.paper.study import Study, estimate, run_study
@@ -58,6 +61,59 @@ def test_every_figure_is_drawn_and_other_files_are_left_alone(folder):
         str(n) for n in range(20, 141, 20)
     }
     assert (folder / "notes.txt").read_text() == "mine"
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(figures, "save_figures", lambda study, folder: None)
+
+
+def test_the_report_is_rebuilt_from_the_samples_alone(folder, tmp_path, no_figures, monkeypatch):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    before = contents(copy)
+    (copy / "reproduction.md").unlink()
+    monkeypatch.setattr("d2d_gym.paper.study.measure", None)
+    assert main(["report", str(copy)]) == 0 and contents(copy) == before
+    stored = load_reproduction(copy)
+    assert stored.numbers == claims.numbers(stored.study) and stored.scenario == Scenario()
+    (copy / "samples.npz").write_bytes(before[copy / "samples.npz"][:5000])
+    with pytest.raises(InputError, match="samples.npz is damaged"):
+        load_reproduction(copy)
+
+
+def test_an_ilp_that_was_cut_short_is_marked(folder, tmp_path, no_figures):
+    stored = load_reproduction(folder)
+    assert [row["proven"] for row in stored.tables["clusters"]][:5] == [None, 1, 1, 1, None]
+    stored.study.samples[ILP]["proven"][0] = 0.5
+    summary = report.write_report(stored.study, tmp_path)
+    assert "| ILP * " in summary and "proved only 75.0% of its steps" in summary
+    assert "0.75" in [row["proven"] for row in read_csv(tmp_path / "clusters.csv")]
+
+
+def test_the_released_folder_opens_whole_and_goes_on(tmp_path, no_figures, capsys):
+    released = Path(__file__).parent / "stored" / "reproduction-v1"  # without its figures
+    copy = shutil.copytree(released, tmp_path / "copy")
+    before, old = contents(copy), load_reproduction(copy)
+    assert (old.scenario, old.drops, old.version, old.study) == (Scenario(n_steps=2), 2, "0.1.0", None)
+    assert {name: len(rows) for name, rows in old.tables.items()} == {
+        path.stem: len(read_csv(path)) for path in released.glob("*.csv")
+    }
+    assert main(["report", str(copy)]) == 0 and contents(copy) == before
+    printed = capsys.readouterr().out
+    for line in (released / "reproduction.md").read_text("utf-8").splitlines():
+        assert line in printed or not line.startswith(("Median error", "| eCORE: ", "| clusters: "))
+
+    (tmp_path / "short.toml").write_text("n_steps = 2")
+    flags = ["--scenario", str(tmp_path / "short.toml"), "--drops", "2", "--workers", "1", "--quiet"]
+    assert main(["reproduce", "--out", str(copy), *flags]) == 0
+    new = load_reproduction(copy)
+    assert np.array([n.ours for n in new.numbers]) == pytest.approx(np.array([n.ours for n in old.numbers]))
+    assert new.study is not None
+
+
+def test_ceea_keeps_the_papers_w_under_any_budget():
+    usual, changed = (measure(Scenario(energy_budget=b), CEEA.at(30), [0])["clusters"] for b in (0.2, 1.0))
+    assert usual == changed > 0
 
 
 def test_only_the_same_run_may_write_to_a_used_folder(folder, tmp_path):

@@ -1,18 +1,25 @@
 """The `d2d-gym` command. Each subcommand is a module with `add_arguments(parser)` and `run(args)`."""
 
 import argparse
+import errno
 import importlib
+import io
 import sys
-from collections.abc import Sequence
-from typing import NoReturn
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
 
-from d2d_gym.errors import InputError, suggest
+from tqdm import tqdm
+
+from d2d_gym.errors import InputError, InputWarning, suggest
 from d2d_gym.version import __version__
 
 COMMANDS = {
     "train": "train an agent and compare it with the paper's baselines",
     "compare": "evaluate policies on identical seeds and write a report",
     "reproduce": "reproduce the paper's table and figures",
+    "report": "rebuild the report of a stored comparison or reproduction",
     "render": "draw policies side by side as a PNG or GIF",
     "scenario": "write a commented scenario file, or check one",
 }
@@ -43,11 +50,47 @@ def _run(argv: Sequence[str]) -> int:
     return module.run(args) or 0
 
 
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each distinct `InputWarning` once, as one line without a place in the code."""
+    said, show = set(), warnings.showwarning
+
+    def say(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            show(message, category, *place, **more)
+        elif (text := " ".join(str(message).split())) not in said:
+            said.add(text)
+            tqdm.write(f"warning: {text}", sys.stderr)  # above a progress bar, if there is one
+
+    with warnings.catch_warnings():
+        warnings.showwarning = say
+        yield
+
+
+def _explained(error: Exception) -> str:
+    text = str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        place = f" while writing {error.filename}" if error.filename else ""
+        text = f"the disk is full{place} ({error.strerror}): free some space."
+    return " ".join([text, *getattr(error, "__notes__", ())])
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command.
+
+    Args:
+        argv: The words after `d2d-gym`; by default those of this process.
+
+    Returns:
+        The exit code: 0, 1 if episodes failed, 2 for wrong input or a file that cannot be written, 130 after Ctrl-C.
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")  # labels and paths may hold any character
     try:
-        return _run(sys.argv[1:] if argv is None else argv)
+        with _plain_warnings():
+            return _run(sys.argv[1:] if argv is None else argv)
     except (InputError, OSError) as error:
-        print(f"d2d-gym: error: {error}", file=sys.stderr)
+        print(f"d2d-gym: error: {_explained(error)}", file=sys.stderr)
         return 2
     except (KeyboardInterrupt, SystemError) as error:
         cause: BaseException = error

@@ -8,21 +8,24 @@ import warnings
 from collections.abc import Iterable
 
 from d2d_gym.baselines import POLICIES
-from d2d_gym.cli.options import add_scenario_arguments, scenario_from
+from d2d_gym.cli.options import add_running_arguments, add_scenario_arguments, scenario_from
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import PolicyFailedWarning, compare, parse_policies
+from d2d_gym.scenario import DEFAULT_ENV
 
 DEFAULT_POLICIES = "none,ecore,calb,ceea,priced"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags."""
     parser.add_argument(
         "--policies",
         nargs="+",
         action="extend",
         metavar="LIST",
         help=f"comma-separated: {', '.join(POLICIES)}, ppo, a run folder, an SB3 .zip or module:callable; with "
-        f"options as in ilp-energy:w=0.5 and labels as in mine=module:callable (default: {DEFAULT_POLICIES})",
+        f"options as in ilp-energy:w=0.5 and labels as in mine=module:callable. Training runs that share "
+        f"a label, or a folder of seed-N runs, make one row (default: {DEFAULT_POLICIES})",
     )
     parser.add_argument(
         "--seeds", default="0:100", help="FIRST:END without END, or a list such as 3,7,10:20 (default: 0:100)"
@@ -37,15 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", metavar="DIR", help="write episodes.csv and the report here, or resume from here"
     )
     add_scenario_arguments(parser)
-    group = parser.add_argument_group("running")
-    group.add_argument(
-        "--workers", type=int, metavar="N", help="processes (default: one per core; 1 starts none)"
-    )
-    group.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
-    group.add_argument("--quiet", action="store_true", help="show no progress")
+    add_running_arguments(parser)
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 def parse_seeds(text: str) -> Iterable[int]:
+    """The seeds of a text such as `3,7,10:20`."""
     ranges = []
     for part in text.split(","):
         match = re.fullmatch(r"\s*(\d{1,19})(?::(\d{1,19}))?\s*", part)
@@ -59,13 +59,15 @@ def parse_seeds(text: str) -> Iterable[int]:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Compare and print the tables. The exit code is 1 if episodes failed."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PolicyFailedWarning)  # the table names them
             comparison = compare(
                 parse_policies(*args.policies or [DEFAULT_POLICIES]),
                 parse_seeds(args.seeds),
-                scenario=scenario_from(args),
+                env=args.env or DEFAULT_ENV,
+                scenario=scenario_from(args, wrappers_apply=True),
                 out=args.out,
                 reference=args.reference,
                 bound=args.bound,

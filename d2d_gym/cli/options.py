@@ -1,20 +1,48 @@
 """Flags that several commands share."""
 
 import argparse
+import warnings
 
+from d2d_gym.errors import InputWarning
 from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.scenario import DEFAULT_ENV, PRESETS, Scenario
 
 
 def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add --env, --scenario and --users."""
     group = parser.add_argument_group("task")
-    group.add_argument("--env", metavar="ID", help=f"one of {', '.join(PRESETS)} (default: {DEFAULT_ENV})")
+    group.add_argument(
+        "--env",
+        metavar="ID",
+        help=f"one of {', '.join(PRESETS)}, or MODULE:ID for your own (default: {DEFAULT_ENV})",
+    )
     group.add_argument(
         "--scenario", metavar="FILE", help="a TOML file that changes the environment's scenario"
     )
     group.add_argument("--users", type=int, metavar="N", help="the number of users")
 
 
-def scenario_from(args: argparse.Namespace) -> Scenario:
-    changes = {} if args.users is None else {"n_users": args.users}
-    return resolve_scenario(args.env or DEFAULT_ENV, args.scenario, **changes)
+def add_running_arguments(parser: argparse.ArgumentParser, scheduler: bool = True) -> None:
+    """Add --workers, and --scheduler if the command can use one."""
+    parser.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="processes (default: one per core, or as many as fit in memory; 1 starts none)",
+    )
+    if scheduler:
+        parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+
+
+def scenario_from(args: argparse.Namespace, wrappers_apply: bool = False) -> Scenario:
+    """The task that those flags describe. An own id's wrappers are warned of, unless the command applies them."""
+    env_id, changes = args.env or DEFAULT_ENV, {} if args.users is None else {"n_users": args.users}
+    if env_id in PRESETS:
+        return resolve_scenario(env_id, args.scenario, **changes)
+    from d2d_gym.evaluation.registered import resolve_id  # loads the simulator
+
+    scenario, stack = resolve_id(env_id, args.scenario, **changes)
+    if stack and stack.wrappers and not wrappers_apply:
+        doubt = f"this command takes only the scenario of {env_id}; its wrappers apply in d2d-gym compare"
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+    return scenario

@@ -3,8 +3,9 @@
 import argparse
 from pathlib import Path
 
+from d2d_gym.cli.options import add_running_arguments
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.run import MAX_WORKERS
+from d2d_gym.evaluation.pool import MAX_WORKERS
 from d2d_gym.fields import check_number
 from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.paper import cases
@@ -15,6 +16,7 @@ DEFAULT_DROPS, MAX_DROPS = 500, 20_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags."""
     parser.add_argument("--out", metavar="DIR", required=True, help="write the tables and figures here")
     parser.add_argument(
         "--drops",
@@ -26,13 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scenario", metavar="FILE", help="a TOML file that changes the model; the paper sets n_users"
     )
-    parser.add_argument(
-        "--workers", type=int, metavar="N", help="processes (default: one per core; 1 starts none)"
-    )
+    add_running_arguments(parser, scheduler=False)
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 def run(args: argparse.Namespace) -> None:
+    """Run the paper's cases, write the folder and print the tables."""
     drops = check_number("--drops", args.drops, 2, MAX_DROPS, whole=True)
     if args.workers is not None:
         check_number("--workers", args.workers, 1, MAX_WORKERS, whole=True)

@@ -1,6 +1,7 @@
 """One way to run any policy: a baseline, an agent, a model or a plain function."""
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from d2d_gym.env.observation import Observation
 from d2d_gym.env.simulator import ACTION_MODES
 from d2d_gym.errors import InputError
+from d2d_gym.evaluation.wrapped import Wrapped
 from d2d_gym.fields import check_choice
 from d2d_gym.network.snapshot import Snapshot
 
@@ -16,18 +18,39 @@ OBSERVATION_NAMES = ("obs", "observation", "observations")
 
 
 class Actor:
-    """Call `reset()` before each episode and `act` at each step of an environment in `action_mode`."""
+    """A policy behind one interface. `load_policy` makes one.
+
+    Call `reset()` before each episode, and `act` at each step of an environment in `action_mode`.
+
+    Attributes:
+        policy: What decides.
+        action_mode: What its actions mean; an attribute of that name on the policy comes first.
+        observes: Whether it reads the observation. If not, it is given none with an action mask.
+        simulated_s: The seconds of the last `act` that went into simulating, not into deciding.
+    """
+
+    observes = True
+    simulated_s = 0.0
 
     def __init__(self, policy: Any, action_mode: str) -> None:
         self.policy, self.action_mode = policy, getattr(policy, "action_mode", action_mode)
         check_choice("action_mode", self.action_mode, ACTION_MODES)
 
     def reset(self) -> None:
+        """Forget the last episode."""
         if callable(getattr(self.policy, "reset", None)):
             self.policy.reset()
 
     def act(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> np.ndarray:
-        """The action for this observation. `snapshot` is called only if the policy needs it."""
+        """Decide one step.
+
+        Args:
+            observation: Of one network.
+            snapshot: The environment's method; it is called only if the policy needs it.
+
+        Returns:
+            (users,) integers, or (users · candidates,) floats in the mode "scores".
+        """
         return _as_action(self._decide(observation, snapshot), len(observation["users"]), self.action_mode)
 
     def _decide(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> Any:
@@ -36,6 +59,8 @@ class Actor:
 
 class AssignActor(Actor):
     """For an object with `assign(snapshot)`, such as a baseline."""
+
+    observes = False
 
     def __init__(self, policy: Any) -> None:
         super().__init__(policy, "assignment")
@@ -56,6 +81,7 @@ class FunctionActor(Actor):
                 f"but {name_of(policy)} takes ({', '.join(names)})"
             )
         super().__init__(policy, "candidates" if self._observes[0] else "assignment")
+        self.observes = any(self._observes)
 
     def _decide(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> Any:
         return self.policy(*(observation if observes else snapshot() for observes in self._observes))
@@ -71,24 +97,32 @@ class PredictActor(Actor):
         self._starting = True
 
     def reset(self) -> None:
+        """Forget the last episode, and a recurrent model's state."""
         super().reset()
         self._state, self._starting = None, True
 
-    def _prepared(self, observation: Observation) -> Any:
-        return observation
-
     def _decide(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> Any:
-        offered = {"deterministic": True, "state": self._state, "episode_start": np.array([self._starting])}
+        return self._predict(observation, lambda: observation["action_mask"].astype(bool).ravel())
+
+    def _predict(self, seen: Any, masks: Callable[[], np.ndarray], n_rows: int = 1) -> Any:
+        offered = {
+            "deterministic": True,
+            "state": self._state,
+            "episode_start": np.full(n_rows, self._starting),
+        }
         if "action_masks" in self._keywords:
-            offered["action_masks"] = observation["action_mask"].astype(bool).ravel()
+            offered["action_masks"] = masks()
         keywords = {name: value for name, value in offered.items() if name in self._keywords}
-        answer = self.policy.predict(self._prepared(observation), **keywords)
+        answer = self.policy.predict(seen, **keywords)
         self._state, self._starting = answer[1] if _has_state(answer) else None, False
         return answer
 
 
 def name_of(policy: Any) -> str:
     """A short name for a function or an object."""
+    if isinstance(policy, Wrapped):
+        inner = policy.policy
+        return os.fspath(inner) if isinstance(inner, str | os.PathLike) else name_of(inner)
     named = getattr(policy, "__self__", None) or getattr(policy, "func", policy)
     return getattr(named, "__name__", type(named).__name__).strip("<>")
 
@@ -108,17 +142,22 @@ def _has_state(answer: Any) -> bool:
     return isinstance(answer, tuple) and len(answer) == 2 and not np.isscalar(answer[0])
 
 
+def without_state(answer: Any) -> Any:
+    """The action in an answer that may be SB3's `(action, state)`."""
+    return answer[0] if _has_state(answer) else answer
+
+
 def _as_action(answer: Any, n_users: int, action_mode: str) -> np.ndarray:
-    """An integer array from what a policy returned. The environment checks its shape and range."""
-    if _has_state(answer):
-        answer = answer[0]
-    if answer is None:
+    """An array from what a policy returned. The environment checks its shape and range."""
+    if (answer := without_state(answer)) is None:
         raise InputError(f"the policy returned None instead of one entry for each of {n_users} users")
-    if isinstance(answer, Mapping):
+    if isinstance(answer, Mapping) and action_mode != "scores":
         for user in answer.keys() - range(n_users):
             raise InputError(f"the policy returned a choice for user {user!r}; users are 0 to {n_users - 1}")
         answer = [answer.get(i, i if action_mode == "assignment" else 0) for i in range(n_users)]
     action = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
+    if action_mode == "scores":
+        return action.ravel()
     if action.dtype.kind == "f" and np.isfinite(action).all() and (action == action.round()).all():
         action = action.astype(np.int64)
     return action[0] if action.shape == (1, n_users) else action

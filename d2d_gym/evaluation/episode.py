@@ -15,7 +15,7 @@ from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.evaluation.actors import Actor
 from d2d_gym.scenario import Scenario
 
-METRICS = (
+ALWAYS_MEASURED = (
     "score",
     "prb_saving",
     "energy_penalty",
@@ -33,11 +33,14 @@ METRICS = (
     "rejected",
     "decision_ms",
 )
+METRICS = (*ALWAYS_MEASURED, "proven")  # only a policy with a solver has the last
 BUDGET_TOLERANCE = 0.02  # `within_budget` counts users under the budget plus this: 22% by default
 _SUMMED = (*outcome.TOTALS, *outcome.COUNTS)
 
 
 class Episode(NamedTuple):
+    """A finished episode: one line of episodes.jsonl."""
+
     policy: str
     seed: int
     metrics: dict[str, float]
@@ -45,6 +48,8 @@ class Episode(NamedTuple):
 
 
 class Failure(NamedTuple):
+    """An episode that did not finish, and why."""
+
     policy: str
     seed: int
     message: str
@@ -61,6 +66,7 @@ def play(
     env = D2DClusterEnv(scenario, actor.action_mode)
     steps = np.empty((scenario.n_steps, len(_SUMMED) + 1))
     seconds, timed = np.empty(scenario.n_steps), np.empty(scenario.n_steps, bool)
+    proven = []
     with repeatable(seed), event.install_recorder("numba:compiler_lock") as compiling:
         observation, info = env.reset(seed=seed)
         actor.reset()
@@ -68,13 +74,16 @@ def play(
             compiling.buffer.clear()
             start = time.perf_counter()
             action = actor.act(observation, env.snapshot)
-            seconds[t] = time.perf_counter() - start
+            seconds[t] = time.perf_counter() - start - actor.simulated_s
+            proven.append(getattr(actor.policy, "proven", None))
             timed[t] = not compiling.buffer and not (cold and t == 0)
             observation, reward, _, _, info = env.step(action)
             steps[t] = reward, *(info[key] for key in _SUMMED)
     overconsumption = info["overconsumption"][env.snapshot().direct_energy_j > 0]
     metrics = _metrics(scenario, dict(zip(("reward", *_SUMMED), steps.T, strict=True)), overconsumption)
     metrics["decision_ms"] = 1e3 * float((seconds[timed] if timed.any() else seconds).mean())
+    if all(isinstance(flag, bool | np.bool_) for flag in proven):
+        metrics["proven"] = proven.count(True) / len(proven)
     return metrics, overconsumption.tolist()
 
 

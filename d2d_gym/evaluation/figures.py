@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
 from d2d_gym.evaluation.comparison import Comparison
-from d2d_gym.evaluation.specs import BOUND
+from d2d_gym.evaluation.labels import BOUND
 from d2d_gym.io.files import atomic_path
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart, without the yellow.
@@ -39,6 +39,8 @@ _CDF_POINTS = 1500
 
 
 class Chart(NamedTuple):
+    """One figure of the report."""
+
     name: str  # of its files
     caption: str
     draw: Callable[[Comparison], Figure]

@@ -4,21 +4,11 @@ import re
 import textwrap
 import unicodedata
 
+from d2d_gym.evaluation.latex import latex_text
 from d2d_gym.evaluation.results import Results
-from d2d_gym.evaluation.tables import Cell, Table, caption, failure_notes, notes, tables
+from d2d_gym.evaluation.tables import Cell, Table, caption, cautions, notes, tables
 
 WIDTH = 120
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 def _width(text: str) -> int:
@@ -41,9 +31,23 @@ def _text_table(table: Table) -> str:
     return "\n".join(f"{start}  {line}".rstrip() for start, line in zip(starts, lines, strict=True))
 
 
-def as_text(c: Results) -> str:
-    below = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in notes(c) + failure_notes(c)]
-    return "\n\n".join([textwrap.fill(caption(c), WIDTH), *map(_text_table, tables(c)), "\n".join(below)])
+def _encodable(text: str, encoding: str) -> str:
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def as_text(c: Results, encoding: str = "utf-8") -> str:
+    """For a terminal. A character that `encoding` lacks is written as its escape, such as \\u03b2."""
+    escaped = [
+        Table(
+            table.title,
+            [_encodable(heading, encoding) for heading in table.headings],
+            {_encodable(name, encoding): cells for name, cells in table.rows.items()},
+        )
+        for table in tables(c)
+    ]
+    lines = [_encodable(line, encoding) for line in notes(c) + cautions(c)]
+    below = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in lines]
+    return "\n\n".join([textwrap.fill(caption(c), WIDTH), *map(_text_table, escaped), "\n".join(below)])
 
 
 def _markdown(text: str) -> str:
@@ -51,17 +55,14 @@ def _markdown(text: str) -> str:
 
 
 def as_markdown(c: Results) -> str:
+    """The content of table.md."""
     blocks = [caption(c)]
     for table in tables(c):
         rows = [["policy", *map(_markdown, table.headings)], [":--", *["--:"] * len(table.headings)]]
         rows += [[_markdown(label), *map(str, cells)] for label, cells in table.rows.items()]
         blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
-    blocks.append("\n".join(f"- {_markdown(line)}" for line in notes(c) + failure_notes(c)))
+    blocks.append("\n".join(f"- {_markdown(line)}" for line in notes(c) + cautions(c)))
     return "\n\n".join(blocks) + "\n"
-
-
-def _latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(char, char) for char in text))
 
 
 def _latex_cell(cell: Cell) -> str:
@@ -72,13 +73,18 @@ def _latex_cell(cell: Cell) -> str:
 
 
 def as_latex(c: Results) -> str:
-    lines = [r"% Needs \usepackage{booktabs}.", *(f"% {line}" for line in [caption(c), *notes(c)])]
+    """The content of table.tex. Notes are comments; cautions are printed below the tables."""
+    lines = [
+        r"% Needs \usepackage{booktabs}.",
+        *(f"% {_encodable(line, 'ascii')}" for line in [caption(c), *notes(c)]),
+    ]
     for table in tables(c):
         lines += ["", rf"\begin{{tabular}}{{l{'r' * len(table.headings)}}}", r"\toprule"]
-        lines += [" & ".join(map(_latex, ["policy", *table.headings])) + r" \\", r"\midrule"]
+        lines += [" & ".join(map(latex_text, ["policy", *table.headings])) + r" \\", r"\midrule"]
         for label, cells in table.rows.items():
             lines.append(
-                " & ".join(["{}" * label.startswith("(") + _latex(label), *map(_latex_cell, cells)]) + r" \\"
+                " & ".join(["{}" * label.startswith("(") + latex_text(label), *map(_latex_cell, cells)])
+                + r" \\"
             )
         lines += [r"\bottomrule", r"\end{tabular}"]
-    return "\n".join(lines + [f"\n{_latex(line)}" for line in failure_notes(c)]) + "\n"
+    return "\n".join(lines + [f"\n{latex_text(line)}" for line in cautions(c)]) + "\n"

@@ -10,8 +10,8 @@ import cloudpickle
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.actors import Actor
 from d2d_gym.evaluation.episode import Episode, Failure, play
+from d2d_gym.evaluation.labels import BOUND
 from d2d_gym.evaluation.remote import WORKER_DIED, AnyTask
-from d2d_gym.evaluation.specs import BOUND
 from d2d_gym.scenario import Scenario
 from d2d_gym.version import __version__
 
@@ -32,7 +32,13 @@ class Job:
         self._actors = {label: _packed(f"policy {label!r}", a, portable) for label, a in actors.items()}
         self._warm: set[str] = set()
 
+    @property
+    def packed_bytes(self) -> int:
+        """The size of the pickles that each worker holds."""
+        return sum(len(part) for part in (self._scenario, *self._actors.values()) if isinstance(part, bytes))
+
     def run(self, label: str, seed: int) -> Episode | Failure:
+        """Play one episode, or bound it. Whatever goes wrong is returned as a `Failure`."""
         try:
             with _ONE_AT_A_TIME:
                 return self._run(label, seed)

@@ -7,24 +7,24 @@ from collections.abc import Collection
 from importlib import metadata
 from typing import Any
 
+from d2d_gym.errors import InputError
 from d2d_gym.evaluation.actors import Actor, name_of
 from d2d_gym.evaluation.fingerprint import fingerprint, is_own_code
 from d2d_gym.evaluation.job import Task
-from d2d_gym.evaluation.specs import BOUND
+from d2d_gym.evaluation.labels import BOUND
+from d2d_gym.evaluation.stored import FORMAT, FORMAT_VERSION, Manifest, scenario_difference
 from d2d_gym.evaluation.tables import describe_seeds
 from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.scenario import LogDistance, Scenario
 from d2d_gym.version import __version__
 
-FORMAT, FORMAT_VERSION = "d2d-gym comparison", 1
 _PACKAGES = ("gymnasium", "numpy", "numba", "scipy", "pulp", "highspy", "torch", "stable-baselines3")
-
-Manifest = dict[str, Any]
 
 
 def describe_run(
     scenario: Scenario, specs: dict[str, Any], actors: dict[str, Actor], seeds: list[int], **settings: Any
 ) -> Manifest:
+    """The content of manifest.json. `settings` are stored as they are: the reference, the bound and the groups."""
     own_parts = {
         name: fingerprint(part)
         for name, part in vars(scenario).items()
@@ -42,6 +42,7 @@ def describe_run(
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "versions": _versions(),
+        "earlier_versions": [],  # of d2d-gym, that played some of the episodes
         "policies": policies,
         **settings,
         "scenario": scenario_to_dict(scenario),
@@ -61,27 +62,33 @@ def _versions() -> dict[str, str]:
     return versions | {"platform": platform.platform()}
 
 
+def same_fingerprints(old: Manifest, new: Manifest) -> bool:
+    """Whether fingerprints mean the same in both: they digest Python's bytecode and our classes' attributes."""
+    ours, theirs = ((m["versions"]["d2d-gym"], m["versions"]["python"].split(".")[:2]) for m in (old, new))
+    return ours == theirs
+
+
 def conflict(old: Manifest, new: Manifest, done: Collection[Task]) -> str | None:
-    """Why the episodes `done` under the old manifest are no part of the new run, if they are not."""
+    """Why the episodes `done` under the old manifest are no part of the new run, as far as manifests can tell."""
     if not done:
         return None
-    if (version := old["versions"]["d2d-gym"]) != new["versions"]["d2d-gym"]:
-        return f"they are from d2d-gym {version}"
-    for key in old["scenario"] | new["scenario"]:
-        if (was := old["scenario"].get(key)) != (now := new["scenario"].get(key)):
-            return f"their scenario has {key} = {was!r:.200}, not {now!r:.200}"
-    for key in old["scenario_code"] | new["scenario_code"]:
+    try:
+        if difference := scenario_difference(old["scenario"], new["scenario"]):
+            return f"their scenario has {difference}"
+    except InputError as error:
+        return f"their scenario cannot be read ({error})"
+    comparable = same_fingerprints(old, new)
+    for key in old["scenario_code"] | new["scenario_code"] if comparable else ():
         if old["scenario_code"].get(key) != new["scenario_code"].get(key):
             return f"their scenario has another {key}"
+    compared = ("action_mode", "fingerprint") if comparable else ("action_mode",)
     for label in dict.fromkeys(label for label, _ in done):
         if label == BOUND:
             if not new["bound"]:
                 return "they include the bound, which this run does not ask for"
         elif label not in new["policies"]:
             return f"they include the policy {label!r}, which this run does not list"
-        elif any(
-            old["policies"][label][k] != new["policies"][label][k] for k in ("fingerprint", "action_mode")
-        ):
+        elif any(old["policies"][label][key] != new["policies"][label][key] for key in compared):
             return f"their policy {label!r} had other weights, options or code"
     if missing := {seed for _, seed in done}.difference(new["seeds"]):
         return f"they include {describe_seeds(list(missing))}, which this run does not list"

@@ -20,6 +20,8 @@ from d2d_gym.scenario import Scenario
 
 
 def write_report(c: Comparison, manifest: Manifest, folder: Path) -> None:
+    """Write all files that derive from the episodes."""
+    write_text(folder / store.EPISODES, store.episodes_text(c.episodes))
     if c.failures:
         write_text(folder / store.FAILURES, "\n".join(f"{f}\n{f.traceback}" for f in c.failures))
     write_text(folder / store.SUMMARY, store.csv_text(_summary_rows(c)))
@@ -32,7 +34,7 @@ def write_report(c: Comparison, manifest: Manifest, folder: Path) -> None:
 def _summary_rows(c: Comparison) -> list[list[Any]]:
     rows: list[list[Any]] = [
         ["policy", "metric", "seeds", "mean", "low", "high"]
-        + ["reference", "difference", "difference_low", "difference_high", "win_rate"]
+        + ["reference", "difference", "difference_low", "difference_high", "win_rate", "runs"]
     ]
     for label, summary in c.summary.items():
         for metric, estimate in summary.items():
@@ -48,6 +50,7 @@ def _summary_rows(c: Comparison) -> list[list[Any]]:
                 len(c.values(label, metric if metric in METRICS else "score")),
                 *estimate,
                 *versus,
+                len(c.runs(label)),
             ]
             rows.append([None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row])
     return rows
@@ -72,7 +75,7 @@ def _page(c: Comparison, manifest: Manifest, charts: list[Chart], figures: Path)
         caption=tables.caption(c),
         tables=tables.tables(c),
         notes=tables.notes(c),
-        failures=tables.failure_notes(c),
+        failures=tables.cautions(c),
         reference=c.reference,
         charts=[
             (chart, base64.b64encode((figures / f"{chart.name}.png").read_bytes()).decode())

@@ -5,29 +5,34 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from d2d_gym.env.simulator import Simulator, check_seed
-from d2d_gym.env.threads import available_cores
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import cluster, tables
+from d2d_gym.evaluation.actors import Actor
 from d2d_gym.evaluation.comparison import Comparison
 from d2d_gym.evaluation.episode import Episode, Failure
-from d2d_gym.evaluation.job import Job
+from d2d_gym.evaluation.footprint import task_bytes
+from d2d_gym.evaluation.groups import line_up
+from d2d_gym.evaluation.job import Job, Task, episode_lost
 from d2d_gym.evaluation.manifest import describe_run
+from d2d_gym.evaluation.pool import MAX_WORKERS, Pool
+from d2d_gym.evaluation.registered import resolve_id
 from d2d_gym.evaluation.specs import BOUND, labelled, load_policy
+from d2d_gym.evaluation.stack import Stack
 from d2d_gym.evaluation.store import Store, open_store
-from d2d_gym.evaluation.workers import run_here, run_on_cores
-from d2d_gym.fields import check_choice, check_number
-from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.fields import check_choice
 from d2d_gym.scenario import DEFAULT_ENV, Scenario
 
+__all__ = ["MAX_SEEDS", "MAX_WORKERS", "PolicyFailedWarning", "checked_seeds", "compare", "progress_bar"]
+
 MAX_SEEDS = 1_000_000
-MAX_WORKERS = 1024
+_SLOW_STATISTICS = 20_000  # episodes, from which on the intervals take long enough to be announced
 
 
 class PolicyFailedWarning(RuntimeWarning):
@@ -50,68 +55,88 @@ def compare(
     """Run each policy on each seed; see docs/evaluation.md.
 
     Args:
-        policies: a list of specs, or a dict of label to spec. `load_policy` takes each spec.
-        seeds: the episodes.
-        env, scenario: the task, as for `gym.make`.
-        out: a folder for the episodes and the report. A run that was stopped resumes from it.
-        reference: the label that differences refer to: "ceea" if it is there, or else the first.
-        bound: also compute each seed's upper bound.
-        workers: the number of processes, one per core by default. With 1, episodes run in this process.
-        scheduler: a Dask scheduler's address, or a `Client`, to run on instead.
-        progress: show a progress bar and notices on standard error.
-    """
-    task, specs, seeds = resolve_scenario(env, scenario), labelled(policies), checked_seeds(seeds)
-    labels = [*specs, BOUND] if bound else list(specs)
-    if reference is None:
-        reference = "ceea" if "ceea" in specs else labels[0]
-    check_choice("reference", reference, tuple(labels))
-    if workers is not None:
-        check_number("workers", workers, 1, MAX_WORKERS, whole=True)
-        if scheduler is not None:
-            raise InputError("give workers or a scheduler, not both: a Dask cluster has its own workers")
-    if bound:
-        from d2d_gym.bound import check_applies
+        policies: A list of specs, or a dict of label to spec; `load_policy` takes each spec. In a dict, a list of
+            specs is a group: the training runs of one algorithm. So is a folder of `seed-N` runs.
+        seeds: The episodes.
+        env: The id of the task: one of ours, or one that you registered on top of ours.
+        scenario: A `Scenario` to use instead of the id's, or a TOML file that changes it.
+        out: A folder for the episodes and the report. A run that was stopped resumes from it.
+        reference: The label that differences refer to: "ceea" if it is there, or else the first.
+        bound: Also compute each seed's upper bound.
+        workers: The number of processes: one per core by default, or as many as fit in memory. With 1, episodes
+            run in this process.
+        scheduler: A Dask scheduler's address, or a `Client`, to run on instead.
+        progress: Show a progress bar and notices on standard error.
 
-        check_applies(task)
-    actors = {label: load_policy(spec, task) for label, spec in specs.items()}
-    for mode in {actor.action_mode for actor in actors.values()}:
-        Simulator(task, 1, mode).worlds.draw(0, seeds[0])  # an impossible scenario is no policy's fault
-    with nullcontext() if scheduler is None else cluster.own_modules_by_value():
-        job = Job(task, actors, portable=workers != 1)
+    Returns:
+        The episodes and their statistics. Episodes that failed are listed in it, and give a `PolicyFailedWarning`.
+
+    Raises:
+        InputError: An argument is wrong, a model does not fit the task, or `out` holds another run's results.
+    """
+    task, registered = resolve_id(env, scenario)
+    labels, specs, groups = line_up(labelled(policies), reference)
+    seeds, extra = checked_seeds(seeds), [BOUND] if bound else []
+    labels, played = labels + extra, [*specs, *extra]
+    if reference is None:
+        reference = "ceea" if "ceea" in labels else labels[0]
+    check_choice("reference", reference, tuple(dict.fromkeys(labels + played)))
 
     def tell(message: str) -> None:
         if progress:
             tqdm.write(message, sys.stderr)
 
+    pool = Pool(workers, scheduler, tell)
+    if bound:
+        from d2d_gym.bound import check_applies
+
+        check_applies(task)
+    actors = {label: _actor(label, spec, task, registered) for label, spec in specs.items()}
+    for mode in {actor.action_mode if actor.observes else "candidates" for actor in actors.values()}:
+        Simulator(task, 1, mode).worlds.draw(0, seeds[0])  # an impossible scenario is no policy's fault
+    with nullcontext() if scheduler is None else cluster.own_modules_by_value():
+        job = Job(task, actors, portable=workers != 1)
+    on_cores = workers != 1 and scheduler is None
+    needed = task_bytes(task, actors.values(), bound, job.packed_bytes) if on_cores else 0
+
+    def play(tasks: list[Task]) -> Iterable[Episode | Failure]:
+        return pool.run(job, tasks, needed, episode_lost)
+
     with ExitStack() as stack:
-        client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
+        stack.enter_context(pool)
         folder, store = None if out is None else Path(out).expanduser(), None
         if folder is not None:
-            manifest = describe_run(task, specs, actors, seeds, reference=reference, bound=bool(bound))
-            store = stack.enter_context(open_store(folder, manifest, tell))
-        done, total = store.done if store else {}, len(labels) * len(seeds)
-        todo = [(label, seed) for seed in seeds for label in labels if (label, seed) not in done]
+            settings = {"reference": reference, "bound": bool(bound), "groups": groups}
+            manifest = describe_run(task, specs, actors, seeds, **settings)
+            store = stack.enter_context(open_store(folder, manifest, tell, play))
+        done, total = store.done if store else {}, len(played) * len(seeds)
+        todo = [(label, seed) for seed in seeds for label in played if (label, seed) not in done]
         if done:
             tell(f"Resuming: {folder} already holds {len(done):,} of {total:,} episodes.")
-        if client is not None and todo:
-            results = cluster.run_on_cluster(job, todo, client, tell)
-        else:
-            results = (
-                run_here(job, todo) if workers == 1 else run_on_cores(job, todo, workers or available_cores())
-            )
-
-        with closing(results), _progress_bar(total, len(done), progress) as bar:
+        results = play(todo)
+        with progress_bar("compare", total, progress, initial=len(done), unit="episode") as bar:
             episodes, failures = _collect(results, store, bar, tell)
         episodes += done.values()
-        comparison = Comparison(task, labels, seeds, reference, episodes, failures, folder)
+        comparison = Comparison(task, labels, seeds, reference, episodes, failures, folder, groups)
+        if total >= _SLOW_STATISTICS:
+            tell(f"Computing the intervals of {total:,} episodes.")
         if store:
             from d2d_gym.evaluation.report import write_report  # loads matplotlib
 
-            store.write_episodes(comparison.episodes)
-            write_report(comparison, manifest, store.folder)
+            tell(f"Writing the report to {folder}.")
+            write_report(comparison, store.manifest, store.folder)
     for note in tables.failure_notes(comparison):
         warnings.warn(note, PolicyFailedWarning, stacklevel=2)
     return comparison
+
+
+def _actor(label: str, spec: Any, task: Scenario, registered: Stack | None) -> Actor:
+    try:
+        return load_policy(spec, task, registered)
+    except InputError as error:
+        if repr(label) in str(error):
+            raise
+        raise InputError(f"policy {label!r}: {error}") from error
 
 
 def _collect(
@@ -133,20 +158,14 @@ def _collect(
     return episodes, failures
 
 
-def _progress_bar(total: int, done: int, shown: bool) -> tqdm:
-    interval_s = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10  # keep logs short
-    return tqdm(
-        desc="compare",
-        total=total,
-        initial=done,
-        unit="episode",
-        disable=not shown,
-        mininterval=interval_s,
-        smoothing=0,
-    )
+def progress_bar(name: str, total: int, shown: bool, **options: Any) -> tqdm:
+    """A bar on standard error, which is seldom redrawn if that is a log file."""
+    interval_s = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
+    return tqdm(desc=name, total=total, disable=not shown, mininterval=interval_s, smoothing=0, **options)
 
 
 def checked_seeds(seeds: Any) -> list[int]:
+    """The seeds in rising order, or an `InputError` unless they are distinct seeds, at least one."""
     if isinstance(seeds, str | bytes) or not isinstance(seeds, Iterable):
         raise InputError(f"seeds must be a list or a range, such as range(100), got {seeds!r}")
     listed = list(itertools.islice(seeds, MAX_SEEDS + 1))

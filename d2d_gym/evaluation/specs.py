@@ -1,49 +1,83 @@
-"""From what a user names as a policy to an `Actor` with a label."""
+"""From what a user names as a policy to an `Actor`."""
 
-import importlib
-import inspect
-import os
-import pkgutil
-import re
-import sys
-from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.baselines import POLICIES, make_policy
-from d2d_gym.errors import InputError, suggest
+from d2d_gym.errors import InputError
 from d2d_gym.evaluation.actors import (
     Actor,
     AssignActor,
     FunctionActor,
     PredictActor,
-    name_of,
     parameter_names,
 )
+from d2d_gym.evaluation.copied import copied_stack
+from d2d_gym.evaluation.labels import BOUND, SHIPPED_AGENT, labelled, parse_policies
+from d2d_gym.evaluation.loading import load
+from d2d_gym.evaluation.stack import Function, Stack, StackActor, check_statistics, is_vec_env, stack_of
+from d2d_gym.evaluation.wrapped import Wrapped, listed
 from d2d_gym.scenario import Scenario
 
-BOUND = "bound"  # the label of the upper bound's rows
-SHIPPED_AGENT = "ppo"
-_IMPORT = re.compile(r"(.+\.py|[\w.]+):([\w.]+)(?::(.*))?")
+__all__ = ["BOUND", "SHIPPED_AGENT", "labelled", "load_policy", "parse_policies"]
 
 
-def load_policy(spec: Any, scenario: Scenario) -> Actor:
-    """An actor for anything that docs/evaluation.md lists as a policy."""
-    policy = _from_text(os.fspath(spec), scenario) if isinstance(spec, str | os.PathLike) else spec
-    if inspect.ismethod(policy) and policy.__name__ in ("assign", "predict"):
-        policy = policy.__self__
-    if _is_factory(policy):
-        policy = _call(policy, {})
+def load_policy(spec: Any, scenario: Scenario, registered: Stack | None = None) -> Actor:
+    """An actor for anything that docs/evaluation.md lists as a policy.
+
+    Args:
+        spec: A name, a path, a model, an object, a function, or one of these in `Wrapped`.
+        scenario: The task that it is to play.
+        registered: The action mode and wrappers of an id that a user registered. They are for the user's own
+            policies that read the observation.
+
+    Returns:
+        The policy behind one interface.
+
+    Raises:
+        InputError: The spec is unknown, cannot be loaded, or would not play this task as it was trained to.
+    """
+    given, file, ours = load(spec, scenario)
+    policy, described = given.policy, any(v is not None for k, v in vars(given).items() if k != "policy")
+    registered = None if ours or isinstance(policy, Actor) else registered
+    if _is_sb3(policy):
+        return _model_actor(given, scenario, file, registered)
+    actor = _plain_actor(policy)
+    reads_observation = isinstance(actor, PredictActor) or (
+        isinstance(actor, FunctionActor) and actor.action_mode != "assignment" and actor.observes
+    )
+    if described:
+        if isinstance(policy, Actor) or not (
+            isinstance(actor, PredictActor) or len(parameter_names(policy)) == 1
+        ):
+            raise InputError(
+                "Wrapped takes a model, an object with predict, or a function of the observation"
+            )
+        stack = _described_stack(given, scenario, registered)
+    elif registered and reads_observation:
+        stack = registered._replace(action_mode=getattr(policy, "action_mode", registered.action_mode))
+        if not stack.wrappers:
+            actor.action_mode = stack.action_mode
+            return actor
+        if isinstance(actor, FunctionActor) and len(parameter_names(policy)) > 1:
+            return actor  # with the snapshot, it gets the observation as it is
+        check_statistics(stack.build(scenario))
+    else:
+        return actor
+    return StackActor(policy if isinstance(actor, PredictActor) else Function(policy), stack, scenario)
+
+
+def _is_sb3(policy: Any) -> bool:
+    from_sb3 = any(parent.__module__.startswith("stable_baselines3.") for parent in type(policy).__mro__)
+    return from_sb3 and hasattr(policy, "predict") and not hasattr(policy, "fingerprint")
+
+
+def _plain_actor(policy: Any) -> Actor:
     if isinstance(policy, Actor):
         return policy
     if callable(getattr(policy, "assign", None)):
         return AssignActor(policy)
     if callable(getattr(policy, "predict", None)):
-        from_sb3 = any(parent.__module__.startswith("stable_baselines3.") for parent in type(policy).__mro__)
-        if from_sb3 and not hasattr(policy, "fingerprint"):
-            from d2d_gym.evaluation.sb3 import ModelActor
-
-            return ModelActor(policy, scenario)
         return PredictActor(policy)
     if callable(policy):
         return FunctionActor(policy)
@@ -52,163 +86,38 @@ def load_policy(spec: Any, scenario: Scenario) -> Actor:
     )
 
 
-def parse_policies(*texts: str) -> dict[str, str]:
-    """Labels and specs from comma-separated lists such as `ecore,ceea:w=0.5,ledger=literal,mine=my:policy`."""
-    entries: list[str] = []
-    for text in texts:
-        first = len(entries)
-        for piece in [text] if os.path.exists(text) else filter(None, map(str.strip, text.split(","))):
-            if len(entries) > first and _has_options(entries[-1]) and _is_option(piece):
-                entries[-1] += f",{piece}"
-            else:
-                entries.append(piece)
-    return _checked(map(_split_label, entries))
+def _model_actor(given: Wrapped, scenario: Scenario, file: Path | None, registered: Stack | None) -> Actor:
+    from d2d_gym.evaluation.sb3 import ModelActor
+
+    knows_its_own = given.wrappers or given.env is not None or getattr(given.policy, "env", None) is not None
+    if registered and not knows_its_own:
+        mode = given.action_mode or registered.action_mode
+        given = replace(given, wrappers=registered.wrappers or None, action_mode=mode)
+    return ModelActor(given.policy, scenario, given, file)
 
 
-def labelled(policies: Any) -> dict[str, Any]:
-    """A dict of label to spec from such a dict, a list of specs, or one spec."""
-    if isinstance(policies, str):
-        return parse_policies(policies)
-    if isinstance(policies, Mapping):
-        return _checked(policies.items())
-    pairs: list[tuple[str, Any]] = []
-    for spec in policies if isinstance(policies, Iterable) else [policies]:
-        if isinstance(spec, str | os.PathLike):
-            pairs.append((os.fspath(spec), spec))
-            continue
-        label, count = name_of(spec), 1
-        while label in dict(pairs):
-            count += 1
-            label = f"{name_of(spec)} {count}"
-        pairs.append((label, spec))
-    return _checked(pairs)
+def _described_stack(given: Wrapped, scenario: Scenario, registered: Stack | None) -> Stack:
+    """The stack of a policy that is no SB3 model, and so has nothing to infer one from."""
+    if given.env is not None:
+        if is_vec_env(given.env):
+            from d2d_gym.evaluation.vec_envs import training_stack
 
+            copied = training_stack(given.env, scenario)
+        else:
+            copied = copied_stack(given.env, scenario)
+        if copied is None:
+            raise InputError(
+                f"env must be an open d2d-gym environment inside its wrappers, got {given.env!r:.80}"
+            )
+        return copied
+    usual = registered or Stack("candidates")
+    mode = given.action_mode or getattr(given.policy, "action_mode", usual.action_mode)
+    stack = stack_of(usual.wrappers if given.wrappers is None else listed(given.wrappers), mode)
+    if given.vec_wrappers or given.vecnormalize:
+        from d2d_gym.evaluation import vec_envs
 
-def _checked(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    specs: dict[str, Any] = {}
-    for label, spec in pairs:
-        if not isinstance(label, str) or not label.strip() or not label.isprintable():
-            raise InputError(f"a policy's label must be one line of text, got {label!r}")
-        if label == BOUND:
-            raise InputError(f"{BOUND!r} is kept for the upper bound: ask for it with --bound or bound=True")
-        if label in specs:
-            raise InputError(f"the policy {label!r} is listed twice")
-        specs[label] = spec
-    if not specs:
-        raise InputError("name at least one policy")
-    return specs
-
-
-def _split_label(entry: str) -> tuple[str, str]:
-    """The label is the shortest text before an `=` that leaves a spec; without one, the spec is its own."""
-    if not _looks_like_spec(entry):
-        for sign in re.finditer("=", entry):
-            if _looks_like_spec(spec := entry[sign.end() :].strip()):
-                return entry[: sign.start()].strip(), spec
-        if match := re.fullmatch(r"([^:=]+)=(.+)", entry):
-            return match[1], match[2]
-    return entry, entry
-
-
-def _looks_like_spec(text: str) -> bool:
-    known = text.partition(":")[0] in (*POLICIES, SHIPPED_AGENT)
-    match = _IMPORT.fullmatch(text)
-    return known or os.path.exists(text) or bool(match and ("=" not in match[1] or os.path.exists(match[1])))
-
-
-def _has_options(entry: str) -> bool:
-    return bool(re.search(r":\s*\w+\s*=", entry))
-
-
-def _is_option(piece: str) -> bool:
-    name, sign, value = piece.partition("=")
-    return bool(sign) and name.strip().isidentifier() and not _looks_like_spec(value.strip())
-
-
-def _options(spec: str, text: str) -> dict[str, Any]:
-    options: dict[str, Any] = {}
-    for item in re.split("[,:]", text) if text else ():
-        name, sign, value = (part.strip() for part in item.partition("="))
-        if not (sign and value and name.isidentifier()) or name in options:
-            raise InputError(f"in {spec!r}, write each option once as name=value, like ilp-energy:w=0.5")
-        options[name] = _value(value)
-    return options
-
-
-def _value(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            pass
-    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
-
-
-def _from_text(spec: str, scenario: Scenario) -> Any:
-    name, _, rest = spec.partition(":")
-    path = Path(os.path.expanduser(spec))
-    if name in POLICIES:
-        options = _options(spec, rest)
-        if "env" in options:
-            raise InputError(f"policy {name!r} has no option 'env'")
-        return make_policy(name, **options)
-    if spec == SHIPPED_AGENT or (spec and os.path.isdir(path)) or path.suffix == ".safetensors":
-        from d2d_gym.agents import load_agent
-
-        return load_agent(spec if spec == SHIPPED_AGENT else path, scenario)
-    for archive in (path, f"{path}.zip"):  # like SB3, supply the suffix
-        if str(archive).endswith(".zip") and os.path.isfile(archive):
-            from d2d_gym.evaluation.sb3 import load_zip
-
-            return load_zip(Path(archive))
-    if match := _IMPORT.fullmatch(spec):
-        found = _import(match[1], match[2])
-        return _call(found, _options(spec, match[3])) if match[3] else found
-    if os.path.exists(path):
-        raise InputError(f"{spec} is no run folder, .safetensors or .zip file; name own code as FILE.py:NAME")
-    if name == SHIPPED_AGENT:
-        raise InputError(f"policy {name!r} takes no options")
-    if path.suffix == ".zip" or len(path.parts) > 1:
-        raise InputError(f"unknown policy {spec!r}: there is no such file or folder")
-    raise InputError(f"unknown policy {name!r}: {suggest(name, [*POLICIES, SHIPPED_AGENT])}")
-
-
-def _import(module: str, name: str) -> Any:
-    """An attribute of a module in the working directory or installed, or of a Python file."""
-    folder = Path.cwd()
-    if module.endswith(".py"):
-        file = Path(module).expanduser().resolve()
-        if not file.is_file():
-            raise InputError(f"there is no file {module}")
-        folder, module = file.parent, file.stem
-    else:
-        file = None
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))  # it stays, because workers import the module by name
-    importlib.invalidate_caches()
-    try:
-        loaded = importlib.import_module(module)
-    except (Exception, SystemExit) as error:
-        raise InputError(f"cannot import {module!r}: {type(error).__name__}: {error}") from error
-    if file and Path(getattr(loaded, "__file__", None) or "").resolve() != file:
-        raise InputError(f"{file} has the name of another module: rename it")
-    try:
-        return pkgutil.resolve_name(f"{module}:{name}")
-    except (AttributeError, ValueError):
-        public = [key for key, value in vars(loaded).items() if callable(value) and not key.startswith("_")]
-        raise InputError(f"module {module!r} has no {name!r}: {suggest(name, public)}") from None
-
-
-def _is_factory(policy: Any) -> bool:
-    """A class, or a function without parameters, makes the policy instead of being it."""
-    if inspect.isclass(policy):
-        return True
-    acts = hasattr(policy, "assign") or hasattr(policy, "predict")
-    return callable(policy) and not acts and not parameter_names(policy)
-
-
-def _call(factory: Any, options: dict[str, Any]) -> Any:
-    try:
-        return factory(**options)
-    except Exception as error:
-        raise InputError(f"cannot build {name_of(factory)}: {type(error).__name__}: {error}") from error
+        stack = stack.under(vec_envs.as_vec_env, *listed(given.vec_wrappers))
+        if given.vecnormalize:
+            stack = stack.under(vec_envs.Normalise(vec_envs.read_statistics(given.vecnormalize)))
+    check_statistics(stack.build(scenario))
+    return stack

@@ -1,14 +1,22 @@
-"""Percentile bootstrap intervals. Seeds are resampled, since users and steps of one episode are not independent."""
+"""The project's one bootstrap, and the intervals that come from it.
+
+Seeds are resampled, since users and steps of one episode are not independent. The resamples depend on the number
+of seeds alone, so the same results give the same intervals, and arithmetic on replicates gives paired ones.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 RESAMPLES = 10_000
-POOLED_RESAMPLES = 1_000
+POOLED_RESAMPLES = 1_000  # a pooled percentile costs more for each resample
 TIE = 1e-12  # a smaller difference is rounding
+_BATCH_CELLS = 2**21  # resamples are handled in batches of about this many numbers, to bound the memory
+_LEAST_DIVISOR = 1e-6  # a bound that is 0 but for its allowance for rounding gives no ratio
+
+Replicates = np.ndarray  # (1 + resamples,): a statistic on all seeds, and then on each resample of them
 
 
 class Estimate(NamedTuple):
@@ -20,64 +28,137 @@ class Estimate(NamedTuple):
 
 
 class Paired(NamedTuple):
-    """A policy against a reference, on the seeds that both finished."""
+    """A policy against a reference, on the seeds that both finished.
+
+    Attributes:
+        difference: The mean of the policy's value less the reference's.
+        win_rate: The share of seeds on which the policy's value is higher.
+        tie_rate: The share of seeds on which the two are equal.
+        differences: (seeds,) the difference on each seed.
+    """
 
     difference: Estimate
-    win_rate: float  # the share of seeds on which the policy's value is higher
+    win_rate: float
     tie_rate: float
-    differences: np.ndarray  # (seeds,)
+    differences: np.ndarray
+
+    @classmethod
+    def of(cls, differences: np.ndarray, difference: Estimate) -> "Paired":
+        """Add the wins and ties to the differences and their mean."""
+        if not len(differences):
+            return cls(difference, math.nan, math.nan, differences)
+        wins, ties = (differences > TIE).mean(), (np.abs(differences) <= TIE).mean()
+        return cls(difference, float(wins), float(ties), differences)
 
 
-def _resamples(n: int, count: int) -> Iterator[np.ndarray]:
-    """Blocks of rows of n indices. They depend on n alone, so the same results give the same intervals."""
-    rng, rows = np.random.default_rng(0), max(1, 2**20 // n)
-    for first in range(0, count, rows):
-        yield rng.integers(n, size=(min(rows, count - first), n))
+def bootstrap(
+    statistic: Callable[[np.ndarray], np.ndarray], n: int, resamples: int = RESAMPLES, cells: int = 0
+) -> np.ndarray:
+    """Replicates of statistics over n seeds.
+
+    Args:
+        statistic: From (rows, n) counts of how often each seed was drawn, to (rows, k) values.
+        n: The number of seeds.
+        resamples: How often to draw n of them.
+        cells: The numbers that `statistic` holds for each row, if more than n.
+
+    Returns:
+        (k, 1 + resamples). With one seed, all but the first column is NaN.
+    """
+    import scipy.stats  # slow to import, and workers never need it
+
+    def of_draws(drawn: np.ndarray, axis: int) -> np.ndarray:
+        slots = drawn + n * np.arange(len(drawn))[:, None]
+        return statistic(np.bincount(slots.ravel(), minlength=drawn.size).reshape(drawn.shape)).T
+
+    observed = statistic(np.ones((1, n), np.int64)).T
+    if n < 2:
+        return np.hstack([observed, np.full((len(observed), resamples), np.nan)])
+    result = scipy.stats.bootstrap(
+        (np.arange(n),),
+        of_draws,
+        n_resamples=resamples,
+        batch=max(1, _BATCH_CELLS // max(n, cells)),
+        vectorized=True,
+        method="percentile",
+        random_state=np.random.default_rng(0),
+    )
+    return np.hstack([observed, result.bootstrap_distribution])
 
 
-def _estimate(value: float, replicates: np.ndarray, n: int) -> Estimate:
-    if n < 2 or not np.isfinite(replicates).all():
-        return Estimate(float(value))
-    return Estimate(float(value), *np.percentile(replicates, [2.5, 97.5]).tolist())
+def estimate(replicates: Replicates) -> Estimate:
+    """The value and its 95% percentile interval."""
+    if not np.isfinite(replicates).all():
+        return Estimate(float(replicates[0]))
+    return Estimate(float(replicates[0]), *np.percentile(replicates[1:], [2.5, 97.5]).tolist())
 
 
-def _resampled_means(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([values[rows].mean(axis=1) for rows in _resamples(len(values), RESAMPLES)])
+def mean_replicates(samples: Sequence[np.ndarray]) -> list[Replicates]:
+    """Of the mean of each (seeds,) sample. Samples of one length share one pass over the resamples."""
+    found = [np.full(1 + RESAMPLES, np.nan)] * len(samples)
+    for n in {len(sample) for sample in samples} - {0}:
+        chosen = [k for k, sample in enumerate(samples) if len(sample) == n]
+        columns = np.stack([samples[k] for k in chosen], axis=1).astype(float)
+        sums = bootstrap(lambda counts: counts.astype(float) @ columns, n)  # noqa: B023 (called at once)
+        for k, replicates in zip(chosen, sums / n, strict=True):
+            replicates[0], found[k] = samples[k].mean(), replicates
+    return found
+
+
+def ratio_replicates(above: Replicates, below: Replicates) -> Replicates:
+    """Of the ratio of two means over the same seeds; NaN unless the lower one is positive."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return above / below if below[0] > _LEAST_DIVISOR else np.full_like(above, np.nan)
+
+
+def percentile_replicates(groups: Sequence[Sequence[float]], percent: float) -> Replicates:
+    """Of a percentile of all seeds' values together, interpolated as NumPy does. Each group is one seed's."""
+    sizes = np.array([len(group) for group in groups if len(group)])
+    if not (n := len(sizes)):
+        return np.full(1 + POOLED_RESAMPLES, np.nan)
+    values = np.concatenate([group for group in groups if len(group)])
+    order = values.argsort()[::-1]
+    values, seed_of = values[order], np.repeat(np.arange(n), sizes)[order]
+    usual = math.ceil(len(values) * (100 - percent) / 100) + 2  # how many of the largest values are needed
+
+    def of_counts(counts: np.ndarray) -> np.ndarray:
+        rank, part = np.divmod((counts @ sizes - 1) * (100 - percent) / 100, 1)  # from the top
+        following, looked_at = rank + (part > 0), 2 * usual
+        while ((reached := counts[:, seed_of[:looked_at]].cumsum(axis=1))[:, -1] <= following).any():
+            looked_at *= 2
+        upper, lower = (values[(reached <= at[:, None]).sum(axis=1)] for at in (rank, following))
+        return (upper + part * (lower - upper))[:, None]
+
+    return bootstrap(of_counts, n, POOLED_RESAMPLES, 4 * usual)[0]
+
+
+def between_runs(run_values: Sequence[float], resamples: int = RESAMPLES, stream: int = 0) -> Replicates:
+    """What other training seeds would add to the mean of these runs' values: 0, and then one draw a resample.
+
+    The draws are Student's t times the runs' standard error. Resampling the runs would not do: with three of
+    them, a 95% interval would hold the truth three times in four. Groups that are compared take two streams.
+    """
+    if (n := len(run_values)) < 2:
+        return np.zeros(1 + resamples)
+    draws = np.random.default_rng([1, stream]).standard_t(n - 1, resamples)
+    return np.r_[0, draws * np.std(run_values, ddof=1) / math.sqrt(n)]
 
 
 def mean(values: np.ndarray) -> Estimate:
-    return _estimate(values.mean(), _resampled_means(values), len(values)) if len(values) else Estimate()
+    """The mean of (seeds,) values."""
+    return estimate(*mean_replicates([values]))
 
 
 def ratio(above: np.ndarray, below: np.ndarray) -> Estimate:
     """The ratio of two means over the same seeds; NaN unless the lower one is positive."""
-    if not len(below) or below.mean() <= 1e-6:
-        return Estimate()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        replicates = _resampled_means(above) / _resampled_means(below)
-    return _estimate(above.mean() / below.mean(), replicates, len(below))
+    return estimate(ratio_replicates(*mean_replicates([above, below])))
 
 
 def pooled_percentile(groups: Sequence[Sequence[float]], percent: float) -> Estimate:
     """A percentile of all seeds' values together."""
-    groups = [group for group in groups if len(group)]
-    if not (n := len(groups)):
-        return Estimate()
-    values, seed_of = np.concatenate(groups), np.repeat(np.arange(n), [len(group) for group in groups])
-    order = values.argsort()
-    values, seed_of = values[order], seed_of[order]
-    replicates = []
-    for block in _resamples(n, POOLED_RESAMPLES):
-        for row in block:
-            drawn = values.repeat(np.bincount(row, minlength=n)[seed_of])  # still sorted
-            below, part = divmod((len(drawn) - 1) * percent / 100, 1)
-            replicates.append((1 - part) * drawn[int(below)] + part * drawn[int(below) + (part > 0)])
-    return _estimate(float(np.percentile(values, percent)), np.array(replicates), n)
+    return estimate(percentile_replicates(groups, percent))
 
 
 def paired(values: np.ndarray, reference: np.ndarray) -> Paired:
-    differences = values - reference
-    if not len(differences):
-        return Paired(Estimate(), math.nan, math.nan, differences)
-    wins, ties = (differences > TIE).mean(), (np.abs(differences) <= TIE).mean()
-    return Paired(mean(differences), float(wins), float(ties), differences)
+    """(seeds,) values against those of a reference on the same seeds."""
+    return Paired.of(values - reference, mean(values - reference))

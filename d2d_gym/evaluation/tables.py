@@ -1,17 +1,20 @@
-"""A comparison's two tables and their notes."""
+"""A comparison's tables and their notes."""
 
 import itertools
 import math
 import textwrap
+from collections import Counter
 from typing import NamedTuple
 
 from d2d_gym.evaluation.episode import BUDGET_TOLERANCE
+from d2d_gym.evaluation.labels import BOUND
 from d2d_gym.evaluation.results import Results
-from d2d_gym.evaluation.specs import BOUND
 from d2d_gym.evaluation.stats import Estimate
 
 
 class Cell(NamedTuple):
+    """A number and its interval, as text."""
+
     value: str = ""
     interval: str = ""
 
@@ -20,9 +23,11 @@ class Cell(NamedTuple):
 
 
 class Table(NamedTuple):
+    """A table that each format can lay out."""
+
     title: str
     headings: list[str]
-    rows: dict[str, list[Cell]]  # by label
+    rows: dict[str, list[Cell]]  # by the text that begins the row
 
 
 def _cell(estimate: Estimate, form: str, interval: bool = True, scale: float = 1.0) -> Cell:
@@ -53,6 +58,7 @@ def _score_cells(c: Results, label: str) -> dict[str, Cell]:
 
 def _network_cells(c: Results, label: str) -> dict[str, Cell]:
     summary, limit = c.summary[label], c.scenario.energy_budget + BUDGET_TOLERANCE
+    solved = {"proven": Cell(_proven(c, label))} if _solvers(c) else {}
     return {
         "throughput, Mbit/s": _cell(summary["throughput_dl_bps"], ".2f", scale=1e-6),
         "overconsumption p99": _cell(summary["overconsumption_p99_pooled"], "z.1%"),
@@ -61,15 +67,39 @@ def _network_cells(c: Results, label: str) -> dict[str, Cell]:
         "clusters": _cell(summary["clusters"], ".2f", False),
         "size": _cell(summary["cluster_size"], ".2f", False),
         "ms/step": _cell(summary["decision_ms"], ".3f", False),
+        **solved,
     }
 
 
+def _solvers(c: Results) -> list[str]:
+    return [label for label in c.policies if not math.isnan(c.summary[label]["proven"].value)]
+
+
+def _proven(c: Results, label: str) -> str:
+    """The share of proven steps, which is never rounded up to all."""
+    share = c.summary[label]["proven"].value
+    return "-" if math.isnan(share) else f"{min(share, 0.999):.1%}" if share < 1 else "100%"
+
+
+def _row_name(c: Results, label: str) -> str:
+    count = len(c.groups.get(label, ()))
+    runs = f" ({count} run{'s' * (count > 1)})" if count else ""
+    return label + runs + " *" * (c.summary[label]["proven"].value < 1)
+
+
 def tables(c: Results) -> list[Table]:
+    """The scores, the network's figures and, if there are groups, the scores of their runs."""
+    runs = [run for runs in c.groups.values() for run in runs]
+    parts = (
+        ("Scores", _score_cells, c.labels),
+        ("Network", _network_cells, c.policies),
+        ("Runs", _score_cells, runs),
+    )
     built = []
-    for title, cells, labels in (("Scores", _score_cells, c.labels), ("Network", _network_cells, c.policies)):
-        rows = [cells(c, label) for label in labels]
-        values = {label: list(row.values()) for label, row in zip(labels, rows, strict=True)}
-        built.append(Table(title, list(rows[0]), values))
+    for title, cells, labels in parts:
+        if rows := {_row_name(c, label): cells(c, label) for label in labels}:
+            headings = list(next(iter(rows.values())))
+            built.append(Table(title, headings, {name: list(row.values()) for name, row in rows.items()}))
     return built
 
 
@@ -84,6 +114,7 @@ def describe_seeds(seeds: list[int], most: int = 6) -> str:
 
 
 def caption(c: Results) -> str:
+    """The line above the tables."""
     task = f"{c.scenario.n_users} users, {c.scenario.n_steps} steps, {describe_seeds(c.seeds)}."
     return f"{task} Means over seeds, with 95% bootstrap intervals." if len(c.seeds) > 1 else task
 
@@ -134,6 +165,11 @@ def notes(c: Results) -> list[str]:
         lines.append(f"Requests rejected per step (head out of range, or not direct itself): {counts}.")
     if len(c.labels) > 1:
         lines.append(f"Differences are paired by seed; wins is the share of seeds above {c.reference}.")
+    if several := [label for label, runs in c.groups.items() if len(runs) > 1]:
+        lines.append(
+            f"Means over training runs: {', '.join(several)}. Their intervals cover training seeds (Student's t) "
+            "as well as episodes; all others cover episodes only."
+        )
     lines.append(
         "Throughput and bit/s/Hz are downlink; p99 is over all users of all seeds; ms/step is decision time."
     )
@@ -141,11 +177,29 @@ def notes(c: Results) -> list[str]:
 
 
 def failure_notes(c: Results) -> list[str]:
+    """A line for each policy that failed on some seeds."""
     lines = []
     for label, group in itertools.groupby(c.failures, lambda failure: failure.policy):
         failures = list(group)
-        seeds, left = [failure.seed for failure in failures], len(c.seeds) - len(failures)
+        seeds, left = [failure.seed for failure in failures], len(c.values(label))
         message = textwrap.shorten(failures[0].message, 400, placeholder=" ...")
         rest = f" Its figures cover only the other {left}." if left else ""
         lines.append(f"FAILED: {label} on {describe_seeds(seeds)}: {message.rstrip('.')}.{rest}")
+    return lines
+
+
+def cautions(c: Results) -> list[str]:
+    """What no table may be shown without: failed and missing episodes, and solvers that gave no optimum."""
+    lines, failed = failure_notes(c), Counter(failure.policy for failure in c.failures)
+    for label in c.labels:
+        finished = len(c.values(label))
+        stopped = any(len(c.values(run)) + failed[run] < len(c.seeds) for run in c.runs(label))
+        if stopped or (label in c.groups and finished < len(c.seeds)):
+            lines.append(f"INCOMPLETE: the figures of {label} cover {finished} of {len(c.seeds)} seeds.")
+    for label in _solvers(c):
+        if c.summary[label]["proven"].value < 1:
+            lines.append(
+                f"* {label} reached its time limit, and proved only {_proven(c, label)} of its steps optimal: "
+                "raise time_limit_s."
+            )
     return lines

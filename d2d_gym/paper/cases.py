@@ -29,6 +29,7 @@ STRIDE = 12
 
 
 def calb_with(n_d_min: float, n_u_min: float, n_users: int) -> Case:
+    """CaLB with other thresholds than the paper's."""
     return Case("calb", n_users, (("n_d_min", n_d_min), ("n_u_min", n_u_min)))
 
 

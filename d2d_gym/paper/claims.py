@@ -28,6 +28,8 @@ P99_PERCENT = {ECORE: 240.0, CALB: 260.0, CEEA: 20.0}
 
 
 class Number(NamedTuple):
+    """A number that the paper states, beside ours."""
+
     quantity: str
     paper: float
     ours: Estimate
@@ -35,10 +37,13 @@ class Number(NamedTuple):
 
     @property
     def error(self) -> float:
+        """Ours less the paper's, without its sign, as a share of the paper's."""
         return abs(self.ours.value / self.paper - 1)
 
 
 class Ordering(NamedTuple):
+    """A claim of the paper that one quantity is smaller than another."""
+
     claim: str
     smaller: float  # our value of the side that the paper says is smaller
     larger: float
@@ -46,6 +51,7 @@ class Ordering(NamedTuple):
 
     @property
     def verdict(self) -> str:
+        """Whether it "holds", "fails" or is "undecided", by the paired 95% interval."""
         if self.difference.low > 0:
             return "holds"
         return "fails" if self.difference.high < 0 else "undecided"
@@ -60,6 +66,7 @@ def table_row(study: Study, case: Case) -> Iterator[tuple[str, int, float, Repli
 
 
 def numbers(study: Study) -> list[Number]:
+    """Every stated number, those of the cluster table first."""
     found = []
 
     def add(case: Case, what: str, n: int, paper: float, ours: Replicates) -> None:

@@ -31,6 +31,7 @@ def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
 
 
 def spectral_efficiency(study: Study) -> Figure:
+    """Bit/s/Hz of each policy at 60 users, downlink and in both bands."""
     figure, axes = _axes("", "Spectral efficiency (bit/s/Hz)")
     shown = (NONE, *cases.TABLE)
     x = np.arange(len(shown))
@@ -47,6 +48,7 @@ def spectral_efficiency(study: Study) -> Figure:
 
 
 def throughput(study: Study) -> Figure:
+    """Downlink throughput against the number of users."""
     figure, axes = _axes("Users", "Downlink throughput (Mbit/s)")
     users = cases.SWEEP_USERS
     for case, marker in zip(cases.SWEEP, MARKERS, strict=False):
@@ -69,6 +71,7 @@ def _cdf(axes: Axes, study: Study, case: Case, key: str, scale: float, **look: A
 
 
 def overconsumption(study: Study) -> Figure:
+    """The distribution of the users' overconsumption."""
     figure = Figure(_SIZE_IN, layout="constrained")
     whole, tail = figure.subplots(1, 2)
     for axes in (whole, tail):
@@ -94,10 +97,12 @@ def _efficiency_cdfs(study: Study, looks: dict[Case, dict[str, Any]]) -> Figure:
 
 
 def energy_efficiency(study: Study) -> Figure:
+    """The distribution of the users' bits per joule."""
     return _efficiency_cdfs(study, {case: {} for case in cases.ENERGY})
 
 
 def ceea_budgets(study: Study) -> Figure:
+    """The distribution of bits per joule under CEEa with each w."""
     looks: dict[Case, dict[str, Any]] = {
         case: {"color": _COLOUR[CEEA], "linestyle": dashes, "label": f"CEEa w={w}"}
         for (w, case), dashes in zip(cases.CEEA_BY_W.items(), ("-", "--", ":"), strict=True)
@@ -106,6 +111,7 @@ def ceea_budgets(study: Study) -> Figure:
 
 
 def calb_sensitivity(study: Study) -> Figure:
+    """How CaLB's throughput changes with its two thresholds."""
     figure = Figure(_SIZE_IN, layout="constrained")
     panels = figure.subplots(1, len(cases.SENSITIVITY_USERS), sharey=True)
     for axes, n in zip(panels, cases.SENSITIVITY_USERS, strict=True):
@@ -132,6 +138,7 @@ SUFFIXES = ("png", "pdf")
 
 
 def save_figures(study: Study, folder: Path) -> None:
+    """Write each figure as PNG and PDF."""
     with matplotlib.style.context(["default", STYLE, {"savefig.dpi": 120}]):
         for draw in FIGURES:
             figure = draw(study)

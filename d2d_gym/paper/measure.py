@@ -14,6 +14,7 @@ Sample = dict[str, np.ndarray]  # means over each drop's steps: (drops,), or (dr
 
 _TOTALS = ("clusters", "members", "throughput_dl_bps", "throughput_ul_bps", "prb_used_dl", "prb_used_ul")
 _WHOLE_EPISODE = ("role_changes", "power_w", "offered_bps")
+_PAPERS_OPTIONS = {"ceea": {"w": 0.2}}  # where a baseline's own default would follow the scenario
 
 
 class Case(NamedTuple):
@@ -24,6 +25,7 @@ class Case(NamedTuple):
     options: tuple[tuple[str, float], ...] = ()
 
     def at(self, n_users: int) -> "Case":
+        """The same case on another number of users."""
         return self._replace(n_users=n_users)
 
 
@@ -39,14 +41,19 @@ def measure(scenario: Scenario, case: Case, seeds: Sequence[int], stride: int = 
     if stride > 1:  # skip ahead along the users' paths, with one idle step to reach the first place
         simulator.worlds.paths[:, 1 : len(played) + 1] = simulator.worlds.paths[:, played]
         simulator.step(np.tile(np.arange(case.n_users), (len(seeds), 1)))
-    policies = [make_policy(case.policy, **dict(case.options)) for _ in seeds]
+    options = _PAPERS_OPTIONS.get(case.policy, {}) | dict(case.options)
+    policies = [make_policy(case.policy, **options) for _ in seeds]
+    proven = []
     sample: Sample = {}
     for _ in played:
         heads = [policy.assign(simulator.snapshot(b)) for b, policy in enumerate(policies)]
+        proven.append([getattr(policy, "proven", np.nan) for policy in policies])
         offered_bps = simulator.worlds.user[:, R.RATE_DL] + simulator.worlds.user[:, R.RATE_UL]
         info = simulator.step(heads)[1].infos() | {"offered_bps": offered_bps}
         for key in _TOTALS + (_WHOLE_EPISODE if stride == 1 else ()):
             sample[key] = sample.get(key, 0) + info[key] / len(played)
+    if hasattr(policies[0], "proven"):
+        sample["proven"] = np.mean(proven, axis=0)
     if stride == 1:
         sample["overconsumption"] = info["overconsumption"]
         # Energy is priced on offered traffic, so those are the bits it is set against.

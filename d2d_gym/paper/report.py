@@ -1,6 +1,5 @@
 """The reproduction's folder: its tables, its figures and a record of the run."""
 
-import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,33 +7,36 @@ from typing import Any
 
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.store import csv_text
+from d2d_gym.evaluation.stored import scenario_difference
 from d2d_gym.io.files import write_text
 from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.paper import cases, claims, figures
 from d2d_gym.paper.claims import Number, Ordering
+from d2d_gym.paper.measure import Case
+from d2d_gym.paper.record import RECORD, SAMPLES, TABLES, Reproduction, read_record, write_record
 from d2d_gym.paper.study import Study, estimate
 from d2d_gym.scenario import Scenario
-from d2d_gym.version import __version__
 
-RECORD, REPORT = "reproduction.json", "reproduction.md"
-TABLES = ("paper.csv", "orderings.csv", "clusters.csv", "throughput.csv", "calb_sensitivity.csv")
+REPORT = "reproduction.md"
 _PICTURES = [f"{draw.__name__}.{suffix}" for draw in figures.FIGURES for suffix in figures.SUFFIXES]
 
 Rows = Iterator[Sequence[Any]]
 
 
-def _record(scenario: Scenario, drops: int) -> str:
-    record = {"format": "d2d-gym reproduction", "format_version": 1, "d2d-gym": __version__}
-    return json.dumps(record | {"drops": drops, "scenario": scenario_to_dict(scenario)}, indent=1) + "\n"
-
-
 def claim_folder(folder: Path, scenario: Scenario, drops: int) -> None:
-    """Make the folder, unless writing to it would replace anything but this very run's results."""
+    """Make the folder, unless writing to it would replace anything but a reproduction with these settings."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder for the results")
-    taken = [name for name in (RECORD, REPORT, *TABLES, *_PICTURES) if os.path.lexists(folder / name)]
-    if taken and (RECORD not in taken or (folder / RECORD).read_bytes() != _record(scenario, drops).encode()):
-        what = "a reproduction with other settings" if RECORD in taken else f"{taken[0]} from something else"
+    taken = [
+        name for name in (RECORD, SAMPLES, REPORT, *TABLES, *_PICTURES) if os.path.lexists(folder / name)
+    ]
+    what = f"{taken[0]} from something else" if taken else None
+    if RECORD in taken:
+        record = read_record(folder)
+        difference = scenario_difference(record["scenario"], scenario_to_dict(scenario))
+        difference = f"{record['drops']} drops, not {drops}" if record["drops"] != drops else difference
+        what = difference and f"a reproduction with other settings: {difference}"
+    if what:
         raise InputError(f"{folder} holds {what}. Nothing was changed; choose another folder")
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
@@ -54,11 +56,12 @@ def _ordering_rows(orderings: list[Ordering]) -> Rows:
 
 
 def _cluster_rows(study: Study) -> Rows:
-    yield "policy", "users", "clusters", "cluster_size", "role_changes", "se_dl", "se_total"
+    yield "policy", "users", "clusters", "cluster_size", "role_changes", "se_dl", "se_total", "proven"
     for case in (cases.NONE, *(case.at(n) for n in cases.TABLE_USERS for case in cases.TABLE)):
         changes = study.mean(case, "role_changes")[0] if "role_changes" in study.samples[case] else None
         shape = study.clusters(case)[0], study.cluster_size(case)[0], changes
-        yield cases.NAMES[case.at(60)], case.n_users, *shape, study.se_dl(case)[0], study.se_total(case)[0]
+        efficiency = study.se_dl(case)[0], study.se_total(case)[0]
+        yield cases.NAMES[case.at(60)], case.n_users, *shape, *efficiency, study.proven(case)
 
 
 def _throughput_rows(study: Study) -> Rows:
@@ -83,10 +86,16 @@ def _markdown(*rows: Sequence[str]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
+def _least_proven(study: Study, case: Case) -> float:
+    """The lower share of proven steps of a row's two numbers of users; 1 without a solver."""
+    shares = [study.proven(case.at(n)) for n in cases.TABLE_USERS]
+    return min((share for share in shares if share is not None), default=1)
+
+
 def _cluster_table(study: Study) -> str:
     rows = [
         [
-            cases.NAMES[case],
+            cases.NAMES[case] + " *" * (_least_proven(study, case) < 1),
             *(f"{ours[0]:.2f} ({paper:.2f})" for *_, paper, ours in claims.table_row(study, case)),
         ]
         for case in cases.TABLE
@@ -107,22 +116,49 @@ def _ordering_table(orderings: list[Ordering]) -> str:
     return _markdown(["The paper's claim", "Ours", "Verdict"], *rows)
 
 
-def _headline(study: Study, numbers: list[Number], orderings: list[Ordering]) -> str:
+def _agreement(seeds: range, numbers: list[Number], orderings: list[Ordering]) -> list[str]:
     unfitted = [number for number in numbers if not number.fitted]
-    return (
-        f"{len(study.seeds):,} drops, seeds {study.seeds[0]} to {study.seeds[-1]}.\n"
+    return [
+        f"{len(seeds):,} drops, seeds {seeds[0]} to {seeds[-1]}.",
         f"Median error: {claims.median_error(numbers):.1%} over all {len(numbers)} stated numbers, "
-        f"{claims.median_error(unfitted):.1%} over the {len(unfitted)} that were not fitted.\n"
+        f"{claims.median_error(unfitted):.1%} over the {len(unfitted)} that were not fitted.",
         f"{sum(o.verdict == 'holds' for o in orderings)} of {len(orderings)} orderings hold, "
-        "by paired 95% intervals.\n"
-        f"CEEa keeps {claims.ceea_within_budget(study):.1%} of users under 20% overconsumption."
-    )
+        "by paired 95% intervals.",
+    ]
 
 
-def write_report(study: Study, folder: Path) -> str:
-    """Write every file into a folder that `claim_folder` accepted; return a summary for the terminal."""
+def _headline(study: Study, numbers: list[Number], orderings: list[Ordering]) -> str:
+    lines = _agreement(study.seeds, numbers, orderings)
+    lines.append(f"CEEa keeps {claims.ceea_within_budget(study):.1%} of users under 20% overconsumption.")
+    cut_short = {case: share for case in cases.TABLE if (share := _least_proven(study, case)) < 1}
+    for case, share in cut_short.items():
+        lines.append(
+            f"(*) {cases.NAMES[case]} reached its time limit, and proved only {min(share, 0.999):.1%} of its steps "
+            "optimal."
+        )
+    if not cut_short and study.proven(cases.ILP) is not None:
+        lines.append("The ILPs proved all their steps optimal.")
+    return "\n".join(lines)
+
+
+def stored_summary(stored: Reproduction) -> str:
+    """A stored reproduction's numbers and orderings, for the terminal."""
+    numbers, orderings = stored.numbers, stored.orderings
+    if stored.study is None:
+        headline = "\n".join(_agreement(range(stored.drops), numbers, orderings))
+    else:
+        headline = _headline(stored.study, numbers, orderings)
+    return "\n\n".join([_number_table(numbers), _ordering_table(orderings), headline])
+
+
+def write_report(study: Study, folder: Path, record: bool = True) -> str:
+    """Write every file into a folder that `claim_folder` accepted; return a summary for the terminal.
+
+    With `record=False`, for a study that was loaded from the folder, its settings and samples stay as they are.
+    """
+    if record:
+        write_record(study, folder)
     numbers, orderings = claims.numbers(study), claims.orderings(study)
-    write_text(folder / RECORD, _record(study.scenario, len(study.seeds)))
     tables = (
         _paper_rows(numbers),
         _ordering_rows(orderings),

@@ -2,49 +2,49 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import closing
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from d2d_gym.env.threads import available_cores
-from d2d_gym.evaluation.episode import Failure
-from d2d_gym.evaluation.stats import Estimate
-from d2d_gym.evaluation.workers import run_here, run_on_cores
+from d2d_gym.evaluation.pool import Pool
+from d2d_gym.evaluation.remote import Lost
+from d2d_gym.evaluation.run import progress_bar
+from d2d_gym.evaluation.stats import Replicates, bootstrap, estimate
 from d2d_gym.paper.cases import NONE, stride_of
 from d2d_gym.paper.measure import Case, Sample, measure
 from d2d_gym.scenario import Scenario
 
-RESAMPLES = 1000
+__all__ = ["RESAMPLES", "Replicates", "Study", "estimate", "run_study"]
+
+RESAMPLES = 1000  # their weights are kept for all drops, so fewer than a comparison takes
 _DROPS_PER_TASK = 50
-
-# A quantity on all drops, then on each bootstrap resample of them. All cases share the resamples, so arithmetic
-# on replicates gives paired intervals.
-Replicates = np.ndarray
-
-
-def estimate(replicates: Replicates) -> Estimate:
-    """The value and its 95% interval."""
-    return Estimate(float(replicates[0]), *np.percentile(replicates[1:], [2.5, 97.5]).tolist())
 
 
 class Study:
-    """What each case did on each drop."""
+    """What each case did on each drop, in `samples[case][key]`.
+
+    Its methods give `Replicates`. All cases share the resamples, so arithmetic on those gives paired intervals.
+    """
 
     def __init__(self, scenario: Scenario, seeds: range, samples: dict[Case, Sample]) -> None:
         self.scenario, self.seeds, self.samples = scenario, seeds, samples
         n = len(seeds)
-        counts = np.random.default_rng(0).multinomial(n, np.full(n, 1 / n), RESAMPLES)
-        self._weights = np.vstack([np.ones(n), counts]) / n
+        self._weights = bootstrap(lambda counts: counts / n, n, RESAMPLES).T  # (1 + RESAMPLES, drops)
 
     def over_drops(self, values: np.ndarray) -> Replicates:
+        """The mean of (drops,) values."""
         return self._weights @ values
 
     def mean(self, case: Case, key: str) -> Replicates:
+        """The mean of one key of a case's sample."""
         return self.over_drops(self.samples[case][key])
 
+    def proven(self, case: Case) -> float | None:
+        """The share of steps that a case's solver proved optimal; None if it has no solver."""
+        return float(self.samples[case]["proven"].mean()) if "proven" in self.samples[case] else None
+
     def clusters(self, case: Case) -> Replicates:
+        """Clusters per step."""
         return self.mean(case, "clusters")
 
     def cluster_size(self, case: Case) -> Replicates:
@@ -57,6 +57,7 @@ class Study:
         return self.mean(case, "throughput_dl_bps")
 
     def throughput_gain(self, case: Case) -> Replicates:
+        """The throughput over that without clustering, less 1."""
         return self.throughput(case) / self.throughput(NONE.at(case.n_users)) - 1
 
     def se_dl(self, case: Case) -> Replicates:
@@ -80,6 +81,7 @@ class Study:
         return values.flat[order[[weights[drop].cumsum().searchsorted(needed) for weights in self._weights]]]
 
     def p99(self, case: Case) -> Replicates:
+        """The 99th percentile of the users' overconsumption."""
         return self.percentile(case, "overconsumption", 99)
 
 
@@ -100,15 +102,11 @@ def run_study(
 ) -> Study:
     """Measure each case on each seed, by default on all cores. The result does not depend on `workers`."""
     blocks = [seeds[first : first + _DROPS_PER_TASK] for first in range(0, len(seeds), _DROPS_PER_TASK)]
-    tasks: Any = [(case, block) for block in blocks for case in cases]
-    job: Any = _Job(scenario)
-    workers = workers or available_cores()
-    results: Any = run_here(job, tasks) if workers == 1 else run_on_cores(job, tasks, workers)
-    interval_s, done = 0.2 if sys.stderr.isatty() else 10, {}
-    bar = tqdm(desc="reproduce", total=len(tasks), disable=not progress, mininterval=interval_s, smoothing=0)
-    with closing(results), bar:
-        for result in results:
-            if isinstance(result, Failure):
+    tasks, done = [(case, block) for block in blocks for case in cases], {}
+    pool = Pool(workers, tell=lambda notice: tqdm.write(notice, sys.stderr) if progress else None)
+    with pool, progress_bar("reproduce", len(tasks), progress) as bar:
+        for result in pool.run(_Job(scenario), tasks):
+            if isinstance(result, Lost):
                 raise ChildProcessError("a worker process died; --workers 1 runs without any")
             case, block, done[case, block] = result
             bar.update()

@@ -1,0 +1,45 @@
+"""How much memory one episode of a comparison needs."""
+
+import sys
+from collections.abc import Collection
+
+import numpy as np
+
+from d2d_gym.env.simulator import Simulator
+from d2d_gym.evaluation.actors import Actor
+from d2d_gym.evaluation.machine import TORCH_BYTES
+from d2d_gym.scenario import Scenario
+
+_PATH_BYTES = 32  # a user's position at one step: two floats, and a copy of them while they are drawn
+_MASK_BYTES = (
+    8  # an entry of the action mask: its space holds four arrays of that shape, and each step makes more
+)
+_PAIR_BYTES = 100  # two users in D2D range, in a baseline's lists of pairs
+_FEW_USERS = 500  # even if all are in range of each other, their pairs take only 25 MB
+_COPIES = 3  # of a policy: its pickle as received and as kept, and the episode's own copy
+
+
+def task_bytes(scenario: Scenario, actors: Collection[Actor], bound: bool, packed_bytes: int) -> int:
+    """An estimate for the largest task, beyond what any worker needs."""
+    n, observing = scenario.n_users, [actor for actor in actors if actor.observes]
+    episode = _PATH_BYTES * n * (scenario.n_steps + 1) + _PAIR_BYTES * _pairs_in_range(scenario)
+    if any(actor.action_mode == "assignment" for actor in observing):
+        episode += _MASK_BYTES * n * n
+    if bound:
+        from d2d_gym.bound import memory_bytes
+
+        episode = max(episode, memory_bytes(scenario))
+    return episode + _COPIES * packed_bytes + (TORCH_BYTES if observing and "torch" in sys.modules else 0)
+
+
+def _pairs_in_range(scenario: Scenario) -> int:
+    """Ordered pairs, at the start of one episode."""
+    if scenario.n_users <= _FEW_USERS:
+        return scenario.n_users**2
+    from scipy.spatial import KDTree
+
+    simulator = Simulator(scenario)
+    simulator.reset({0: 0})
+    position_m = simulator.snapshot().position_m
+    tree = KDTree(position_m[np.isfinite(position_m).all(axis=1)])
+    return int(tree.count_neighbors(tree, scenario.d2d_range_m))
