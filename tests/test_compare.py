@@ -1,5 +1,6 @@
 """Metrics, statistics, the table and the command line."""
 
+import tracemalloc
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -42,6 +43,25 @@ def test_metrics_match_a_plain_loop_over_the_environment():
     assert row["energy_penalty"] > 0
 
 
+def test_the_cost_of_new_links_is_shown_and_the_ilp_is_called_no_optimum():
+    result, free = (run(["ilp", "none"], scenario=SMALL.replace(link_setup_prb_s=cost)) for cost in (2, 0))
+    lost = free.values("ilp", "prb_saving") - result.values("ilp", "prb_saving")
+    assert result.values("ilp", "signalling_cost") == pytest.approx(lost) and (lost > 0).all()
+    assert (result.values("ilp", "new_links") > 0).all() and not result.values("none", "new_links").any()
+    for phrase in ("The ILP is no optimum here", "net of the signalling", f" {lost.mean():.3f} "):
+        assert phrase in result.markdown() and phrase not in free.markdown()
+
+
+def test_a_policy_that_reads_only_the_snapshot_costs_no_mask():
+    crowd = Scenario(n_users=3000, n_steps=1, area="all")
+    run(["none"], [0])  # load the kernels
+    tracemalloc.start()
+    result = run(["none", direct], [0], scenario=crowd)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert not result.failures and peak < 3000**2
+
+
 def test_users_who_never_appear_are_not_counted():
     class HalfAbsent:
         def paths(self, rng, scenario):
@@ -76,6 +96,16 @@ def test_intervals_match_scipys_bootstrap():
         theirs = scipy.stats.bootstrap(samples, statistic, paired=True, method="percentile", random_state=rng)
         assert ours[1:] == pytest.approx(tuple(theirs.confidence_interval), rel=0.02)
     assert np.isnan(stats.mean(values[:1])[1:]).all()
+
+
+@pytest.mark.parametrize("percent", [0, 10, 99, 100])
+def test_each_resample_of_a_pooled_percentile_is_numpys(percent):
+    rng = np.random.default_rng(4)
+    groups = [rng.normal(5 * rng.normal(), 1, rng.integers(1, 300)) for _ in range(7)]
+    counts = stats.bootstrap(lambda counts: counts, 7, stats.POOLED_RESAMPLES).T.astype(int)[:100]
+    pools = [np.concatenate([np.repeat(g, k) for g, k in zip(groups, row, strict=True)]) for row in counts]
+    expected = [np.percentile(pool, percent) for pool in pools]
+    assert stats.percentile_replicates(groups, percent)[:100] == pytest.approx(expected)
 
 
 def test_the_pooled_percentile_resamples_whole_seeds():

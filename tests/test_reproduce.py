@@ -143,8 +143,10 @@ def test_a_trace_is_refused(tmp_path, capsys):
     assert "fixed numbers of users" in capsys.readouterr().err and not (tmp_path / "new").exists()
 
 
-def test_sampled_steps_are_steps_of_the_real_episode():
-    sample, infos = measure(Scenario(), ECORE, [7], stride=12), episode("ecore", 7)[6::12]
+@pytest.mark.parametrize("changes", [{}, {"session_s": 30}, {"link_setup_prb_s": 5}])
+def test_sampled_steps_are_steps_of_the_real_episode(changes):
+    sample = measure(Scenario(**changes), ECORE, [7], stride=12)
+    infos = [info for *_, info in play(make(7, **changes), make_policy("ecore"))][6::12]
     for key in ("clusters", "throughput_dl_bps", "prb_used_ul"):
         assert sample[key] == pytest.approx([np.mean([info[key] for info in infos])])
 

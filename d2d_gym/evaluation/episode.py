@@ -33,7 +33,8 @@ ALWAYS_MEASURED = (
     "rejected",
     "decision_ms",
 )
-METRICS = (*ALWAYS_MEASURED, "proven")  # only a policy with a solver has the last
+# The others are measured for a policy with a solver, and for a scenario in which new links cost PRBs.
+METRICS = (*ALWAYS_MEASURED, "proven", "new_links", "signalling_cost")
 BUDGET_TOLERANCE = 0.02  # `within_budget` counts users under the budget plus this: 22% by default
 _SUMMED = (*outcome.TOTALS, *outcome.COUNTS)
 
@@ -63,7 +64,7 @@ def play(
     actor: Actor, scenario: Scenario, seed: int, cold: bool = False
 ) -> tuple[dict[str, float], list[float]]:
     """The metrics and each user's overconsumption. `cold` says that the policy has not yet run in this process."""
-    env = D2DClusterEnv(scenario, actor.action_mode)
+    env = D2DClusterEnv(scenario, actor.action_mode, masks=actor.observes)
     steps = np.empty((scenario.n_steps, len(_SUMMED) + 1))
     seconds, timed = np.empty(scenario.n_steps), np.empty(scenario.n_steps, bool)
     proven = []
@@ -102,6 +103,11 @@ def _metrics(scenario: Scenario, steps: dict[str, np.ndarray], users: np.ndarray
         "overconsumption_max": users.max(),
         "within_budget": (users < scenario.energy_budget + BUDGET_TOLERANCE).mean(),
     }
+    if scenario.link_setup_prb_s:
+        spent, needed = steps["prb_signalling"], steps["prb_direct"]
+        metrics["signalling_cost"] = np.divide(spent, needed, np.zeros_like(needed), where=needed > 0).mean()
+    else:
+        del mean["new_links"]
     known: dict[str, Any] = mean | metrics
     return {name: float(known[name]) + 0.0 for name in METRICS if name in known}  # + 0.0 turns -0.0 into 0.0
 

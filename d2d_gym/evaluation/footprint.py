@@ -8,9 +8,10 @@ import numpy as np
 from d2d_gym.env.simulator import Simulator
 from d2d_gym.evaluation.actors import Actor
 from d2d_gym.evaluation.machine import TORCH_BYTES
+from d2d_gym.network.worlds import world_bytes
 from d2d_gym.scenario import Scenario
 
-_PATH_BYTES = 32  # a user's position at one step: two floats, and a copy of them while they are drawn
+_WORLD_COPIES = 2  # the episode's world, and the draws that fill it or the twin that a wrapped model plays
 _MASK_BYTES = (
     8  # an entry of the action mask: its space holds four arrays of that shape, and each step makes more
 )
@@ -22,7 +23,7 @@ _COPIES = 3  # of a policy: its pickle as received and as kept, and the episode'
 def task_bytes(scenario: Scenario, actors: Collection[Actor], bound: bool, packed_bytes: int) -> int:
     """An estimate for the largest task, beyond what any worker needs."""
     n, observing = scenario.n_users, [actor for actor in actors if actor.observes]
-    episode = _PATH_BYTES * n * (scenario.n_steps + 1) + _PAIR_BYTES * _pairs_in_range(scenario)
+    episode = _WORLD_COPIES * world_bytes(scenario) + _PAIR_BYTES * _pairs_in_range(scenario)
     if any(actor.action_mode == "assignment" for actor in observing):
         episode += _MASK_BYTES * n * n
     if bound:
@@ -38,7 +39,7 @@ def _pairs_in_range(scenario: Scenario) -> int:
         return scenario.n_users**2
     from scipy.spatial import KDTree
 
-    simulator = Simulator(scenario)
+    simulator = Simulator(scenario, masks=False)
     simulator.reset({0: 0})
     position_m = simulator.snapshot().position_m
     tree = KDTree(position_m[np.isfinite(position_m).all(axis=1)])

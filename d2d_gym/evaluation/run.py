@@ -92,8 +92,9 @@ def compare(
 
         check_applies(task)
     actors = {label: _actor(label, spec, task, registered) for label, spec in specs.items()}
-    for mode in {actor.action_mode if actor.observes else "candidates" for actor in actors.values()}:
-        Simulator(task, 1, mode).worlds.draw(0, seeds[0])  # an impossible scenario is no policy's fault
+    # An impossible scenario is no policy's fault.
+    for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:
+        Simulator(task, 1, mode, masks=masks).worlds.draw(0, seeds[0])
     with nullcontext() if scheduler is None else cluster.own_modules_by_value():
         job = Job(task, actors, portable=workers != 1)
     on_cores = workers != 1 and scheduler is None

@@ -69,7 +69,9 @@ def bootstrap(
 
     def of_draws(drawn: np.ndarray, axis: int) -> np.ndarray:
         slots = drawn + n * np.arange(len(drawn))[:, None]
-        return statistic(np.bincount(slots.ravel(), minlength=drawn.size).reshape(drawn.shape)).T
+        return statistic(np.bincount(slots.ravel(), minlength=drawn.size).reshape(drawn.shape)).T.astype(
+            float
+        )
 
     observed = statistic(np.ones((1, n), np.int64)).T
     if n < 2:

@@ -160,7 +160,7 @@ class Missing:
     def __call__(self, *arguments: Any) -> NoReturn:
         raise InputError(f"the stored scenario only names {self.what}: put the real one in with `replace`")
 
-    paths = __call__  # as a mobility model
+    paths = rates = __call__  # as a model of mobility or of traffic
 
     def __repr__(self) -> str:
         return f"Missing({self.what!r})"

@@ -41,6 +41,8 @@ def _cell(estimate: Estimate, form: str, interval: bool = True, scale: float = 1
 def _score_cells(c: Results, label: str) -> dict[str, Cell]:
     s, summary, versus = c.scenario, c.summary[label], c.paired(label)
     cells = {"score": _cell(summary["score"], "z.3f"), "PRB saving": _cell(summary["prb_saving"], "z.3f")}
+    if s.link_setup_prb_s:
+        cells["signalling"] = _cell(summary["signalling_cost"], "z.3f", False)
     if s.energy_weight and s.reward is None:
         cells["energy penalty"] = _cell(summary["energy_penalty"], "z.3f", False)
     if s.throughput_weight and s.reward is None:
@@ -133,7 +135,9 @@ def _formula(c: Results) -> str:
     penalty = (
         f" The penalty is {s.energy_weight:g} x the mean overconsumption beyond {100 * s.energy_budget:g}%."
     )
-    return f"score = {formula.removeprefix('+ ') or 0}.{penalty if s.energy_weight else ''}"
+    links = f" The saving is net of the signalling for new links, at {s.link_setup_prb_s:g} PRB-seconds each."
+    remarks = penalty * (s.energy_weight > 0) + links * (s.link_setup_prb_s > 0)
+    return f"score = {formula.removeprefix('+ ') or 0}.{remarks}"
 
 
 def _below_zero(c: Results) -> list[str]:
@@ -188,6 +192,14 @@ def failure_notes(c: Results) -> list[str]:
     return lines
 
 
+def _left_out(c: Results) -> list[str]:
+    causes = {
+        "how clusters disturb each other": c.scenario.interference != "fixed",
+        "the cost of new links": c.scenario.link_setup_prb_s > 0,
+    }
+    return [cause for cause, holds in causes.items() if holds]
+
+
 def cautions(c: Results) -> list[str]:
     """What no table may be shown without: failed and missing episodes, and solvers that gave no optimum."""
     lines, failed = failure_notes(c), Counter(failure.policy for failure in c.failures)
@@ -196,7 +208,12 @@ def cautions(c: Results) -> list[str]:
         stopped = any(len(c.values(run)) + failed[run] < len(c.seeds) for run in c.runs(label))
         if stopped or (label in c.groups and finished < len(c.seeds)):
             lines.append(f"INCOMPLETE: the figures of {label} cover {finished} of {len(c.seeds)} seeds.")
-    for label in _solvers(c):
+    if (solvers := _solvers(c)) and not c.scenario.additive:
+        lines.append(
+            f"The ILP is no optimum here ({', '.join(solvers)}): it adds up each pair's measured gain, which leaves "
+            f"out {' and '.join(_left_out(c))}. Proven refers to that sum only."
+        )
+    for label in solvers:
         if c.summary[label]["proven"].value < 1:
             lines.append(
                 f"* {label} reached its time limit, and proved only {_proven(c, label)} of its steps optimal: "

@@ -32,26 +32,33 @@ class Case(NamedTuple):
 def measure(scenario: Scenario, case: Case, seeds: Sequence[int], stride: int = 1) -> Sample:
     """Play the middle one of every `stride` steps of each drop.
 
-    A stride above 1 suits only policies without memory, and gives no figures on energy or role changes.
+    A stride above 1 suits only policies without memory, and gives no figures on energy or role changes. Where a
+    step depends on the one before, by its interference or its links, that one is played too, but not counted.
     """
-    simulator = Simulator(scenario.replace(n_users=case.n_users), len(seeds), "assignment", n_threads=1)
+    task = scenario.replace(n_users=case.n_users)
+    simulator = Simulator(task, len(seeds), "assignment", n_threads=1, masks=False)
     simulator.reset(dict(enumerate(seeds)))
     stride = stride if scenario.n_steps > stride else 1
-    played = np.arange(stride // 2, scenario.n_steps, stride)
-    if stride > 1:  # skip ahead along the users' paths, with one idle step to reach the first place
-        simulator.worlds.paths[:, 1 : len(played) + 1] = simulator.worlds.paths[:, played]
+    counted = np.arange(stride // 2, scenario.n_steps, stride)
+    played = counted if stride == 1 or scenario.additive else np.union1d(counted - 1, counted)
+    if stride > 1:  # skip ahead in the users' paths and traffic, with one idle step to reach the first place
+        for course in (simulator.worlds.paths, simulator.worlds.offered):
+            if course.shape[1] > 1:
+                course[:, 1 : len(played) + 1] = course[:, played]
         simulator.step(np.tile(np.arange(case.n_users), (len(seeds), 1)))
     options = _PAPERS_OPTIONS.get(case.policy, {}) | dict(case.options)
     policies = [make_policy(case.policy, **options) for _ in seeds]
     proven = []
     sample: Sample = {}
-    for _ in played:
+    for step in played:
         heads = [policy.assign(simulator.snapshot(b)) for b, policy in enumerate(policies)]
         proven.append([getattr(policy, "proven", np.nan) for policy in policies])
         offered_bps = simulator.worlds.user[:, R.RATE_DL] + simulator.worlds.user[:, R.RATE_UL]
         info = simulator.step(heads)[1].infos() | {"offered_bps": offered_bps}
+        if step not in counted:
+            continue
         for key in _TOTALS + (_WHOLE_EPISODE if stride == 1 else ()):
-            sample[key] = sample.get(key, 0) + info[key] / len(played)
+            sample[key] = sample.get(key, 0) + info[key] / len(counted)
     if hasattr(policies[0], "proven"):
         sample["proven"] = np.mean(proven, axis=0)
     if stride == 1:

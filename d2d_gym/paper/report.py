@@ -137,7 +137,9 @@ def _headline(study: Study, numbers: list[Number], orderings: list[Ordering]) ->
             "optimal."
         )
     if not cut_short and study.proven(cases.ILP) is not None:
-        lines.append("The ILPs proved all their steps optimal.")
+        lines.append("The ILPs were solved to proven optimality in every step.")
+    if not study.scenario.additive:
+        lines.append("Gains do not add up in this scenario, so the ILP's clusters are no optimum.")
     return "\n".join(lines)
 
 
