@@ -1,19 +1,86 @@
-"""Ways to split a network's reward among its users."""
+"""Who is paid a network's reward, and when. Neither changes what an episode pays in all."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
-CREDITS = ("members", "own", "team")
+from d2d_gym.errors import InputError
+from d2d_gym.fields import check_choice
+from d2d_gym.scenario import Scenario
+
+CREDITS = ("cluster", "members", "own", "team")
+# The part of a cluster's result that goes to its head. With a half, a user weighs the cluster that it could lead
+# and the one that it could join on the same scale.
+_HEAD_PART = {"cluster": 0.5, "members": 0.0}
 
 
-def split_reward(share: np.ndarray, head: np.ndarray, credit: str) -> np.ndarray:
-    """Each user's part of the reward, (B, N), from `info["reward_share"]` and `info["head"]`."""
+def split(share: np.ndarray, head: np.ndarray, credit: str) -> np.ndarray:
+    """Move shares among the users of each network, keeping the network's sum.
+
+    Args:
+        share: (B, N) each user's own share, such as `info["reward_share"]`.
+        head: (B, N) `info["head"]`.
+        credit: One of `CREDITS`; see `PerUser`.
+
+    Returns:
+        (B, N) what each user gets.
+    """
+    size, n = head.shape
     if credit == "own":
         return share
     if credit == "team":
-        return np.repeat(share.mean(axis=1, keepdims=True), share.shape[1], axis=1)
-    size, n = head.shape
+        return np.repeat(share.mean(axis=1, keepdims=True), n, axis=1)
     member = (head != np.arange(n)).ravel()
     head, own = (head + n * np.arange(size)[:, None]).ravel(), share.ravel()
     members = np.bincount(head[member], minlength=size * n)
-    passed_on = (own / np.maximum(members, 1))[head]
-    return np.where(member, own + passed_on, own * (members == 0)).reshape(size, n)
+    with_heads = own + (own / np.maximum(members, 1))[head]
+    of_cluster = np.bincount(head, own, size * n)
+    part = _HEAD_PART[credit]
+    others = np.where(members > 0, part * of_cluster, own)
+    return np.where(member, (1 - part) * with_heads, others).reshape(size, n)
+
+
+class Credit:
+    """Turns the results of each step into rewards and costs for single users.
+
+    The reward charges a user as soon as it is over its energy budget, and refunds the charge as the user gets back
+    under it. Only what is left at the end counts towards the score, but a learner that discounts hardly sees the
+    refund. With `defer_charges`, a user is charged only for what the rest of the episode's budget cannot cover.
+
+    Args:
+        credit: One of `CREDITS`; see `PerUser`.
+        defer_charges: As above. An own `reward` is never deferred.
+
+    Raises:
+        InputError: For another value of either.
+    """
+
+    def __init__(self, credit: str, defer_charges: bool) -> None:
+        check_choice("credit", credit, CREDITS)
+        if not isinstance(defer_charges, bool | np.bool_):
+            raise InputError(f"defer_charges must be True or False, got {defer_charges!r}")
+        self.credit, self.defer_charges = credit, bool(defer_charges)
+        self._deferred = np.zeros(())
+
+    def rewards(self, results: Mapping[str, np.ndarray], step: np.ndarray, scenario: Scenario) -> np.ndarray:
+        """Each user's reward, (B, N). Call it once for each step.
+
+        Args:
+            results: The step's infos, each with a leading axis of B.
+            step: (B,) which step of its episode that was, from 1; 0 where the step only began an episode.
+            scenario: The task.
+        """
+        share = results["reward_share"]
+        if self.defer_charges and scenario.reward is None:
+            t, budget = step[:, None], scenario.energy_budget
+            excess = results["overconsumption"] - budget
+            # A user has been charged for t · excess, and each step that is left could make up for `budget` of it.
+            covered = np.clip(t * excess, 0, (scenario.n_steps - t) * budget)
+            weight = scenario.energy_weight * results["cost_share"] / np.where(excess > 0, excess, 1)
+            before, self._deferred = np.where(t > 1, self._deferred, 0), weight * covered
+            share = share + self._deferred - before
+        return split(share, results["head"], self.credit)
+
+    def costs(self, results: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Each user's part of `info["cost"]`, (B, N)."""
+        return split(results["cost_share"], results["head"], self.credit)
