@@ -6,12 +6,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from integration_cases import CASES, ENV_ID, N_STEPS
-from sb3_contrib import MaskablePPO
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 from d2d_gym import SB3VecEnv
 from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.wrappers import PerUser
+
+MaskablePPO = pytest.importorskip("sb3_contrib").MaskablePPO
 
 
 def train(envs):
@@ -40,3 +42,14 @@ def test_it_trains_alike_under_every_vec_env(case):
         _, weights, same_returns = train(build())
         np.testing.assert_allclose(weights, after, atol=1e-6)
         assert same_returns == pytest.approx(returns, abs=1e-5)
+
+
+def test_rows_of_single_users_play_allowed_actions_only():
+    venv = SB3VecEnv(users := PerUser(gym.make_vec(ENV_ID, 1)))
+    buffer = (
+        MaskablePPO("MlpPolicy", venv, n_steps=4, batch_size=120, n_epochs=1, seed=3)
+        .learn(120)
+        .rollout_buffer
+    )
+    filled = buffer.observations[:, [name.endswith(".filled") for name in users.observation_names]]
+    assert (buffer.actions[:, 0] <= filled.sum(axis=1)).all() and buffer.actions.any() and not filled.all()

@@ -8,12 +8,20 @@ import numpy as np
 import pytest
 from gymnasium.error import ResetNeeded
 from integration_cases import CASES, CUSTOM
-from pettingzoo.test import parallel_api_test, parallel_seed_test, seed_test
-from pettingzoo.utils import parallel_to_aec
 
 from d2d_gym import InputError, Scenario
 from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.wrappers import PerUser
+
+pytest.importorskip("pettingzoo")
+
+from pettingzoo.test import parallel_api_test, parallel_seed_test, seed_test
+from pettingzoo.utils import parallel_to_aec
+
 from d2d_gym.wrappers.multiagent import parallel_env
+
+# PettingZoo's checks report by warnings. They also pass reset an unknown option, of which we rightly warn.
+STRICT = pytest.mark.filterwarnings("error::UserWarning", "ignore::d2d_gym.errors.InputWarning")
 
 
 class Visitors:
@@ -39,7 +47,7 @@ SCENARIOS = {
 }
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@STRICT
 @pytest.mark.parametrize("mode", ["candidates", "assignment"])
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_pettingzoo_accepts_it(name, mode):
@@ -76,6 +84,49 @@ def test_it_is_the_single_agent_episode_split_by_user(name, mode):
         assert set(terminated.values()) == {ended} and not any(truncated.values())
         members += info["members"]
     assert members > 0 or name == "alone"
+
+
+@STRICT
+@pytest.mark.parametrize("name", ["custom", "visitors"])
+def test_flat_agents_are_the_rows_of_per_user(name):
+    options = {"credit": "cluster", "defer_charges": True}
+    team = parallel_env(scenario=SCENARIOS[name], flat=True, row_candidates=2, **options)
+    parallel_api_test(team, num_cycles=20)
+    users = PerUser(gym.make_vec("D2DCluster-v0", scenario=SCENARIOS[name]), 2, **options)
+    (seen, first), (rows, _), rng = team.reset(seed=5), users.reset(seed=5), np.random.default_rng(0)
+    assert team.observation_names == users.observation_names
+    while team.agents:
+        assert np.array_equal(list(seen.values()), rows) and seen["user_0"] in team.observation_space(
+            "user_0"
+        )
+        action = rng.integers(2, size=users.num_envs)
+        seen, rewards, _, _, infos = team.step(dict(zip(team.agents, action, strict=True)))
+        rows, expected, _, _, told = users.step(action)
+        assert list(rewards.values()) == pytest.approx(expected / users.n_users)
+        assert [info["cost"] for info in infos.values()] == pytest.approx(told["cost"] / users.n_users)
+        assert np.array_equal([info["action_mask"] for info in infos.values()], told["action_mask"])
+        assert {k: type(v) for k, v in infos["user_0"].items()} == {
+            k: type(v) for k, v in first["user_0"].items()
+        }
+
+
+def test_a_scenario_given_to_reset_holds():
+    env = parallel_env(n_users=2)
+    env.reset(seed=0, options={"scenario": {"n_steps": 1}})
+    assert env.scenario.n_steps == 1 and env.step({"user_0": 0, "user_1": 0})[2]["user_0"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"action_mode": "scores"}, "action_mode of the agents"),
+        ({"action_mode": "assignment", "flat": True}, 'action_mode="candidates"'),
+        ({"row_candidates": 2}, "needs flat=True"),
+    ],
+)
+def test_options_that_do_not_fit(options, message):
+    with pytest.raises(InputError, match=message):
+        parallel_env(**options)
 
 
 def test_absent_users_stay_agents_and_may_be_left_out():

@@ -8,11 +8,14 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from d2d_gym.env.observation import CANDIDATE_FEATURES, USER_FEATURES, Observation
+from d2d_gym.env.observation import Observation, column, columns
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError, require
+from d2d_gym.fields import check_choice
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import DEFAULT_ENV, Scenario
+from d2d_gym.wrappers.credit import Credit
+from d2d_gym.wrappers.rows import row_names, shown_candidates, user_rows
 
 if TYPE_CHECKING:
     from pettingzoo import ParallelEnv
@@ -24,7 +27,7 @@ __all__ = ["D2DParallelEnv", "parallel_env"]
 Infos = dict[str, dict[str, Any]]
 _OWN_INFO = ("head", "overconsumption", "saving_share", "power_w", "served_dl_bps", "served_ul_bps")
 _STATE_KEYS = ("users", "candidates", "cells", "time")
-_PRESENT = list(USER_FEATURES).index("present")
+_PRESENT = column("users", "present")
 
 
 class D2DParallelEnv(ParallelEnv):
@@ -32,6 +35,24 @@ class D2DParallelEnv(ParallelEnv):
 
     PettingZoo lets no agent return once it has left, but users on a trace do. So every agent lives for the
     whole episode, and an absent one may only choose direct.
+
+    Args:
+        env_id: The id whose scenario is the starting point.
+        scenario: As for `D2DClusterEnv`.
+        action_mode: "candidates" or "assignment".
+        render_mode: As for `D2DClusterEnv`.
+        flat: Observe the Box rows of `PerUser`, with the mask in `info["action_mask"]`, in place of a Dict of
+            "observation" and "action_mask".
+        row_candidates: With `flat`, what `n_candidates` is for `PerUser`.
+        credit: As for `PerUser`. The rewards are not scaled here: they add up to the network's.
+        defer_charges: As for `PerUser`.
+        **changes: Fields of `Scenario`, or `trace`, applied last.
+
+    Attributes:
+        observation_names: The name of each entry of an agent's observation vector.
+
+    Raises:
+        InputError: For a wrong name or value.
     """
 
     metadata = {**D2DClusterEnv.metadata, "name": "d2d_cluster_v0", "is_parallelizable": True}
@@ -42,65 +63,93 @@ class D2DParallelEnv(ParallelEnv):
         scenario: Scenario | str | os.PathLike | None = None,
         action_mode: str = "candidates",
         render_mode: str | None = None,
+        *,
+        flat: bool = False,
+        row_candidates: int | None = None,
+        credit: str = "own",
+        defer_charges: bool = False,
         **changes: Any,
     ) -> None:
+        check_choice("action_mode of the agents", action_mode, ("candidates", "assignment"))
+        if row_candidates is not None and not flat:
+            raise InputError("row_candidates needs flat=True")
         self._env = D2DClusterEnv(scenario, action_mode, render_mode, env_id, **changes)
         self.scenario, self.simulator = self._env.scenario, self._env.simulator
         self.action_mode, self.render_mode = action_mode, render_mode
         self.possible_agents = [f"user_{i}" for i in range(self.scenario.n_users)]
         self.agents: list[str] = []
-        slots, choices = range(1, self.scenario.n_candidates + 1), self.simulator.n_choices
-        self.observation_names = [
-            *USER_FEATURES,
-            *(f"candidate_{k}.{name}" for k in slots for name in CANDIDATE_FEATURES),
-            "time_left",
-            "time_step",
-        ]
+        self._credit, self._flat = Credit(credit, defer_charges), flat
+        if flat:
+            self._choices = 1 + shown_candidates(self.scenario, action_mode, row_candidates)
+            self.observation_names = row_names(self.scenario, self._choices - 1)
+        else:
+            self._choices = self.simulator.n_choices
+            names, slots = columns(self.scenario), range(1, self.scenario.n_candidates + 1)
+            of_slots = [f"candidate_{k}.{name}" for k in slots for name in names["candidates"]]
+            self.observation_names = [*names["users"], *of_slots, "time_left", "time_step"]
         # Each agent has spaces of its own, so that seeding one leaves the others alone.
-        self.action_spaces = {agent: spaces.Discrete(choices) for agent in self.possible_agents}
-        self.observation_spaces = {
-            agent: spaces.Dict(
-                action_mask=spaces.Box(0, 1, (choices,), np.int8),
-                observation=spaces.Box(-1, 1, (len(self.observation_names),), np.float32),
-            )
-            for agent in self.possible_agents
-        }
+        self.action_spaces = {agent: spaces.Discrete(self._choices) for agent in self.possible_agents}
+        self.observation_spaces = {agent: self._new_observation_space() for agent in self.possible_agents}
         size = sum(spaces.flatdim(self.simulator.observation_space[key]) for key in _STATE_KEYS)
         self.state_space = spaces.Box(-1, 1, (size,), np.float32)
         self._index = {agent: i for i, agent in enumerate(self.possible_agents)}
         self._joint: Observation = {}
 
     def observation_space(self, agent: str) -> spaces.Space:
+        """The Dict of one agent, or with `flat` its Box."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space:
+        """The Discrete choices of one agent."""
         return self.action_spaces[agent]
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[str, Observation], Infos]:
-        """Begin the episode that the single-agent environment begins on this seed."""
+    ) -> tuple[dict[str, Any], Infos]:
+        """Begin the episode that the single-agent environment begins with this seed and these options.
+
+        Returns:
+            Each agent's observation and info. The info has the keys of a step's: the agent is its own head, and
+            the results are 0.
+        """
         self._joint, _ = self._env.reset(seed=seed, options=options)
-        self.agents = list(self.possible_agents)
-        return self._observations(), self._infos({})
+        self.scenario, self.agents = self._env.scenario, list(self.possible_agents)
+        n = self.scenario.n_users
+        results = dict.fromkeys((*_OWN_INFO, "cost", "team_reward"), np.zeros(n)) | {"head": np.arange(n)}
+        return self._observations(), self._infos(results)
 
     def step(
         self, actions: Mapping[str, Any]
-    ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
-        """Apply one action for each agent. Absent users may be left out."""
+    ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Apply one action for each agent.
+
+        Args:
+            actions: An integer for each agent. Absent users may be left out.
+
+        Returns:
+            Each agent's observation, reward, terminated, truncated and info. The agents' "cost" adds up to the
+            network's, and is split like the reward.
+
+        Raises:
+            InputError: For a missing or wrong action. Nothing has changed then.
+            ResetNeeded: If no episode is running.
+        """
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() first")
         self._joint, reward, ended, _, info = self._env.step(self._joint_action(actions))
         agents = self.possible_agents
-        columns = {name: info[name].tolist() for name in _OWN_INFO} | {"team_reward": [reward] * len(agents)}
+        batch = {key: value[None] for key, value in info.items() if isinstance(value, np.ndarray)}
+        rewards = self._credit.rewards(batch, self.simulator.worlds.clock, self.scenario)[0]
+        results = {name: info[name] for name in _OWN_INFO}
+        results |= {"cost": self._credit.costs(batch)[0], "team_reward": np.full(len(agents), reward)}
         if ended:
             self.agents = []
         return (
             self._observations(),
-            dict(zip(agents, info["reward_share"].tolist(), strict=True)),
+            dict(zip(agents, rewards.tolist(), strict=True)),
             dict.fromkeys(agents, ended),
             dict.fromkeys(agents, False),
-            self._infos(columns),
+            self._infos(results),
         )
 
     def state(self) -> np.ndarray:
@@ -114,33 +163,46 @@ class D2DParallelEnv(ParallelEnv):
         return self._env.snapshot()
 
     def render(self) -> Any:
+        """Draw the network as the single-agent environment does."""
         return self._env.render()
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._env.close()
+
+    def _new_observation_space(self) -> spaces.Space:
+        row = spaces.Box(-1, 1, (len(self.observation_names),), np.float32)
+        if self._flat:
+            return row
+        return spaces.Dict(action_mask=spaces.Box(0, 1, (self._choices,), np.int8), observation=row)
 
     def _present(self) -> list[bool]:
         return (self._joint["users"][:, _PRESENT] > 0).tolist()
 
-    def _observations(self) -> dict[str, Observation]:
+    def _observations(self) -> dict[str, Any]:
         joint, n = self._joint, self.scenario.n_users
+        if self._flat:
+            return dict(zip(self.possible_agents, user_rows(joint, self._choices - 1), strict=True))
         rows = np.hstack([joint["users"], joint["candidates"].reshape(n, -1), np.tile(joint["time"], (n, 1))])
         return {
             agent: {"action_mask": mask, "observation": row}
             for agent, mask, row in zip(self.possible_agents, joint["action_mask"], rows, strict=True)
         }
 
-    def _infos(self, columns: dict[str, list[Any]]) -> Infos:
-        columns, seed = {**columns, "present": self._present()}, self._env.episode_seed
+    def _infos(self, results: dict[str, np.ndarray]) -> Infos:
+        told = {name: values.tolist() for name, values in results.items()} | {"present": self._present()}
+        if self._flat:
+            told["action_mask"] = list(self._joint["action_mask"][:, : self._choices])
+        seed = self._env.episode_seed
         return {
-            agent: dict(zip(columns, values, strict=True), episode_seed=seed)
-            for agent, *values in zip(self.possible_agents, *columns.values(), strict=True)
+            agent: dict(zip(told, values, strict=True), episode_seed=seed)
+            for agent, *values in zip(self.possible_agents, *told.values(), strict=True)
         }
 
     def _joint_action(self, actions: Mapping[str, Any]) -> np.ndarray:
         if not isinstance(actions, Mapping):
             raise InputError(f"actions must be a dict from agent to action, got {type(actions).__name__}")
-        n, choices = self.scenario.n_users, self.simulator.n_choices
+        n, choices = self.scenario.n_users, self._choices
         joint = np.arange(n) if self.action_mode == "assignment" else np.zeros(n, np.int64)
         for agent, action in actions.items():
             if agent not in self._index:

@@ -1,4 +1,4 @@
-"""The native batch as a Stable-Baselines3 `VecEnv`."""
+"""The native batch, whole or as `PerUser`'s rows, as a Stable-Baselines3 `VecEnv`."""
 
 from typing import Any
 
@@ -8,101 +8,171 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from d2d_gym.env import outcome as O
+from d2d_gym.env.observation import Observation
+from d2d_gym.env.options import scenario_option
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.errors import InputError
+from d2d_gym.scenario import Scenario
+from d2d_gym.wrappers.credit import Credit
 from d2d_gym.wrappers.per_user import PerUser
+
+_SPACES = ("action_space", "observation_space")
+# Settled when a batch is made. Setting one afterwards would change nothing, or only half of what depends on it.
+_FIXED = (*_SPACES, "action_mode", "n_threads", "num_envs", "preset", "simulator", "trace")
 
 
 class SB3VecEnv(VecEnv):
-    """`SB3VecEnv(gym.make_vec("D2DCluster-v0", num_envs=16))`.
+    """`SB3VecEnv(gym.make_vec("D2DCluster-v0", num_envs=16))`, or the same around `PerUser`.
 
-    It resets as SB3 expects and reports `info["episode"]` like a `Monitor`. `outcome` holds the last step's
-    results as arrays.
+    It resets as SB3 expects and reports `info["episode"]` like a `Monitor`, with the network's own return. The
+    `info` of a row of `PerUser` holds only "cost" and what an episode's end adds.
+
+    Args:
+        envs: What `gym.make_vec` returns, unwrapped, or a `PerUser`.
+        defer_charges: For whole networks, what the option of that name is for `PerUser`. It moves reward between
+            the steps of an episode, and leaves the return as it is.
+
+    Attributes:
+        envs: The batch of networks.
+        users: The `PerUser`, or None.
+        outcome: The last step's results as arrays.
+
+    Raises:
+        InputError: For another kind of environment.
     """
 
-    def __init__(self, envs: gym.vector.VectorEnv) -> None:
-        view, self.users = envs, envs if isinstance(envs, PerUser) else None
-        envs = self.users.envs if self.users else envs
-        if not isinstance(envs, D2DVectorEnv):
+    def __init__(self, envs: gym.vector.VectorEnv, defer_charges: bool = False) -> None:
+        self.users = envs if isinstance(envs, PerUser) else None
+        batch = self.users.envs if self.users else envs
+        if not isinstance(batch, D2DVectorEnv):
             raise InputError(
-                f"SB3VecEnv takes what gym.make_vec returns for a d2d-gym id, unwrapped; got {envs}"
+                f"SB3VecEnv takes what gym.make_vec returns for a d2d-gym id, bare or in PerUser; got {envs}"
             )
-        self.envs, self.simulator = envs, envs.simulator
-        self._returns = np.zeros(envs.num_envs)
-        super().__init__(view.num_envs, view.single_observation_space, view.single_action_space)
+        if self.users and defer_charges:
+            raise InputError("give defer_charges to PerUser, which makes the rewards of its rows")
+        self.envs, self.simulator = batch, batch.simulator
+        self._view: PerUser | D2DVectorEnv = self.users or batch
+        self._rows = envs.num_envs // batch.num_envs  # SB3's environments for each network
+        self._credit = Credit("own", defer_charges)
+        self._returns = np.zeros(batch.num_envs)
+        self._next_scenario: Scenario | None = None
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Any:
-        observation, infos = self.envs.reset(seed=self._seeds[: self.envs.num_envs])
-        seeds = infos["episode_seed"].repeat(self.num_envs // self.envs.num_envs)
-        self.reset_infos = [{"episode_seed": seed} for seed in seeds.tolist()]
-        self._returns[:] = 0
-        self._reset_seeds()
+        """Begin an episode everywhere, with what `seed` and `set_options` were given. Network b gets `seed + b`.
+
+        Raises:
+            InputError: If the options differ between environments, or are wrong.
+        """
+        seeds, options = self._seeds[: self.envs.num_envs], self._options
         self._reset_options()
-        return self.users.rows(observation) if self.users else observation
+        if any(other != options[0] for other in options):
+            raise InputError("the environments of a batch share their options: give all of them the same")
+        observation = self._begin(np.ones(self.envs.num_envs, bool), seeds, options[0])
+        self._reset_seeds()
+        return observation
 
     def step_async(self, actions: np.ndarray) -> None:
+        """Keep the actions for `step_wait`."""
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        if self.users:
-            return self._step_users(self.users)
-        observation, self.outcome = self.simulator.step(self._actions)
-        worlds, n_steps = self.simulator.worlds, self.envs.scenario.n_steps
-        rewards, dones = self.outcome.totals[:, O.REWARD], worlds.clock == n_steps
+        """Step every network, and begin the next episode of each that ends."""
+        users, scenario, worlds = self.users, self.envs.scenario, self.simulator.worlds
+        observation, self.outcome = self.simulator.step(
+            users.network_actions(self._actions) if users else self._actions
+        )
+        seen, rewards = self._shown(observation), self.outcome.totals[:, O.REWARD]
         self._returns += rewards
-        infos = [self.outcome.info(b) for b in range(self.num_envs)]
-        for info, seed in zip(infos, worlds.seeds.tolist(), strict=True):
-            info["episode_seed"], info["TimeLimit.truncated"] = seed, False
-        if ended := np.flatnonzero(dones).tolist():
-            for b in ended:
-                infos[b]["terminal_observation"] = {key: value[b] for key, value in observation.items()}
-                infos[b]["episode"] = {"r": float(self._returns[b]), "l": n_steps}
-            observation = self.simulator.reset(dict.fromkeys(ended))
-            self._returns[ended] = 0
-            for b in ended:
-                self.reset_infos[b] = {"episode_seed": int(worlds.seeds[b])}
-        return observation, rewards.astype(np.float32), dones, infos
-
-    def _step_users(self, users: PerUser) -> VecEnvStepReturn:
-        observation, self.outcome = self.simulator.step(users.network_actions(self._actions))
-        n_steps, n = self.envs.scenario.n_steps, users.n_users
-        rows, ended = users.rows(observation), self.simulator.worlds.clock == n_steps
-        rewards = users.rewards(self.outcome.per_user[:, O.SHARE], self.outcome.head)
-        self._returns += self.outcome.totals[:, O.REWARD]
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if users:
+            rewards, costs = users.rewards_and_costs(self.outcome.infos(), worlds.clock)
+            infos = [{"cost": cost} for cost in costs.tolist()]
+        else:
+            if self._credit.defer_charges:
+                rewards = self._credit.rewards(self.outcome.infos(), worlds.clock, scenario).sum(axis=1)
+            infos = [self.outcome.info(b) for b in range(self.num_envs)]
+            for info, seed in zip(infos, worlds.seeds.tolist(), strict=True):
+                info["episode_seed"], info["TimeLimit.truncated"] = seed, False
+        ended = worlds.clock >= min(scenario.n_steps, self.envs.max_episode_steps or scenario.n_steps)
+        dones = ended.repeat(self._rows)
         if ended.any():
-            for row in np.flatnonzero(ended.repeat(n)).tolist():
-                infos[row]["terminal_observation"] = rows[row]
-                infos[row]["episode"] = {"r": float(self._returns[row // n]), "l": n_steps}
-            rows = users.rows(self.simulator.reset(dict.fromkeys(np.flatnonzero(ended).tolist())))
-            self._returns[ended] = 0
-        return rows, rewards.astype(np.float32), ended.repeat(n), infos
+            returns, lengths = self._returns.tolist(), worlds.clock.tolist()
+            for row in np.flatnonzero(dones).tolist():
+                info, b = infos[row], row // self._rows
+                info["terminal_observation"] = seen[row] if users else {key: seen[key][row] for key in seen}
+                info["episode"] = {"r": returns[b], "l": lengths[b]}
+                info["TimeLimit.truncated"] = lengths[b] < scenario.n_steps
+            seen = self._begin(ended, None, {})
+        return seen, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
+        """Close the batch."""
         self.envs.close()
 
     def get_images(self) -> list[np.ndarray | None]:
-        return [self.envs.render_one(b) for b in range(self.num_envs)]
+        """A picture of each network."""
+        return [self.envs.render_one(b) for b in range(self.envs.num_envs)]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self.envs, attr_name) for _ in self._get_indices(indices)]
+        """An attribute of the batch, once for each environment. The spaces are those of one environment."""
+        name = f"single_{attr_name}" if attr_name in _SPACES else attr_name
+        value = getattr(self._view if hasattr(self._view, name) else self.envs, name)
+        return [value for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Set an attribute of the batch.
+
+        A "scenario" holds from the next episode on, whether `reset` or an episode's end begins it. It is a
+        `Scenario`, or a dict of fields or a TOML file that changes the present one.
+
+        Raises:
+            InputError: If `indices` leaves environments out, if setting this attribute would have no effect, or
+                if the scenario is wrong or would change the spaces.
+        """
         if set(self._get_indices(indices)) != set(range(self.num_envs)):
             raise InputError(f"the environments of a batch share their attributes: set {attr_name!r} on all")
-        setattr(self.envs, attr_name, value)
+        if attr_name == "scenario":
+            scenario = scenario_option({"scenario": value}, self._next_scenario or self.envs.scenario)
+            trial = D2DVectorEnv(1, self.envs.scenario, self.envs.action_mode)
+            trial.reset(options={"scenario": scenario})  # refuses now what would be refused mid-training
+            self._next_scenario = scenario
+        elif attr_name in vars(self.envs.scenario):
+            raise InputError(
+                f"{attr_name} is part of the scenario: set_attr('scenario', {{{attr_name!r}: ...}})"
+            )
+        elif attr_name.removeprefix("single_") in _FIXED or attr_name in ("credit", "defer_charges"):
+            raise InputError(f"{attr_name} cannot change: make a new environment")
+        else:
+            setattr(self.envs, attr_name, value)
 
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
     ) -> list[Any]:
+        """Call "action_masks", "snapshot" or "render" for each environment. A row shows its network."""
         chosen = self._get_indices(indices)
         if method_name == "action_masks":
-            return list((self.users or self.envs).action_masks()[list(chosen)])
+            return list(self._view.action_masks()[list(chosen)])
         methods = {"snapshot": self.envs.snapshot, "render": self.envs.render_one}
         if method_name not in methods:
             raise AttributeError(f"a batch offers action_masks, snapshot and render, not {method_name!r}")
-        return [methods[method_name](b) for b in chosen]
+        of_network = {b: methods[method_name](b) for b in {row // self._rows for row in chosen}}
+        return [of_network[row // self._rows] for row in chosen]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         """True for `Monitor`, whose job this class does."""
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+
+    def _shown(self, observation: Observation) -> Any:
+        return self.users.rows(observation) if self.users else observation
+
+    def _begin(self, chosen: np.ndarray, seeds: list[int | None] | None, options: dict[str, Any]) -> Any:
+        """Reset the chosen networks. A scenario from `set_attr` comes first, and `options` may change it further."""
+        if self._next_scenario is not None:
+            asked = scenario_option({"scenario": options.get("scenario")}, self._next_scenario)
+            options = {**options, "scenario": asked or self._next_scenario}
+        observation, infos = self.envs.reset(seed=seeds, options={**options, "reset_mask": chosen})
+        self._next_scenario, self._returns[chosen] = None, 0
+        self.reset_infos = [
+            {"episode_seed": seed} for seed in infos["episode_seed"].repeat(self._rows).tolist()
+        ]
+        return self._shown(observation)
