@@ -52,7 +52,9 @@ def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, int] | Non
         seen[value], names = len(seen), tuple(_names(value.__code__))
         read = [value.__globals__.get(name) for name in names]
         closed = [cell.cell_contents for cell in value.__closure__ or ()]
-        return _digest(baked_in((value.__code__, value.__defaults__, *read, *closed), names, seen))
+        return _digest(
+            baked_in((value.__code__, value.__defaults__, vars(value), *read, *closed), names, seen)
+        )
     if isinstance(value, CodeType):
         return baked_in((value.co_code, value.co_consts, value.co_names, value.co_varnames), names, seen)
     if isinstance(value, tuple):

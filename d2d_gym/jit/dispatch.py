@@ -1,8 +1,8 @@
 """Numba dispatchers that optimise a call tree once.
 
 Numba optimises each function and makes its machine code, then does both again inside every caller. Here a function
-that is called from compiled code stays plain LLVM code until the outermost function takes it in, which cuts the time
-to compile to under half. This file and `cache.py` are the only ones that lean on Numba's internals.
+that is called from compiled code stays plain LLVM code until the outermost function takes it in.
+Only the files of this folder lean on Numba's internals.
 """
 
 import gc
@@ -12,10 +12,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from numba import types
-from numba.core import codegen, compiler
+from numba.core import codegen
 from numba.core.registry import CPUDispatcher
 
 from d2d_gym.jit.cache import Cache
+from d2d_gym.jit.lowering import Compiler
 
 
 class _Unoptimised(codegen.JITCodeLibrary):
@@ -29,7 +30,7 @@ class _Unoptimised(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class _CalleeCompiler(compiler.Compiler):
+class _CalleeCompiler(Compiler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
@@ -44,7 +45,9 @@ class _Callee(CPUDispatcher):
     """A function as compiled code calls it. It has no machine code, so its description stands in as its key."""
 
     def add_overload(self, cres: Any) -> None:
-        if not self.targetoptions["_nrt"] and _holds_array(cres.signature.return_type):  # it would be freed twice
+        if not self.targetoptions["_nrt"] and _holds_array(
+            cres.signature.return_type
+        ):  # it would be freed twice
             raise TypeError(f"{self.py_func.__name__} returns an array, so it must be a kernel")
         self.targetctx.insert_user_function(cres.fndesc, cres.fndesc, [cres.library])
         self.overloads[tuple(cres.signature.args)] = cres._replace(entry_point=cres.fndesc)
@@ -69,7 +72,7 @@ class Entry(CPUDispatcher):
 
     def __init__(self, py_func: Any, locals: dict[str, Any], targetoptions: dict[str, Any]) -> None:
         self._callee: _Callee | None = None
-        super().__init__(py_func, locals, targetoptions)
+        super().__init__(py_func, locals, targetoptions, Compiler)
         self._cache = Cache(py_func, targetoptions)
 
     @property

@@ -25,7 +25,7 @@ from d2d_gym.network.spatial import (
     line_of_sight,
 )
 
-CHUNK = 256
+CHUNK = 240  # whole vectors, but no power of two, which would put all runs in the same sets of the cache
 _X, _Y, _GROUND, _BEARING, _DOWN, _COLUMN, _GAIN_DB, _SCALE, _PHONE = (row * CHUNK for row in range(9))
 _FIELD = _PHONE + S.PHONE_ROWS * CHUNK
 _WAVE = _FIELD + FIELDS * CHUNK

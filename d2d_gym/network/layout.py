@@ -15,8 +15,11 @@ RECTANGLE, DISC, HEXAGON, SEVEN_HEXAGONS, NINETEEN_HEXAGONS = 0.0, 1.0, 2.0, 3.0
 _SIN_60 = math.sqrt(3) / 2
 _RING = np.array([(math.cos(k * math.pi / 3), math.sin(k * math.pi / 3)) for k in range(6)])
 MACROS = np.vstack([(0.0, 0.0), _RING, 2 * _RING, _RING + np.roll(_RING, 1, axis=0)])  # in site distances
-# As in TR 38.901, 7.8, each sector faces a neighbouring site. Its figure is this grid turned by 30°.
-SECTOR_AZIMUTHS_DEG = (90.0, 210.0, 330.0)
+SECTOR_AZIMUTHS_DEG = (
+    60.0,
+    300.0,
+    180.0,
+)  # from north; TR 38.901, 7.8, has them as 30°, 150° and 270° from east
 HEIGHTS_M = {"uma": 25.0, "umi": 10.0}  # TR 38.901, table 7.2-1
 MAST, HEIGHT, AZIMUTH = range(3)  # columns of `antennas`
 _TRIES = 10_000

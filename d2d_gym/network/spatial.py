@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from d2d_gym.jit import formula, kernel, loop, single
+from d2d_gym.jit import float32, formula, kernel, loop, single
 from d2d_gym.network import draws, tr36843, tr38901
 from d2d_gym.network import state as S
 from d2d_gym.network.fastmath import normal_cdf
@@ -101,4 +101,4 @@ def line_of_sight(probability: float, field: float) -> float:
     """
     ramp = 0.2 * probability * (1.0 - probability)
     weight = 0.5 + (probability - normal_cdf(field)) / larger(ramp, 1e-9)
-    return smaller(larger(weight, 0.0), 1.0) if probability < 1.0 else 1.0
+    return smaller(larger(weight, float32(probability >= 1.0)), 1.0)
