@@ -14,6 +14,7 @@ from d2d_gym import InputError, Scenario
 from d2d_gym.baselines import make_policy
 from d2d_gym.cli import main
 from d2d_gym.evaluation import PolicyFailedWarning, episode, load_policy, stats
+from d2d_gym.scenario import PRESETS
 
 
 def test_metrics_match_a_plain_loop_over_the_environment():
@@ -50,6 +51,17 @@ def test_the_cost_of_new_links_is_shown_and_the_ilp_is_called_no_optimum():
     assert (result.values("ilp", "new_links") > 0).all() and not result.values("none", "new_links").any()
     for phrase in ("The ILP is no optimum here", "net of the signalling", f" {lost.mean():.3f} "):
         assert phrase in result.markdown() and phrase not in free.markdown()
+
+
+def test_the_urban_id_is_scored_as_in_a_plain_loop():
+    task = PRESETS["D2DUrban-v0"].replace(n_steps=3)
+    env, policy = gym.make("D2DUrban-v0", n_steps=3, action_mode="assignment"), make_policy("ilp")
+    env.reset(seed=1)
+    steps = [env.step(policy.assign(env.unwrapped.snapshot())) for _ in range(3)]
+    result = run(["ilp"], [1], scenario=task)
+    assert result.values("ilp") == pytest.approx([np.mean([step[1] for step in steps])])
+    assert result.values("ilp", "new_links") == pytest.approx([np.mean([s[4]["new_links"] for s in steps])])
+    assert "leaves out how clusters disturb each other" in result.markdown()
 
 
 def test_a_policy_that_reads_only_the_snapshot_costs_no_mask():

@@ -309,6 +309,21 @@ def test_wrappers_that_leave_the_episode_fail_aloud():
         run([short], [0])
 
 
+@pytest.mark.parametrize(
+    ("policy", "options", "message"),
+    [
+        ("ceea", {"wrappers": FlattenObservation}, "Wrapped takes a model"),
+        (np.sum, {"wrappers": [3]}, "a wrapper is a class or a function"),
+        (np.sum, {"wrappers": lambda env: None}, "must return an environment"),
+        (np.sum, {"env": gym.make("CartPole-v1")}, "must be an open d2d-gym environment"),
+        (np.sum, {"vecnormalize": "nowhere.pkl"}, "cannot load nowhere.pkl"),
+    ],
+)
+def test_a_wrong_hand_over_is_explained(policy, options, message):
+    with pytest.raises(InputError, match=message):
+        load_policy(Wrapped(policy, **options), TASK)
+
+
 @pytest.fixture
 def register():
     yield functools.partial(gym.register, "Mine-v0", "d2d_gym.env.single:D2DClusterEnv")

@@ -87,7 +87,9 @@ def copied_stack(env: Any, scenario: Scenario | None = None) -> Stack | None:
 
 def _copy(layer: Any, inside: list[Any]) -> Wrapper:
     if isinstance(layer, PerUser):  # it fits itself to the number of users
-        kind = type(layer) if overrides(layer, PerUser, "reset", "step", "rows") else PerUser
+        kind = (
+            type(layer) if overrides(layer, PerUser, "reset", "step", "rows", "network_actions") else PerUser
+        )
         return functools.partial(kind, n_candidates=layer.n_candidates)
     if isinstance(layer, gym.vector.SyncVectorEnv):
         return _synced

@@ -15,8 +15,8 @@ _WORLD_COPIES = 2  # the episode's world, and the draws that fill it or the twin
 _MASK_BYTES = (
     8  # an entry of the action mask: its space holds four arrays of that shape, and each step makes more
 )
-_PAIR_BYTES = 100  # two users in D2D range, in a baseline's lists of pairs
-_FEW_USERS = 500  # even if all are in range of each other, their pairs take only 25 MB
+_PAIR_BYTES = 20  # two users in D2D range: the baselines take up to 11 for their lists of pairs
+_FEW_USERS = 500  # even if all are in range of each other, their pairs take only 5 MB
 _COPIES = 3  # of a policy: its pickle as received and as kept, and the episode's own copy
 
 

@@ -86,5 +86,5 @@ def as_latex(c: Results) -> str:
                 " & ".join(["{}" * label.startswith("(") + latex_text(label), *map(_latex_cell, cells)])
                 + r" \\"
             )
-        lines += [r"\bottomrule", r"\end{tabular}"]
+        lines += [r"\bottomrule", r"\end{tabular}", r"\medskip"]
     return "\n".join(lines + [f"\n{latex_text(line)}" for line in cautions(c)]) + "\n"

@@ -32,7 +32,7 @@ from d2d_gym.scenario import DEFAULT_ENV, Scenario
 __all__ = ["MAX_SEEDS", "MAX_WORKERS", "PolicyFailedWarning", "checked_seeds", "compare", "progress_bar"]
 
 MAX_SEEDS = 1_000_000
-_SLOW_STATISTICS = 20_000  # episodes, from which on the intervals take long enough to be announced
+_SLOW_STATISTICS = 5_000  # episodes, from which on the intervals take long enough to be announced
 
 
 class PolicyFailedWarning(RuntimeWarning):
@@ -91,11 +91,13 @@ def compare(
         from d2d_gym.bound import check_applies
 
         check_applies(task)
-    actors = {label: _actor(label, spec, task, registered) for label, spec in specs.items()}
+    sending: Any = nullcontext if scheduler is None else cluster.own_modules_by_value
+    with sending():  # wrappers are pickled as they are copied
+        actors = {label: _actor(label, spec, task, registered) for label, spec in specs.items()}
     # An impossible scenario is no policy's fault.
     for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:
         Simulator(task, 1, mode, masks=masks).worlds.draw(0, seeds[0])
-    with nullcontext() if scheduler is None else cluster.own_modules_by_value():
+    with sending():  # now also the modules that the specs imported
         job = Job(task, actors, portable=workers != 1)
     on_cores = workers != 1 and scheduler is None
     needed = task_bytes(task, actors.values(), bound, job.packed_bytes) if on_cores else 0

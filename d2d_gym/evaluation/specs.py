@@ -39,28 +39,20 @@ def load_policy(spec: Any, scenario: Scenario, registered: Stack | None = None) 
     """
     given, file, ours = load(spec, scenario)
     policy, described = given.policy, any(v is not None for k, v in vars(given).items() if k != "policy")
-    registered = None if ours or isinstance(policy, Actor) else registered
+    registered = None if ours else registered
     if _is_sb3(policy):
         return _model_actor(given, scenario, file, registered)
     actor = _plain_actor(policy)
-    reads_observation = isinstance(actor, PredictActor) or (
-        isinstance(actor, FunctionActor) and actor.action_mode != "assignment" and actor.observes
-    )
+    takes_one = isinstance(actor, FunctionActor) and len(parameter_names(policy)) == 1
+    wrappable = actor is not policy and (isinstance(actor, PredictActor) or takes_one)
     if described:
-        if isinstance(policy, Actor) or not (
-            isinstance(actor, PredictActor) or len(parameter_names(policy)) == 1
-        ):
+        if not wrappable:
             raise InputError(
                 "Wrapped takes a model, an object with predict, or a function of the observation"
             )
         stack = _described_stack(given, scenario, registered)
-    elif registered and reads_observation:
+    elif registered and wrappable and actor.observes:
         stack = registered._replace(action_mode=getattr(policy, "action_mode", registered.action_mode))
-        if not stack.wrappers:
-            actor.action_mode = stack.action_mode
-            return actor
-        if isinstance(actor, FunctionActor) and len(parameter_names(policy)) > 1:
-            return actor  # with the snapshot, it gets the observation as it is
         check_statistics(stack.build(scenario))
     else:
         return actor
