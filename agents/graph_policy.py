@@ -1,4 +1,12 @@
-"""`GraphPolicy`: a graph network over users and their candidate heads, for Stable-Baselines3's PPO."""
+"""`GraphPolicy`: a small graph network for Stable-Baselines3's PPO. Copy this file and change it.
+
+Users are nodes, and each has an edge to each of its candidate heads. All nodes share their weights and so do all
+edges, so renumbering the users only renumbers the actions, and the same weights serve any number of them. Of the
+columns it knows only the one that says where an edge leads.
+
+Shapes: B networks, N users in each, M = B · N nodes, K edges from each node. Edge tensors have K as their first
+axis, which makes sums and the softmax over a user's edges several times faster on a CPU.
+"""
 
 from typing import Any
 
@@ -10,66 +18,177 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from d2d_gym.env.observation import column
+from d2d_gym.errors import InputError
 
-INDEX = column("candidates", "index")
-FORBIDDEN = -1e4
+INDEX = column("candidates", "index")  # (the head's index + 1) / N, and 0 in an empty slot
+FORBIDDEN = -1e4  # a logit of probability 0 that, unlike -inf, leaves the entropy a number
+DIRECT_BIAS = (
+    2.0  # a request holds only if its target stays direct, so exploring starts with most users direct
+)
+CALIBRATION = 200  # minibatches that set the inputs' mean and variance
+MIN_VARIANCE = 0.02  # a column that was constant in training is not blown up where it varies
+
+
+class StandardLinear(nn.Linear):
+    """A linear layer that first standardises its inputs, by the statistics of the first minibatches of training."""
+
+    mean: Tensor
+    square: Tensor
+    count: Tensor
+
+    def __init__(self, n_inputs: int, n_outputs: int) -> None:
+        super().__init__(n_inputs, n_outputs)
+        self.register_buffer("mean", torch.zeros(n_inputs))
+        self.register_buffer("square", torch.ones(n_inputs))
+        self.register_buffer("count", torch.zeros(1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(rows, inputs) to (rows, outputs). Rescaling the few weights costs less than rescaling the many rows."""
+        if self.training and self.count < CALIBRATION:
+            self.count += 1
+            self.mean.lerp_(x.mean(0), 1 / self.count)
+            self.square.lerp_(x.square().mean(0), 1 / self.count)
+        weight = self.weight * (self.square - self.mean**2 + MIN_VARIANCE).rsqrt()
+        return nn.functional.linear(x, weight, self.bias - weight @ self.mean.clone())
 
 
 class GraphNetwork(nn.Module):
-    def __init__(self, space: spaces.Dict, node_width: int, edge_width: int) -> None:
+    """Scores each edge from its own columns and both of its ends, and staying direct from the node alone."""
+
+    def __init__(self, space: spaces.Dict, node_width: int, edge_width: int, n_candidates: int) -> None:
         super().__init__()
-        n_node, n_edge = space["users"].shape[-1] + 2, space["candidates"].shape[-1]
-        self.node = nn.Linear(n_node, node_width)
-        self.edge = nn.Linear(n_edge, edge_width, bias=False)
-        self.as_member, self.as_head = nn.Linear(node_width, edge_width), nn.Linear(node_width, edge_width)
-        self.join, self.direct = nn.Linear(edge_width, 1), nn.Linear(node_width, 1)
-        self.value = nn.Sequential(nn.Linear(node_width, node_width), nn.ReLU(), nn.Linear(node_width, 1))
+        users, candidates, time = (space[key].shape[-1] for key in ("users", "candidates", "time"))  # type: ignore[index]
+        self.n_candidates = n_candidates
+        self.node = StandardLinear(users + time, node_width)
+        self.edge = StandardLinear(candidates, edge_width)
+        self.as_member = nn.Linear(node_width, edge_width, bias=False)
+        self.as_head = nn.Linear(node_width, edge_width, bias=False)
+        self.join = nn.Linear(edge_width, 1, bias=False)
+        self.direct = nn.Linear(node_width, 1)
+        self.node_value = StandardLinear(users + time + candidates, node_width)
+        self.value = nn.Linear(node_width, 1)
+        nn.init.constant_(self.direct.bias, DIRECT_BIAS)
+        for parameter in self.value.parameters():
+            nn.init.zeros_(parameter)
 
     def forward(self, observation: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        users, edges = observation["users"], observation["candidates"].clone()
-        size, n, k, _ = edges.shape
+        """The log-probabilities of direct and of each edge, (1 + K, B, N), and each network's value, (B, 1)."""
+        users, time = observation["users"], observation["time"]
+        size, n, _ = users.shape
+        nodes = torch.cat([users, time[:, None].expand(-1, n, -1)], -1).flatten(0, 1)  # (M, columns)
+        edges = observation["candidates"][:, :, : self.n_candidates].permute(2, 0, 1, 3)
+        edges = edges.clone(memory_format=torch.contiguous_format)  # (K, B, N, columns)
         head = (edges[..., INDEX] * n).round().long() - 1
-        edges[..., INDEX] = 1
-        nodes = self.node(torch.cat([users, observation["time"][:, None].expand(-1, n, -1)], -1)).relu()
-        flat = (head.clamp(min=0) + n * torch.arange(size, device=head.device)[:, None, None]).flatten()
-        of_head = self.as_head(nodes).flatten(0, 1).index_select(0, flat).view(size, n, k, -1)
-        edges = (self.edge(edges) + self.as_member(nodes)[:, :, None] + of_head).relu()
-        logits = torch.cat(
-            [self.direct(nodes), self.join(edges)[..., 0].masked_fill(head < 0, FORBIDDEN)], -1
-        )
-        return logits.log_softmax(-1), self.value(nodes).mean(1)
+        empty = (head < 0).flatten(1)
+        head = (
+            head.clamp(min=0) + n * torch.arange(size, device=head.device)[:, None]
+        ).flatten()  # among all M
+        edges[..., INDEX] = 0  # a user's number must not matter
+        edges = edges.flatten(1, 2)
+
+        hidden = self.node(nodes).relu_()
+        links = self.as_head(hidden).index_select(0, head).add_(self.edge(edges.flatten(0, 1)))
+        links = (links.view(*empty.shape, -1) + self.as_member(hidden)).relu_()  # (K, M, edge_width)
+        logits = torch.cat([self.direct(hidden).T, self.join(links)[..., 0] + FORBIDDEN * empty])
+        log_p = logits.log_softmax(0)
+
+        # The critic also sees the edge that each user is expected to take, which explains much of the reward.
+        expected = (log_p.detach()[1:, :, None].exp() * edges).sum(0)
+        each = self.node_value(torch.cat([nodes, expected], -1)).relu_()
+        return log_p.view(-1, size, n), self.value(each.view(size, n, -1).mean(1))
 
 
 class GraphPolicy(ActorCriticPolicy):
-    def __init__(self, *args: Any, node_width: int = 32, edge_width: int = 16, **kwargs: Any) -> None:
-        self.widths = {"node_width": node_width, "edge_width": edge_width}
-        super().__init__(*args, **kwargs)
+    """`PPO(GraphPolicy, d2d_gym.SB3VecEnv(gym.make_vec("D2DCluster-v0", num_envs=16)))`.
+
+    Each user chooses on its own, and never an empty slot. The keywords below go into PPO's `policy_kwargs`.
+
+    Args:
+        observation_space: The environment's Dict, with `action_mode="candidates"`. It gives the input widths.
+        action_space: The environment's.
+        lr_schedule: From the algorithm.
+        node_width: Hidden units for each user.
+        edge_width: Hidden units for each edge.
+        n_candidates: How many of its best candidates a user considers at most. The cost grows with it.
+        **kwargs: Those of `ActorCriticPolicy`, of which only the optimizer's apply.
+
+    Raises:
+        InputError: For other spaces, such as those of `PerUser` or another `action_mode`.
+    """
+
+    any_size = True  # tells `compare` that the weights serve any number of users
+
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        lr_schedule: Schedule,
+        node_width: int = 24,
+        edge_width: int = 16,
+        n_candidates: int = 4,
+        **kwargs: Any,
+    ) -> None:
+        slots = observation_space.get("candidates") if isinstance(observation_space, spaces.Dict) else None
+        if slots is None or set(getattr(action_space, "nvec", ())) != {slots.shape[1] + 1}:  # type: ignore[index]
+            raise InputError('GraphPolicy needs the whole network\'s Dict and action_mode="candidates"')
+        self.sizes = {"node_width": node_width, "edge_width": edge_width, "n_candidates": n_candidates}
+        if min(self.sizes.values()) < 1:
+            raise InputError(f"each of GraphPolicy's sizes must be at least 1, got {self.sizes}")
+        if unused := [
+            key for key in ("net_arch", "activation_fn", "features_extractor_class") if key in kwargs
+        ]:
+            raise InputError(f"GraphPolicy has no {unused[0]}: set node_width and edge_width")
+        super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.network = GraphNetwork(self.observation_space, **self.widths)
-        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)
+        self.network = GraphNetwork(self.observation_space, **self.sizes)  # type: ignore[arg-type]
+        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        """What `GraphPolicy.save` stores."""
+        given = {"observation_space": self.observation_space, "action_space": self.action_space}
+        return given | self.sizes | {"lr_schedule": self._dummy_schedule}
 
     def forward(self, obs: Any, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        log_p, value = self.network(obs)
-        actions = (log_p if deterministic else log_p - (-torch.rand_like(log_p).log()).log()).argmax(-1)
-        return actions, value, log_p.gather(-1, actions[..., None]).sum((1, 2))
+        """The (B, N) actions, the (B, 1) values and the actions' (B,) log-probabilities."""
+        log_p, values = self.network(obs)
+        gumbel = 0 if deterministic else -(-torch.rand_like(log_p).log()).log()  # the argmax is then a sample
+        actions = (log_p + gumbel).max(0).indices
+        return actions, values, log_p.gather(0, actions[None]).sum((0, 2))
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        log_p, value = self.network(obs)
-        return (
-            value,
-            log_p.gather(-1, actions.long()[..., None]).sum((1, 2)),
-            -(log_p.exp() * log_p).sum((1, 2)),
-        )
+        """The (B, 1) values, the (B,) log-probabilities of (B, N) actions, and the (B,) entropies."""
+        log_p, values = self.network(obs)
+        return values, log_p.gather(0, actions.long()[None]).sum((0, 2)), -(log_p.exp() * log_p).sum((0, 2))
 
     def predict_values(self, obs: Any) -> Tensor:
+        """The (B, 1) values."""
         return self.network(obs)[1]
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:
-        single = np.ndim(observation["users"]) == 2
-        batch = {key: torch.as_tensor(value, device=self.device) for key, value in observation.items()}
+        """Act in a network of any size.
+
+        Args:
+            observation: The Dict observation, or a batch of B, with the columns that the policy was built for.
+            state: Returned as it is.
+            episode_start: Not used.
+            deterministic: Take each user's likeliest choice rather than a sample.
+
+        Returns:
+            The (N,) or (B, N) actions, and `state`.
+
+        Raises:
+            InputError: For other columns.
+        """
+        self.set_training_mode(False)
+        batch, single = {}, np.ndim(observation["users"]) == 2
+        for key in ("users", "candidates", "time"):
+            values = torch.tensor(observation[key], dtype=torch.float32, device=self.device)
+            if values.shape[-1] != (width := self.observation_space[key].shape[-1]):  # type: ignore[index]
+                raise InputError(f"the policy reads {width} columns of {key}, but got {values.shape[-1]}")
+            batch[key] = values[None] if single else values
         with torch.no_grad():
-            actions = self({k: v[None] for k, v in batch.items()} if single else batch, deterministic)[0]
-        return (actions[0] if single else actions).cpu().numpy(), state
+            actions = self(batch, deterministic)[0].cpu().numpy()
+        return actions[0] if single else actions, state

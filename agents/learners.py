@@ -29,6 +29,7 @@ class Learner:
         settings: The algorithm's keywords for a given number of rows, that is of SB3 environments.
         per_user: Whether it learns on `PerUser`.
         action_mode: The environment's `action_mode`.
+        defer_charges: The option of that name of `PerUser` or `SB3VecEnv`.
     """
 
     doc: str
@@ -39,6 +40,7 @@ class Learner:
     settings: Callable[[int], dict[str, Any]]
     per_user: bool = False
     action_mode: str = "candidates"
+    defer_charges: bool = True
 
     def rows(self, scenario: Scenario) -> int:
         """How many of SB3's timesteps one step of one network makes."""
@@ -66,7 +68,10 @@ class Learner:
         envs = D2DVectorEnv(
             self.n_envs if n_envs is None else n_envs, scenario, self.action_mode, n_threads=1
         )
-        venv = SB3VecEnv(PerUser(envs) if self.per_user else envs)
+        if self.per_user:
+            venv = SB3VecEnv(PerUser(envs, defer_charges=self.defer_charges))
+        else:
+            venv = SB3VecEnv(envs, self.defer_charges)
         policy = GraphPolicy if self.policy == "GraphPolicy" else self.policy
         algorithm = getattr(stable_baselines3, self.algorithm)
         return algorithm(policy, venv, seed=sb3_seed(seed), device=device, **self.settings(venv.num_envs))
@@ -81,16 +86,45 @@ def sb3_seed(seed: int) -> int:
     return int(np.random.default_rng(check_seed(seed)).integers(limits.FIRST_TRAINING_SEED, 2**32))
 
 
+def _fading(rate: float) -> Callable[[float], float]:
+    """A learning rate that holds for half of the run, then falls to a fiftieth."""
+    return lambda left: rate * min(1.0, 0.02 + 2 * max(left, 0.0))
+
+
+# A choice pays within a step or two once charges are deferred, so all learners discount heavily: a longer horizon
+# adds more noise than signal. PPO makes one pass over each rollout, since new samples cost less than a second pass.
 def _ppo_mlp(rows: int) -> dict[str, Any]:
-    return {"n_steps": 32, "batch_size": 4 * rows, "n_epochs": 4, "gamma": 0.5, "learning_rate": 1e-3}
+    return {
+        "n_steps": 15,
+        "batch_size": 3 * rows // 2 or 2,
+        "n_epochs": 1,
+        "gamma": 0.0,
+        "learning_rate": _fading(3e-3),
+    }
 
 
 def _ppo_graph(rows: int) -> dict[str, Any]:
-    return {"n_steps": 32, "batch_size": 4 * rows, "n_epochs": 2, "gamma": 0.5, "learning_rate": 3e-3}
+    return {
+        "n_steps": 120,  # the networks run in step, so a shorter rollout would see only one part of the episode
+        "batch_size": 120,
+        "n_epochs": 1,
+        "gamma": 0.5,
+        "gae_lambda": 0.5,
+        "clip_range": 0.4,  # the ratio is that of all users' choices together, so it moves further than one user's
+        "learning_rate": _fading(3e-3),
+    }
 
 
 def _dqn(rows: int) -> dict[str, Any]:
-    return {"gamma": 0.5, "batch_size": 256, "train_freq": 1, "buffer_size": 200_000, "learning_rate": 1e-3}
+    return {
+        "gamma": 0.0,
+        "batch_size": 512,
+        "train_freq": 1,
+        "buffer_size": 200_000,
+        "exploration_fraction": 0.3,
+        "exploration_final_eps": 0.02,
+        "learning_rate": _fading(2e-3),
+    }
 
 
 def _sac(rows: int) -> dict[str, Any]:
@@ -99,17 +133,17 @@ def _sac(rows: int) -> dict[str, Any]:
 
 LEARNERS: dict[str, Learner] = {
     "ppo-mlp": Learner(
-        "PPO with an MLP, on a row for each user", 60_000, 4, "PPO", "MlpPolicy", _ppo_mlp, per_user=True
+        "PPO with an MLP, on a row for each user", 48_000, 8, "PPO", "MlpPolicy", _ppo_mlp, per_user=True
     ),
     "ppo-graph": Learner(
-        "PPO with GraphPolicy, on the whole network", 1_000_000, 32, "PPO", "GraphPolicy", _ppo_graph
+        "PPO with GraphPolicy, on the whole network", 288_000, 16, "PPO", "GraphPolicy", _ppo_graph
     ),
     "dqn": Learner(
-        "DQN with an MLP, on a row for each user", 40_000, 4, "DQN", "MlpPolicy", _dqn, per_user=True
+        "DQN with an MLP, on a row for each user", 14_400, 4, "DQN", "MlpPolicy", _dqn, per_user=True
     ),
     "sac": Learner(
         "SAC with an MLP, on the whole network's scores",
-        20_000,
+        9_600,
         8,
         "SAC",
         "MultiInputPolicy",
