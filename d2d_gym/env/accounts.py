@@ -11,12 +11,6 @@ from d2d_gym.network.params import Params
 from d2d_gym.network.state import Air
 
 
-@kernel
-def outcome_of(batch: O.Outcome, b: int) -> O.Outcome:
-    """World b's part."""
-    return O.Outcome(batch.head[b], batch.counts[b], batch.totals[b], batch.per_user[b], batch.load[b])
-
-
 @loop
 def _find_roles(head: np.ndarray, role: np.ndarray) -> None:
     for i in range(len(head)):
@@ -40,10 +34,17 @@ def note_loads(cell: np.ndarray, load: np.ndarray) -> None:
 
 @loop
 def _close(
-    p: Params, t: int, user: np.ndarray, cell: np.ndarray, phi: np.ndarray, work: np.ndarray, out: O.Outcome
+    p: Params,
+    t: int,
+    user: np.ndarray,
+    cell: np.ndarray,
+    phi: np.ndarray,
+    work: np.ndarray,
+    out: O.Outcome,
+    b: int,
 ) -> None:
     """Book step t's energy, add up its reward, and remember its links, roles and loads."""
-    head, counts, totals, each, load = out
+    head, counts, totals, each, load = out.head[b], out.counts[b], out.totals[b], out.per_user[b], out.load[b]
     role, potential = work[0], work[1]
     energy.book(p, each[O.POWER], user)
     _find_roles(head, role)
@@ -62,7 +63,7 @@ def _close(
 
 
 @loop
-def apply(
+def _apply(
     p: Params,
     tables: np.ndarray,
     t: int,
@@ -70,20 +71,30 @@ def apply(
     cell: np.ndarray,
     work: np.ndarray,
     out: O.Outcome,
+    b: int,
 ) -> None:
-    """Play step t on the requests in `out.head`, where distance alone prices a link. `work`, (4, N), is scratch."""
-    phi = work[3]
-    out.counts[O.REJECTED] = O.form_clusters(p, tables, user, out.head, work[0], phi)
-    demand.load_cells(user, out.head, phi, out.load)
-    energy.cluster_power(p, user, out.head, phi, work, out.per_user[O.POWER])
-    O.serve(user, cell, out.head, out.load, out.totals, out.per_user)
-    _close(p, t, user, cell, phi, work, out)
+    head, each, load, phi = out.head[b], out.per_user[b], out.load[b], work[3]
+    out.counts[b, O.REJECTED] = O.form_clusters(p, tables, user, head, work[0], phi)
+    demand.load_cells(user, head, phi, load)
+    energy.cluster_power(p, user, head, phi, work, each[O.POWER])
+    O.serve(user, cell, head, load, out.totals[b], each)
+    _close(p, t, user, cell, phi, work, out, b)
 
 
 @kernel
-def apply_coupled(p: Params, t: int, user: np.ndarray, cell: np.ndarray, air: Air, out: O.Outcome) -> None:
+def apply(
+    p: Params, tables: np.ndarray, t: int, user: np.ndarray, cell: np.ndarray, out: O.Outcome, b: int
+) -> None:
+    """Play world b's step t on the requests in `out.head`, where distance alone prices a link."""
+    _apply(p, tables, t, user, cell, np.empty((4, user.shape[1])), out, b)
+
+
+@kernel
+def apply_coupled(
+    p: Params, t: int, user: np.ndarray, cell: np.ndarray, air: Air, out: O.Outcome, b: int
+) -> None:
     """The same where a scenario `needs_gains`."""
-    head, counts, totals, each, load = out
+    head, counts, totals, each, load = out.head[b], out.counts[b], out.totals[b], out.per_user[b], out.load[b]
     work, link = np.empty((3, len(head))), np.empty((coupled.LINK_ROWS, len(head)))
     counts[O.REJECTED] = O.form_linked(p, user, air, head)
     totals[O.ERROR] = coupled.price_clusters(p, user, cell, air, head, link, np.bool_(True))
@@ -95,7 +106,7 @@ def apply_coupled(p: Params, t: int, user: np.ndarray, cell: np.ndarray, air: Ai
     sharing = p.by_load and not _all_direct(head)
     if sharing:  # a member's share rests on what its own cellular links would now cost
         measured.measure(p, user, cell, air)
-    _close(p, t, user, cell, link[sidelink.PHI], work, out)
+    _close(p, t, user, cell, link[sidelink.PHI], work, out, b)
     if sharing:
         reward.credit_side_effects(p, user, cell, air, head, link, totals, each)
 

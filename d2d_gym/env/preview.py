@@ -40,15 +40,14 @@ def what_if(snapshot: Snapshot, head: Any) -> dict[str, Any]:
     action = checked_choices([head], (1, n), n, "assignment")[0]
     user, cell, p = snapshot.user.copy(), snapshot.cell.copy(), snapshot.params[0]
     batch = O.empty_outcome(1, n, cell.shape[1])
-    out = O.Outcome(*(part[0] for part in batch))
-    O.read_requests(_NO_CANDIDATES, action, True, out.head)
+    O.read_requests(_NO_CANDIDATES, action, True, batch.head[0])
     if (air := snapshot.air) is None:
-        accounts.apply(p, snapshot.model.tables, snapshot.step + 1, user, cell, np.empty((4, n)), out)
+        accounts.apply(p, snapshot.model.tables, snapshot.step + 1, user, cell, batch, 0)
     else:
         air = air._replace(
             **{name: getattr(air, name).copy() for name in ("activity", "busy", "heard", "harm")}
         )
-        accounts.apply_coupled(p, snapshot.step + 1, user, cell, air, out)
+        accounts.apply_coupled(p, snapshot.step + 1, user, cell, air, batch, 0)
     if s.reward is not None:
         apply_own_reward(copy.deepcopy(s.reward), snapshot, batch, 0)
-    return batch.info(0) | {"reward": out.totals.item(O.REWARD), "episode_seed": snapshot.episode_seed}
+    return batch.info(0) | {"reward": batch.totals.item(O.REWARD), "episode_seed": snapshot.episode_seed}

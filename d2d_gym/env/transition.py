@@ -11,7 +11,7 @@ from d2d_gym.env.observe import Seen
 from d2d_gym.env.outcome import Outcome, read_requests
 from d2d_gym.env.threads import claim
 from d2d_gym.jit import announced, kernel, loop
-from d2d_gym.network import channel, coupled, demand, energy, links, measured, sidelink, traffic
+from d2d_gym.network import coupled, d2d_channel, demand, energy, links, measured, sidelink, traffic
 from d2d_gym.network import rows as R
 from d2d_gym.network.candidates import find_candidates
 from d2d_gym.network.params import Model, Params
@@ -21,13 +21,23 @@ from d2d_gym.network.state import Air, State, Surroundings, air_of, surroundings
 ACT, BEGIN, LOOK = range(3)  # apply an action; set up step 0 of a freshly drawn world; only observe
 
 
-@loop
-def _price_direct(p: Params, user: np.ndarray, cell: np.ndarray, head: np.ndarray, phi: np.ndarray) -> None:
-    """Powers and loads without clustering. `head` and `phi` are scratch."""
+@kernel
+def _price_direct(p: Params, user: np.ndarray, cell: np.ndarray) -> None:
+    """Powers and loads without clustering."""
+    head, phi = np.empty(user.shape[1], np.int64), np.empty(user.shape[1])
     for i in range(len(head)):
         head[i], phi[i] = i, 0.0
     energy.price_direct(p, user)
     demand.load_cells(user, head, phi, cell[R.DIRECT_DL :])
+
+
+@kernel
+def _offer_candidates(
+    p: Params, tables: np.ndarray, user: np.ndarray, index: np.ndarray, out: np.ndarray
+) -> None:
+    phi = np.empty(index.shape)
+    find_candidates(p, tables, user, index, phi)
+    observe.observe_candidates(p, user, index, phi, out)
 
 
 @loop
@@ -38,7 +48,7 @@ def _observe(p: Params, t: int, user: np.ndarray, cell: np.ndarray, seen: Seen, 
 
 
 @announced("the simulator")
-@kernel
+@loop
 def advance(
     thread: int,
     runs: np.ndarray,
@@ -52,8 +62,7 @@ def advance(
     field: np.ndarray | None,
 ) -> None:
     """Advance each world that `thread` claims. `field` is the shadowing, or None."""
-    p, tables, (_, n, n_candidates) = model.params[0], model.tables, state.candidates.shape
-    work, everyone, phi = np.empty((4, n)), np.empty(n, np.int64), np.empty((n, n_candidates))
+    p, tables = model.params[0], model.tables
     while True:
         b = claim(thread, runs)
         if b < 0:
@@ -62,17 +71,16 @@ def advance(
         if todo[b] == ACT:
             state.clock[b] += 1
             read_requests(candidates, actions[b], by_assignment, outcome.head[b])
-            accounts.apply(p, tables, state.clock[b], user, cell, work, accounts.outcome_of(outcome, b))
+            accounts.apply(p, tables, state.clock[b], user, cell, outcome, b)
         if todo[b] != LOOK:
             links.move(p, state.paths[b], state.clock[b], user)
             traffic.offer(state.offered[b], state.clock[b], user)
             links.connect(p, tables, state.sites[b], cell.shape[1], None if field is None else field[b], user)
-            _price_direct(p, user, cell, everyone, work[0])
+            _price_direct(p, user, cell)
         if todo[b] == BEGIN:
             accounts.note_loads(cell, cell[R.DIRECT_DL :])
-        find_candidates(p, tables, user, candidates, phi)
+        _offer_candidates(p, tables, user, candidates, seen.candidates[b])
         observe.observe_mask(p, user, candidates, by_assignment, seen.action_mask[b])
-        observe.observe_candidates(p, user, candidates, phi, seen.candidates[b])
         _observe(p, state.clock[b], user, cell, seen, b)
 
 
@@ -108,15 +116,15 @@ def advance_coupled(
         if todo[b] == ACT:
             state.clock[b] += 1
             read_requests(candidates, actions[b], by_assignment, outcome.head[b])
-            accounts.apply_coupled(p, state.clock[b], user, cell, air, accounts.outcome_of(outcome, b))
+            accounts.apply_coupled(p, state.clock[b], user, cell, air, outcome, b)
         if todo[b] != LOOK:
             links.remember_phi(user)
             links.move(p, state.paths[b], state.clock[b], user)
             traffic.offer(state.offered[b], state.clock[b], user)
             coupled.attach(p, tables, state.sites[b], cell.shape[1], field[b], around, user, air.site_gain)
-            channel.d2d_gains(p, tables, around, user, air.d2d_gain)
+            d2d_channel.d2d_gains(p, tables, around, user, air.d2d_gain)
             coupled.price_clusters(p, user, cell, air, everyone, link, todo[b] == BEGIN)
-            _price_direct(p, user, cell, everyone, link[0])
+            _price_direct(p, user, cell)
             if p.by_load:
                 measured.measure(p, user, cell, air)
             links.note_trend(user)

@@ -19,15 +19,55 @@ from d2d_gym.jit.cache import Cache
 from d2d_gym.jit.lowering import Compiler
 
 
-class _Unoptimised(codegen.JITCodeLibrary):
+class _Library(codegen.JITCodeLibrary):
     def _optimize_functions(self, ll_module: Any) -> None:
-        ll_module.data_layout = self._codegen._data_layout
+        ll_module.data_layout = self._codegen._data_layout  # the passes on the whole module do the rest
 
-    def _optimize_final_module(self) -> None:
-        pass
+    def _take_in_callees(self) -> None:
+        """Link each of our functions below this one, once. What Numba made itself is left for it to link."""
+        waiting, self._linking_libraries, names, seen = self._linking_libraries, [], [], set()
+        while waiting:
+            if (library := waiting.pop()) in seen:
+                continue
+            seen.add(library)
+            if not isinstance(library, _Unoptimised) or library.whole:
+                self._linking_libraries.append(library)
+                continue
+            waiting += library._linking_libraries
+            names += [
+                f.name
+                for f in library._final_module.functions
+                if f.linkage.name == "external" and not f.is_declaration
+            ]
+            self._final_module.link_in(library._final_module, preserve=True)
+        for name in names:
+            self._final_module.get_function(name).linkage = "linkonce_odr"
 
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
+        self._take_in_callees()
+        super().finalize()
+
+
+class _Unoptimised(_Library):
+    whole = False  # it has taken in its callees, for a caller that is not ours
+
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        if not self.whole:
+            self._take_in_callees()
+            for library in self._linking_libraries:
+                self._final_module.link_in(library._get_module_for_linking(), preserve=True)
+            self.whole = True
+        return super()._get_module_for_linking()
+
+
+class _EntryCompiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Library(self.state.targetctx.codegen(), "entry")
+        self.state.library.enable_object_caching()
 
 
 class _CalleeCompiler(Compiler):
@@ -72,7 +112,7 @@ class Entry(CPUDispatcher):
 
     def __init__(self, py_func: Any, locals: dict[str, Any], targetoptions: dict[str, Any]) -> None:
         self._callee: _Callee | None = None
-        super().__init__(py_func, locals, targetoptions, Compiler)
+        super().__init__(py_func, locals, targetoptions, _EntryCompiler)
         self._cache = Cache(py_func, targetoptions)
 
     @property

@@ -4,6 +4,7 @@ Numba spends some fifty instructions on `user[ROW, i]`, and most of a compile go
 Whatever is not handled here takes Numba's own way, and so does everything under NUMBA_BOUNDSCHECK=1.
 """
 
+from types import CodeType
 from typing import Any
 
 from llvmlite import ir as llvm
@@ -135,7 +136,9 @@ class Compiler(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         """The passes, in order."""
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        kept = ((step, words) for step, words in pipeline.passes if step not in _SKIPPED)
+        nests = any(isinstance(constant, CodeType) for constant in self.state.func_id.code.co_consts)
+        skipped = _SKIPPED if nests else (*_SKIPPED, untyped_passes.InlineClosureLikes)
+        kept = ((step, words) for step, words in pipeline.passes if step not in skipped)
         pipeline.passes = [
             (_Lowering if step is typed_passes.NativeLowering else step, words) for step, words in kept
         ]

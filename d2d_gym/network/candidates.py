@@ -5,6 +5,7 @@ skips every tile and head that is out of range or too far away to improve on any
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,12 @@ _MARGIN = 1 + 1e-9  # covers the bits that the index took
 _DEPTH = 8
 _X, _Y, _DL_SHARE, _ID = range(4)  # rows of a tile's lanes
 _LEFT, _RIGHT, _BOTTOM, _TOP, _CHEAPEST = range(5)  # rows of the tiles' boxes
+
+
+@formula
+def _fill(values: np.ndarray, value: float) -> None:
+    for k in range(len(values)):
+        values[k] = value
 
 
 @kernel
@@ -42,7 +49,8 @@ def _tile_order(user: np.ndarray) -> np.ndarray:
     strips = larger(int64(1), smaller(count, int64(math.sqrt(count / TILE * height / width) + 0.5)))
     columns = larger(int64(1), count // (2 * strips))
     place, start = np.empty(user.shape[1], np.int64), np.empty(strips * columns + 1, np.int64)
-    start[:] = 0
+    for k in range(len(start)):
+        start[k] = 0
     for i in range(user.shape[1]):
         if user[R.PRESENT, i]:
             strip = int64((user[R.Y, i] - bottom) / height * strips)
@@ -112,7 +120,7 @@ def _rank(
         x, y, row = user[R.X, heads[h]], user[R.Y, heads[h]], distances[h * TILE :]
         for lane in range(width):
             row[lane] = (lanes[_X, lane] - x) ** 2 + (lanes[_Y, lane] - y) ** 2
-    d2d_cost(p, tables, distances[:size], keys[:size])
+    d2d_cost(p, tables, distances, keys[:size])
     for h in range(len(heads)):
         j, row = heads[h], keys[h * TILE :]
         phi_dl, phi_ul = user[R.PHI_DL, j], user[R.PHI_UL, j]
@@ -121,7 +129,7 @@ def _rank(
             cost = _NO_HEAD if lanes[_ID, lane] == j else smaller(cost, _NO_HEAD)
             row[lane] = from_bits(bits_of(cost) & ~_INDEX | j)
     if len(heads) % 2:
-        keys[size : size + TILE] = _NO_HEAD
+        _fill(keys[size : size + TILE], _NO_HEAD)
         size += TILE
     _merge(keys[:size], best, width)
 
@@ -168,9 +176,26 @@ def find_candidates(
     boxes, tile_phi, lanes = np.empty((5, n_tiles)), np.empty(n_tiles), np.empty((4, TILE))
     work, heads = np.empty((2, larger(int64(TILE * TILE), n * n_candidates))), np.empty(TILE, np.int64)
     best = np.empty(-(-n_candidates // _DEPTH) * _DEPTH * TILE)
+    _find(p, tables, user, order, (boxes, tile_phi, lanes, work, heads, best), index, phi.reshape(phi.size))
+
+
+@loop
+def _find(
+    p: Params,
+    tables: np.ndarray,
+    user: np.ndarray,
+    order: np.ndarray,
+    scratch: Any,
+    index: np.ndarray,
+    phi: np.ndarray,
+) -> None:
+    (boxes, tile_phi, lanes, work, heads, best), (n, n_candidates) = scratch, index.shape
+    n_tiles = len(tile_phi)
     worst = best[(n_candidates - 1) * TILE : n_candidates * TILE]
     _measure_tiles(user, order, boxes)
-    index[:] = -1
+    for i in range(n):
+        for k in range(n_candidates):
+            index[i, k] = -1
     for tile in range(n_tiles):
         own = order[tile * TILE : (tile + 1) * TILE]
         for lane in range(TILE):
@@ -178,7 +203,7 @@ def find_candidates(
             offered = user[R.RATE_DL, i] + user[R.RATE_UL, i]
             lanes[_X, lane], lanes[_Y, lane], lanes[_ID, lane] = user[R.X, i], user[R.Y, i], i
             lanes[_DL_SHARE, lane] = user[R.RATE_DL, i] / offered if offered > 0 else 1.0
-        best[:] = _NO_HEAD
+        _fill(best, _NO_HEAD)
         _rank(p, tables, user, lanes, own, work, best)
         limit = 0.0
         for key in worst:
@@ -187,7 +212,7 @@ def find_candidates(
             work[0, t] = _gap_m2(
                 boxes, tile, boxes[_LEFT, t], boxes[_RIGHT, t], boxes[_BOTTOM, t], boxes[_TOP, t]
             )
-        d2d_cost(p, tables, work[0, :n_tiles], tile_phi)
+        d2d_cost(p, tables, work[0], tile_phi)
         for t in range(n_tiles):
             if t != tile and tile_phi[t] + boxes[_CHEAPEST, t] <= limit:
                 others = order[t * TILE : (t + 1) * TILE]
@@ -202,4 +227,4 @@ def find_candidates(
             work[0, i * n_candidates + k] = (
                 distance_m2(user, i, index[i, k]) if index[i, k] >= 0 else math.inf
             )
-    d2d_cost(p, tables, work[0, : phi.size], phi.reshape(phi.size))
+    d2d_cost(p, tables, work[0], phi)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from d2d_gym.jit import float32, formula, int64, kernel, loop
-from d2d_gym.network import channel, links, measured, sidelink
 from d2d_gym.network import interference as I
+from d2d_gym.network import links, measured, sidelink, site_channel
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.params import Params
@@ -26,7 +26,7 @@ def attach(
     gain: np.ndarray,
 ) -> None:
     """Fill `gain`, (S, W), associate each user as at full load, and price its links under fixed interference."""
-    channel.site_gains(p, tables, sites, field, around, user, gain)
+    site_channel.site_gains(p, tables, sites, field, around, user, gain)
     heard = np.empty((links.HEARD_ROWS, gain.shape[1]))
     links.clear(heard)
     for s in range(len(sites)):

@@ -54,3 +54,9 @@ def deal(state: np.ndarray, shares: np.ndarray, n: int) -> np.ndarray:
         groups[i] = groups[other]
         groups[other] = group
     return groups
+
+
+@kernel
+def dealt(seed: int, part: int, shares: np.ndarray, n: int) -> np.ndarray:
+    """`deal` from the start of one part's stream."""
+    return deal(stream(seed, part), shares, n)

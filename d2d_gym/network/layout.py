@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d2d_gym.jit import kernel, loop
+from d2d_gym.jit import int64, kernel, loop
 from d2d_gym.network import draws
 from d2d_gym.network.rows import MACRO, SMALL
 from d2d_gym.scenario import Scenario, Site
@@ -115,7 +115,7 @@ def drop_small_cells(
     seed: int, distance_m: float, macro_gap_m: float, gap_m: float, sites: np.ndarray
 ) -> bool:
     """Move each small cell to a uniform point of its macro's hexagon that keeps both gaps; False if none does."""
-    state = draws.stream(seed, draws.SITES)
+    state = draws.stream(seed, int64(draws.SITES))
     macro_x = macro_y = 0.0
     for s in range(len(sites)):
         if sites[s, 2] == MACRO:

@@ -6,7 +6,16 @@ import numpy as np
 
 from d2d_gym.jit import formula, kernel, loop
 from d2d_gym.network import draws
-from d2d_gym.network.layout import HEXAGON, RECTANGLE, SEVEN_HEXAGONS, Region, contains, random_point
+from d2d_gym.network.layout import (
+    DISC,
+    HEXAGON,
+    NINETEEN_HEXAGONS,
+    RECTANGLE,
+    SEVEN_HEXAGONS,
+    Region,
+    contains,
+    random_point,
+)
 from d2d_gym.network.radio import smaller
 
 _MAX_TURNS = 1000  # in one step
@@ -23,18 +32,12 @@ def _mirrored(offset: float, half: float) -> float:
 @loop
 def _bounce(state: np.ndarray, region: Region, x: float, y: float, stride_m: float) -> tuple[float, float]:
     """One step in a region too small for a straight one: turn at each edge until the stride is used up."""
-    shape, centre_x, centre_y, half_width, half_height = region
     for _ in range(_MAX_BOUNCES):
         heading = 2 * math.pi * draws.uniform(state)
         dx, dy = math.cos(heading), math.sin(heading)
-        if shape == RECTANGLE:  # random turns would get nowhere in a corridor, so its walls are mirrors
-            if half_width * half_height == 0:
-                dx, dy = math.copysign(1.0, dx), math.copysign(1.0, dy)
-            x, y = x - centre_x + stride_m * dx, y - centre_y + stride_m * dy
-            return centre_x + _mirrored(x, half_width), centre_y + _mirrored(y, half_height)
         if contains(region, x + stride_m * dx, y + stride_m * dy):
             return x + stride_m * dx, y + stride_m * dy
-        part = smaller(stride_m, 2 * (half_width + half_height))
+        part = smaller(stride_m, 2 * (region[3] + region[4]))
         for _ in range(_HALVINGS):
             part /= 2
             if contains(region, x + part * dx, y + part * dy):
@@ -42,35 +45,48 @@ def _bounce(state: np.ndarray, region: Region, x: float, y: float, stride_m: flo
     return x, y
 
 
-@formula
-def _reach_m(region: Region) -> float:
-    """How far the region reaches from its centre: the longest stride that fits wherever a user stands."""
-    shape, _, _, half_width, half_height = region
-    if shape == RECTANGLE:
-        return math.sqrt(half_width**2 + half_height**2)
-    if shape <= HEXAGON:
+@loop
+def _billiard(state: np.ndarray, region: Region, stride_m: float, path: np.ndarray) -> None:
+    """Walk in a rectangle whose walls are mirrors, since random turns would get nowhere in a corridor."""
+    _, centre_x, centre_y, half_width, half_height = region
+    (x, y), heading = random_point(state, region), 2 * math.pi * draws.uniform(state)
+    dx, dy = math.cos(heading), math.sin(heading)
+    if half_width * half_height == 0:  # on a line, all of the stride is along it
+        dx, dy = math.copysign(1.0, dx), math.copysign(1.0, dy)
+    for t in range(len(path)):
+        path[t, 0] = centre_x + _mirrored(x - centre_x + t * stride_m * dx, half_width)
+        path[t, 1] = centre_y + _mirrored(y - centre_y + t * stride_m * dy, half_height)
+
+
+def _reach_m(region: np.ndarray) -> float:
+    """How far a region reaches from its centre: the longest stride that fits wherever a user stands."""
+    shape, _, _, half_width, half_height = region.tolist()
+    if shape in (DISC, HEXAGON):
         return half_height
-    half_side = half_height / (5 if shape == SEVEN_HEXAGONS else 8)
-    return math.sqrt(half_width**2 + half_side**2)
+    return math.hypot(
+        half_width, half_height / {RECTANGLE: 1, SEVEN_HEXAGONS: 5, NINETEEN_HEXAGONS: 8}[shape]
+    )
 
 
 @loop
-def _random_direction(state: np.ndarray, region: Region, stride_m: float, path: np.ndarray) -> None:
-    """Hit and bounce: walk straight, and draw a new heading whenever the next step would leave the region."""
+def _random_direction(state: np.ndarray, region: Region, stride_m: float, path: np.ndarray) -> bool:
+    """Hit and bounce: walk straight, and draw a new heading whenever the next step would leave the region.
+
+    Return False if some step found no heading that fits.
+    """
     x, y = random_point(state, region)
     dx = dy = math.inf
-    cramped = stride_m > _reach_m(region)
     for t in range(len(path)):
         path[t, 0], path[t, 1] = x, y
-        for _ in range(0 if cramped else _MAX_TURNS):
+        for _ in range(_MAX_TURNS):
             if contains(region, x + dx, y + dy):
                 x, y = x + dx, y + dy
                 break
             heading = 2 * math.pi * draws.uniform(state)
             dx, dy = stride_m * math.cos(heading), stride_m * math.sin(heading)
         else:
-            cramped = True
-            x, y = _bounce(state, region, x, y, stride_m)
+            return False
+    return True
 
 
 @loop
@@ -102,34 +118,53 @@ def _random_waypoint(
             goal_x, goal_y = random_point(state, region)
 
 
-@kernel
-def _homes(seed: int, shares: np.ndarray, n: int) -> np.ndarray:
-    return draws.deal(draws.stream(seed, draws.HOTSPOTS), shares, n)
+@formula
+def _region(row: np.ndarray) -> Region:
+    return row[0], row[1], row[2], row[3], row[4]
 
 
-@kernel
-def _setting_out(seed: int, i: int, row: np.ndarray) -> tuple[np.ndarray, Region]:
-    return draws.stream(seed, draws.MOVEMENT + ((i + 1) << 8)), (row[0], row[1], row[2], row[3], row[4])
+@formula
+def _part(i: int) -> int:
+    """User i's own random stream."""
+    return draws.MOVEMENT + ((i + 1) << 8)
 
 
 @kernel
 def _walk_straight(
-    seed: int, regions: np.ndarray, shares: np.ndarray, stride_m: float, paths: np.ndarray
+    seed: int, homes: np.ndarray, stride_m: float, cramped: np.ndarray, paths: np.ndarray
+) -> bool:
+    """Move the users who are not `cramped`, and mark those who turn out to be; return whether any is."""
+    found = False
+    for i in range(len(homes)):
+        if not cramped[i]:
+            cramped[i] = not _random_direction(
+                draws.stream(seed, _part(i)), _region(homes[i]), stride_m, paths[:, i]
+            )
+        found |= cramped[i]
+    return found
+
+
+@kernel
+def _walk_cramped(
+    seed: int, homes: np.ndarray, stride_m: float, cramped: np.ndarray, paths: np.ndarray
 ) -> None:
-    homes = _homes(seed, shares, paths.shape[1])
-    for i in range(paths.shape[1]):
-        state, region = _setting_out(seed, i, regions[homes[i]])
-        _random_direction(state, region, stride_m, paths[:, i])
+    for i in range(len(homes)):
+        state, region = draws.stream(seed, _part(i)), _region(homes[i])
+        if cramped[i] and region[0] == RECTANGLE:
+            _billiard(state, region, stride_m, paths[:, i])
+        elif cramped[i]:
+            x, y = random_point(state, region)
+            for t in range(len(paths)):
+                paths[t, i, 0], paths[t, i, 1] = x, y
+                x, y = _bounce(state, region, x, y, stride_m)
 
 
 @kernel
 def _walk_to_waypoints(
-    seed: int, regions: np.ndarray, shares: np.ndarray, stride_m: float, pause_steps: float, paths: np.ndarray
+    seed: int, homes: np.ndarray, stride_m: float, pause_steps: float, paths: np.ndarray
 ) -> None:
-    homes = _homes(seed, shares, paths.shape[1])
-    for i in range(paths.shape[1]):
-        state, region = _setting_out(seed, i, regions[homes[i]])
-        _random_waypoint(state, region, stride_m, pause_steps, paths[:, i])
+    for i in range(len(homes)):
+        _random_waypoint(draws.stream(seed, _part(i)), _region(homes[i]), stride_m, pause_steps, paths[:, i])
 
 
 def walk(
@@ -142,7 +177,11 @@ def walk(
     paths: np.ndarray,
 ) -> None:
     """Deal the users to regions and move each inside its own. Only the model in use is compiled."""
+    groups = draws.dealt(seed, draws.HOTSPOTS, shares, paths.shape[1])
+    homes = regions[groups]
     if waypoints:
-        _walk_to_waypoints(seed, regions, shares, stride_m, pause_steps, paths)
-    else:
-        _walk_straight(seed, regions, shares, stride_m, paths)
+        _walk_to_waypoints(seed, homes, stride_m, pause_steps, paths)
+        return
+    cramped = np.array([stride_m > _reach_m(region) for region in regions])[groups]
+    if _walk_straight(seed, homes, stride_m, cramped, paths):
+        _walk_cramped(seed, homes, stride_m, cramped, paths)

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.jit import float32, formula, int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
-from d2d_gym.network.channel import wrapped_m2
+from d2d_gym.network.geometry import wrapped_m2
 from d2d_gym.network.measured import from_others
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio import larger, link_cost, smaller

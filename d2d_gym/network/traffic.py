@@ -16,13 +16,6 @@ from d2d_gym.scenario.parts import MOST_BPS
 
 
 @kernel
-def _deal_classes(seed: int, shares: np.ndarray, rates_bps: np.ndarray, user: np.ndarray) -> None:
-    classes = draws.deal(draws.stream(seed, draws.TRAFFIC), shares, user.shape[1])
-    for i in range(user.shape[1]):
-        user[R.CLASS_DL, i], user[R.CLASS_UL, i] = rates_bps[classes[i], 0], rates_bps[classes[i], 1]
-
-
-@kernel
 def _silence(seed: int, busy_share: float, memory: float, offered: np.ndarray) -> None:
     """Zero the rates between sessions. Sessions and gaps last exponentially long, and are read at each step.
 
@@ -64,7 +57,8 @@ class TrafficModel:
         if not isinstance(s.traffic, tuple):
             offered[:] = self._checked(s.traffic.rates(np.random.default_rng([seed, draws.TRAFFIC]), s))
             return
-        _deal_classes(seed, self._shares, self._rates_bps, user)
+        classes = draws.dealt(seed, draws.TRAFFIC, self._shares, s.n_users)
+        user[R.CLASS_DL : R.CLASS_UL + 1] = self._rates_bps.take(classes, axis=0).T
         if self._in_sessions:
             offered[:] = user[R.CLASS_DL : R.CLASS_UL + 1].T
             memory = math.exp(-s.step_s / s.session_s - s.step_s / s.session_gap_s)
