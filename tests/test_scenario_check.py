@@ -5,9 +5,9 @@ import pytest
 from PIL import Image
 from trace_cases import INPUTS, proposals, write
 
-from d2d_gym import PRESETS, Scenario, TraceMobility
+from d2d_gym import PRESETS, Scenario, Site, TraceMobility
 from d2d_gym.cli import main
-from d2d_gym.render.trace_map import trace_moves
+from d2d_gym.render.trace_map import draw_map, trace_moves
 
 CROWD = (INPUTS / "small_crowd.csv").read_text()
 
@@ -64,15 +64,14 @@ def test_it_says_why_no_pair_gains_and_the_advice_works(check):
 
 @pytest.mark.parametrize("env", PRESETS)
 def test_a_preset_is_checked_without_a_file_and_raises_no_doubt(capsys, env):
-    assert main(["scenario", "--check", "--env", env]) == 0
+    assert main(["scenario", "--check", "--env", env, "--users", "40"]) == 0
     out = capsys.readouterr().out
     assert out.startswith(f"{env} is a valid scenario") and "warning" not in out
 
 
 def test_the_drawing_shows_the_trace_where_the_simulator_puts_it(check, tmp_path):
     walk = "t,id,x,y\n0,a,1000,0\n50,a,1100,0\n60,a,,\n70,a,1100,40\n0,b,1000,40\n70,b,1000,20"
-    sectors = "sites = [{ x_m = 0, y_m = 0, azimuth_deg = 90 }]\n"
-    for text in ("trace = 'walk.csv'", sectors):
+    for text in ("trace = 'walk.csv'", "sites = [[0, 0]]"):
         check(text, "--draw", str(tmp_path / "map.png"), walk=walk)
         pixels = np.asarray(Image.open(tmp_path / "map.png").convert("RGB")).astype(int)[
             :-120
@@ -83,3 +82,16 @@ def test_the_drawing_shows_the_trace_where_the_simulator_puts_it(check, tmp_path
     moves = trace_moves(TraceMobility(tmp_path / "walk.csv"), Scenario())
     assert moves.tolist() == [[[-50, -20], [50, -20]], [[50, 20], [50, 20]], [[-50, 20], [-50, 0]]]
     assert main(["scenario", "--draw", str(tmp_path / "map.gif")]) == 2
+
+
+def test_a_sector_is_drawn_clockwise_from_north(tmp_path):
+    scenario = Scenario(sites=[Site(0, 0, azimuth_deg=90)])
+    draw_map(tmp_path / "map.png", scenario, scenario.sites, np.zeros((0, 2, 2)), "")
+    pixels = np.asarray(Image.open(tmp_path / "map.png").convert("RGB")).astype(int)[:-120]
+    redness = pixels[..., 0] - pixels[..., 2]
+    mast, needle = (
+        np.argwhere(redness > 150).mean(axis=0),
+        np.argwhere((redness > 60) & (redness < 90)).mean(axis=0),
+    )
+    down, right = needle - mast
+    assert right > 8 and abs(down) < 4

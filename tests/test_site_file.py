@@ -54,6 +54,7 @@ def test_ordinary_lists(name, count):
     [
         (INPUTS / "sites_xy_degrees.csv").read_text(),
         "1,10.000,50.0001\n2,10.014,50.0001",
+        "a,7,10.000,50.000,900,5\nb,7,10.014,50.000,900,5",
         "name,Site Lat,Site Long\na,50,10\nb,50,10.014",
     ],
 )

@@ -201,7 +201,7 @@ def test_ids_in_several_files(tmp_path):
         ("t,x,y\n0,0,0\n\n1,,3", r"b\.csv, line 4: one of the two"),
         ("t,lon,lat\n0,10,50", r"b\.csv: its coordinates are of another kind than those of .*a\.csv"),
         ("t,x,y\n2020-01-01,0,0", r"b\.csv: its times are of another kind"),
-        ("Notes on the walks", r"b\.csv: found no columns .*; to leave files out"),
+        ("Notes on the walks", r"b\.csv, line 1: found no columns .*; to leave files out"),
     ],
 )
 def test_the_file_at_fault_is_named(tmp_path, second, message):

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
 from d2d_gym.io.traces import Trace, TraceMobility
+from d2d_gym.network import layout
 from d2d_gym.scenario import Scenario, Site
 
 _TRIAL_STEPS = 200
@@ -88,8 +89,8 @@ def summary(s: Scenario, trial: Trial) -> dict[str, str]:
     }
     if s.sites:
         lines["sites"] = _describe_sites(s.sites)
-    classes = (f"{c.share:.0%} {c.name or 'at'} {c.dl_bps / 1e3:,g}/{c.ul_bps / 1e3:,g}" for c in _classes(s))
-    lines["traffic"] = ", ".join(classes) + " kbit/s down/up"
+    lines["radio"] = f'channel = "{s.channel}", interference = "{s.interference}"'
+    lines["traffic"] = _describe_traffic(s)
     if isinstance(s.mobility, TraceMobility):
         lines["mobility"] = _describe_trace(s.mobility, s)
     else:
@@ -102,8 +103,12 @@ def summary(s: Scenario, trial: Trial) -> dict[str, str]:
     return lines
 
 
-def _classes(s: Scenario) -> tuple:
-    return s.traffic if isinstance(s.traffic, tuple) else ()
+def _describe_traffic(s: Scenario) -> str:
+    if not isinstance(s.traffic, tuple):
+        return f"own model {type(s.traffic).__name__}"
+    classes = (f"{c.share:.0%} {c.name or 'at'} {c.dl_bps / 1e3:,g}/{c.ul_bps / 1e3:,g}" for c in s.traffic)
+    sessions = f", in sessions of {s.session_s:g} s with gaps of {s.session_gap_s:g} s" * (s.session_s > 0)
+    return f"{', '.join(classes)} kbit/s down/up{sessions}"
 
 
 def _trace_doubts(mobility: TraceMobility, s: Scenario) -> Iterator[str]:
@@ -215,10 +220,10 @@ def draw(path: Path, s: Scenario) -> None:
     if not sites or not traced:  # a trace that misses the area cannot be run, but is worth seeing
         env = D2DClusterEnv(s.replace(mobility="random-direction") if traced else s)
         env.reset(seed=0)
-        worlds = env.simulator.worlds
+        worlds, azimuths = env.simulator.worlds, layout.antennas(s)[:, layout.AZIMUTH]
         sites = sites or tuple(
-            Site(x, y, "small" if tier else "macro", k < s.n_cells)
-            for k, (x, y, tier) in enumerate(worlds.sites[0])
+            Site(x, y, "small" if tier else "macro", k < s.n_cells, None if np.isnan(azimuth) else azimuth)
+            for k, ((x, y, tier), azimuth) in enumerate(zip(worlds.sites[0], azimuths, strict=True))
         )
     if isinstance(s.mobility, TraceMobility):
         moves, label = trace_moves(s.mobility, s), s.mobility.trace.path.name

@@ -93,9 +93,10 @@ def position_advice(table: Table, taken: Container[int]) -> str:
     """The message for a table without known position columns. It proposes two that are not `taken`."""
     problem = f"found no columns x and y, or lon and lat, among {table.headings}"
     problem = problem if any(table.header) else "the table has no header"
+    sample = table.sample()
     numbers = {
         k: values
-        for k, cells in enumerate(table.sample())
+        for k, cells in enumerate(sample)
         if k not in taken and not table.is_chosen(k) and (values := as_numbers(cells)) is not None
     }
     hinted = [[k for k in numbers if re.search(hint, table.names[k])][:1] for hint in ("lon|lng", "lat")]
@@ -103,9 +104,12 @@ def position_advice(table: Table, taken: Container[int]) -> str:
         return f"{problem}: {table.proposal({'lon': hinted[0][0], 'lat': hinted[1][0]})}"
     hinted = [[k for k in numbers if re.search(f"^{axis}|{axis}$", table.names[k])][:1] for axis in "xy"]
     fractional = [k for k, values in numbers.items() if is_fine(values, 0)]
-    pair = hinted[0] + hinted[1] if all(hinted) else fractional[:2] if fractional[1:] else list(numbers)[-2:]
+    if len(fractional) < 2:  # such as 50.000
+        fractional = [k for k in numbers if re.search("[.,]", "".join(sample[k]))]
+    others = list(numbers)[-2:] if len(numbers) <= 3 else []
+    pair = hinted[0] + hinted[1] if all(hinted) else fractional[:2] if fractional[1:] else others
     if len(set(pair)) < 2:
-        return f"{problem}: rename them, or set columns"
+        return f"{problem}: name them in a header, or in the option columns"
     xy = np.stack([numbers[k] for k in pair], 1)
     if not (in_range(xy) and is_fine(xy) and spacing(xy) < 0.05):
         return f"{problem}: if these are the position {table.proposal(dict(zip('xy', pair, strict=True)))}"

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from d2d_gym.io.advice import note
@@ -30,9 +31,13 @@ def _compact(item: dict[str, Any]) -> Any:
     return item
 
 
-def _is_point(point: Any) -> bool:
-    pair = point[:2] if isinstance(point, list) else ()
-    return len(pair) == 2 and all(type(value) in (int, float) and abs(value) < 1e15 for value in pair)
+def _position(point: Any) -> tuple[float, float] | None:
+    """Some exports put the numbers in quotes."""
+    with suppress(TypeError, ValueError, OverflowError):
+        x, y = map(float, point[:2] if isinstance(point, list) else ())
+        if abs(x) + abs(y) < 1e15:
+            return x, y
+    return None
 
 
 def rows(path: FilePath, text: str) -> Iterator[Sequence[Any]]:
@@ -53,10 +58,11 @@ def rows(path: FilePath, text: str) -> Iterator[Sequence[Any]]:
     kept = [name for name in names if re.sub(r"[\W_]", "", name.lower()) not in _POSITIONS][:_MOST_PROPERTIES]
     yield [*(("lon", "lat") if degrees else ("x (m)", "y (m)")), *kept]
     for number, (points, properties) in enumerate(features, 1):
-        if not isinstance(points, list) or not all(map(_is_point, points)):
+        places = list(map(_position, points)) if isinstance(points, list) else [None]
+        if None in places:
             raise error_at(path, None, f"the coordinates of feature {number} are not two finite numbers")
         values = [None if isinstance(v := properties.get(name), dict | _Feature) else v for name in kept]
-        for x, y, *_ in points:
+        for x, y in filter(None, places):
             if mercator:
                 x, y = math.degrees(x / EQUATOR_M), math.degrees(math.asin(math.tanh(y / EQUATOR_M)))
             yield [x, y, *values]

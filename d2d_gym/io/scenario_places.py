@@ -86,7 +86,7 @@ def _stored_trace(path: Any, options: dict[str, Any], digest: Any) -> Trace:
 
 def read_places(changes: dict[str, Any], base: Scenario, folder: Path) -> None:
     """Replace `sites` and `trace` among the changes by what their files hold, both on one map."""
-    load, trace, placing, given = None, None, {}, ReadOptions()
+    load, trace, given = None, None, ReadOptions()
     if "trace" in changes:
         known = (*TraceMobility.OPTIONS, "digest")
         path, placing = _path_and_options("trace", changes.pop("trace"), known, folder)

@@ -112,7 +112,7 @@ class _Reader:
         """Its files for one country come without the header."""
         table, names = self.table, _OPENCELLID.split()
         bare = not any(table.header) and len(names) - 1 <= len(table.header) <= len(names)
-        if bare and {cell.upper() for cell in table.sample()[0]} <= _OPENCELLID_RADIOS:
+        if bare and {cell.upper() for cell in table.sample()[0]} & _OPENCELLID_RADIOS:
             table.rename(names)
 
     def _column(self, role: str) -> int | None:

@@ -122,7 +122,11 @@ class Table:
 
     def proposal(self, roles: Mapping[str, int | None], **options: Any) -> str:
         """The advice to add these roles, by index or None for "no such column", to the `columns` option."""
-        named = {k: name for k, name in enumerate(self.header) if name and self.header.count(name) == 1}
+        named = {
+            k: name
+            for k, name in enumerate(self.header)
+            if 0 < len(name) <= 40 and self.header.count(name) == 1
+        }
         added = {role: "" if k is None else named.get(k, k + 1) for role, k in roles.items()}
         return setting(columns=self._chosen | added, **options)
 

@@ -73,7 +73,8 @@ def draw_map(path: Path, scenario: Scenario, sites: Sequence[Site], moves: np.nd
         axes.add_collection(lines)
         axes.plot([], [], color=_TRACE, label=label)
     if still.any():
-        axes.scatter(*np.unique(moves[still, 0], axis=0).T, 6, _TRACE, linewidths=0, label="standing")
+        x, y = np.unique(moves[still, 0], axis=0).T
+        axes.scatter(x, y, 6, _TRACE, linewidths=0, label="standing")
     x_min, y_min, x_max, y_max = scenario.bounds_m
     hexagons = isinstance(scenario.area, str) and not (scenario.sites and scenario.area == "auto")
     area = Rectangle(

@@ -121,8 +121,8 @@ def _scales(table: Table, columns: dict[str, int], axes: list[str], samples: Sam
     unit = given or ("" if "point" in axes else unit_of(table, columns[axes[0]]))
     samples.geographic = True if "lon" in axes or unit == "deg" else False if unit else None
     if "point" in axes:  # the standard has x first; Rome's taxis, as id;time;point without a header, do not
-        rome = not any(table.header) and len(table.header) == 3 and table.delimiter == ";"
-        samples.point_order = "lat-lon" if rome else "lon-lat"
+        rome = len(table.header) == 3 and table.delimiter == ";"
+        samples.point_order = "lon-lat" if any(table.header) else "lat-lon" if rome else "unknown"
         return [METRES[given or "m"]] * 2
     if samples.geographic:
         return [Fraction(1)] * 2

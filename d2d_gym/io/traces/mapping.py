@@ -55,10 +55,15 @@ def _is_geographic(frame: Frame, t_s: np.ndarray, xy: np.ndarray, linked: np.nda
     return False
 
 
-def _longitude_first(frame: Frame, xy: np.ndarray) -> np.ndarray:
+def _longitude_first(frame: Frame, xy: np.ndarray, line: float) -> np.ndarray:
     order = frame.options.order
     if order is None and frame.point_order:
         order = degrees.evident_order(xy)
+        if order is None and frame.point_order == "unknown":
+            choices = (
+                f"for the longitude {setting(order='lon-lat')}; for the latitude {setting(order='lat-lon')}"
+            )
+            raise frame.error(line, f"which comes first in a point is not stated: {choices}")
         if order is None:
             order = frame.point_order
             warn(frame.path, degrees.assumed_order(xy, order))
@@ -122,7 +127,7 @@ def to_metres(
     """The kept samples' positions in metres, the origin if they were degrees, and a mask of the kept ones."""
     options, kept = frame.options, np.ones(len(xy), bool)
     if geographic := _is_geographic(frame, t_s, xy, linked, lines.min()):
-        xy = _longitude_first(frame, xy)
+        xy = _longitude_first(frame, xy, lines.min())
     if options.around:
         kept = _around(frame, xy, options.around, geographic)
     elif geographic:

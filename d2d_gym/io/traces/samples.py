@@ -37,7 +37,7 @@ class Samples:
         self.values = array("d")
         self.ends = array("q")  # rows after which the node is absent until its next
         self.geographic: bool | None = False  # what the file says; None if x and y could be degrees
-        self.point_order: str | None = None  # the likelier order, if the positions are WKT points
+        self.point_order: str | None = None  # for WKT points, the likelier order or "unknown"
         self.gps = False  # a receiver's log, in which stray fixes and repeated seconds are usual
         self.dated = False  # whether times are microseconds since 1970
         self.named = True  # False if the file holds one node and does not name it
