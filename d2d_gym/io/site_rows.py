@@ -187,7 +187,7 @@ class _Reader:
             unit = METRES.get(unit_of(self.table, self.traits["height"]), METRES["m"])
             heights = scaled(np.array(self._parsed(chunk, "height", _height)), unit)
             odd = (heights < _HEIGHTS_M[0]) | (heights > _HEIGHTS_M[1])
-            self.ignored["height"].update(cells["height"][k].strip() for k in np.flatnonzero(odd))
+            self.ignored["height"].update(cells["height"][k].strip() for k in np.flatnonzero(odd).tolist())
             rows["height"] = np.where(odd, np.nan, heights)
         if "azimuth" in cells:
             angles = [found or (np.nan,) for found in self._parsed(chunk, "azimuth", _angles)]

@@ -13,7 +13,7 @@ from d2d_gym.io.traces.times import Calendar
 from d2d_gym.io.traces.xmlfile import XmlReader
 
 _PLT_PREAMBLE = 6
-_PLT_COLUMNS = {"lat": 1, "lon": 2, "date": 6, "time": 7, "id": ""}
+_PLT_COLUMNS: dict[str, str | int] = {"lat": 1, "lon": 2, "date": 6, "time": 7, "id": ""}
 _PLT_ROW = np.dtype([("lat", float), ("lon", float), ("new", float), ("date", "U11"), ("time", "U16")])
 _PLT_BATCH = 8192
 
