@@ -29,6 +29,8 @@ from d2d_gym.evaluation import PolicyFailedWarning, Wrapped, load_comparison, lo
 from d2d_gym.io.scenario_file import dump_scenario
 from d2d_gym.wrappers import PerUser
 
+pytestmark = pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
+
 SEED = 2
 TASK = SMALL.replace(n_candidates=2)  # with few choices, enough users stay direct for requests to hold
 

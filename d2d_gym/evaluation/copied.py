@@ -132,6 +132,7 @@ class Copy:
         self._packed = file.getvalue()
 
     def __call__(self, env: Any) -> Any:
+        """A new copy of the wrapper, around `env`."""
         layer, inside = self._kind.__new__(self._kind), list(layers(env))
         parts = dict(enumerate([inside[-1].simulator, *reversed(inside)]))
         parts |= {self._depth - 1: env, self._depth: layer}

@@ -88,7 +88,7 @@ def why_misfit(model: Any, env: Any) -> str | None:
     if shapes(theirs) != shapes(ours):
         return f"the model observes {shapes(theirs)}, but the scenario gives {shapes(ours)}"
     flat: list[Any] = [spaces.flatten_space(space) for space in (theirs, ours)]
-    if not np.array_equal(*([box.low, box.high] for box in flat)):
+    if not np.array_equal([flat[0].low, flat[0].high], [flat[1].low, flat[1].high]):
         return (
             "the model's observations have other bounds than the scenario's, as under NormalizeObservation, whose "
             "statistics only the training environment holds: give that, as in Wrapped(model, env=env)"

@@ -158,6 +158,7 @@ class Missing:
         self.what = what
 
     def __call__(self, *arguments: Any) -> NoReturn:
+        """Refuse to be played."""
         raise InputError(f"the stored scenario only names {self.what}: put the real one in with `replace`")
 
     paths = rates = __call__  # as a model of mobility or of traffic

@@ -43,6 +43,7 @@ class Normalise:
         self._kind, self._state = type(statistics), copy.deepcopy(state)
 
     def __call__(self, venv: VecEnv) -> VecNormalize:
+        """A new copy of the wrapper, around `venv`."""
         layer = self._kind.__new__(self._kind)
         layer.__setstate__(copy.deepcopy(self._state))
         layer.set_venv(venv)
