@@ -52,22 +52,40 @@ class StandardLinear(nn.Linear):
         return nn.functional.linear(x, weight, self.bias - weight @ self.mean.clone())
 
 
-class GraphNetwork(nn.Module):
-    """Scores each edge from its own columns and both of its ends, and staying direct from the node alone."""
+class Round(nn.Module):
+    """Updates each edge from both of its ends, and scores the edges and staying direct."""
 
-    def __init__(self, space: spaces.Dict, node_width: int, edge_width: int, n_candidates: int) -> None:
+    def __init__(self, node_width: int, edge_width: int) -> None:
+        super().__init__()
+        self.as_member = nn.Linear(node_width, edge_width, bias=False)
+        self.as_head = nn.Linear(node_width, edge_width, bias=False)
+        self.join = nn.Linear(edge_width, 1, bias=False)
+        self.direct = nn.Linear(node_width, 1)
+
+    def forward(self, hidden: Tensor, links: Tensor, head: Tensor) -> tuple[Tensor, Tensor]:
+        """From nodes (M, width), edges (K, M, width) and their heads (K · M,): new edges, and logits (1 + K, M)."""
+        of_heads = self.as_head(hidden).index_select(0, head).view_as(links)
+        links = (of_heads + self.as_member(hidden)).add_(links).relu_()
+        return links, torch.cat([self.direct(hidden).T, self.join(links)[..., 0]])
+
+
+class GraphNetwork(nn.Module):
+    """Rounds of scoring. Between two, each user hears what it is likely to ask for, and to be asked for."""
+
+    def __init__(
+        self, space: spaces.Dict, node_width: int, edge_width: int, n_candidates: int, n_rounds: int
+    ) -> None:
         super().__init__()
         users, candidates, time = (space[key].shape[-1] for key in ("users", "candidates", "time"))  # type: ignore[index]
         self.n_candidates = n_candidates
         self.node = StandardLinear(users + time, node_width)
         self.edge = StandardLinear(candidates, edge_width)
-        self.as_member = nn.Linear(node_width, edge_width, bias=False)
-        self.as_head = nn.Linear(node_width, edge_width, bias=False)
-        self.join = nn.Linear(edge_width, 1, bias=False)
-        self.direct = nn.Linear(node_width, 1)
+        self.first = Round(node_width, edge_width)
+        self.later = nn.ModuleList(Round(node_width, edge_width) for _ in range(n_rounds - 1))
+        self.hear = nn.ModuleList(nn.Linear(node_width + 2 * edge_width, node_width) for _ in self.later)
         self.node_value = StandardLinear(users + time + candidates, node_width)
         self.value = nn.Linear(node_width, 1)
-        nn.init.constant_(self.direct.bias, DIRECT_BIAS)
+        nn.init.constant_(self.first.direct.bias, DIRECT_BIAS)
         for parameter in self.value.parameters():
             nn.init.zeros_(parameter)
 
@@ -87,9 +105,14 @@ class GraphNetwork(nn.Module):
         edges = edges.flatten(1, 2)
 
         hidden = self.node(nodes).relu_()
-        links = self.as_head(hidden).index_select(0, head).add_(self.edge(edges.flatten(0, 1)))
-        links = (links.view(*empty.shape, -1) + self.as_member(hidden)).relu_()  # (K, M, edge_width)
-        logits = torch.cat([self.direct(hidden).T, self.join(links)[..., 0] + FORBIDDEN * empty])
+        links, logits = self.first(hidden, self.edge(edges.flatten(0, 1)).unflatten(0, empty.shape), head)
+        logits[1:] += FORBIDDEN * empty
+        for hear, score in zip(self.hear, self.later, strict=True):
+            requests = logits.softmax(0)[1:, :, None] * links
+            received = torch.zeros_like(links[0]).index_add_(0, head, requests.flatten(0, 1))
+            hidden = hear(torch.cat([hidden, requests.sum(0), received], -1)).relu_()
+            links, change = score(hidden, links, head)
+            logits = logits + change
         log_p = logits.log_softmax(0)
 
         # The critic also sees the edge that each user is expected to take, which explains much of the reward.
@@ -110,6 +133,7 @@ class GraphPolicy(ActorCriticPolicy):
         node_width: Hidden units for each user.
         edge_width: Hidden units for each edge.
         n_candidates: How many of its best candidates a user considers at most. The cost grows with it.
+        n_rounds: Rounds of scoring. With 1, a user knows only of itself and its candidates.
         **kwargs: Those of `ActorCriticPolicy`, of which only the optimizer's apply.
 
     Raises:
@@ -126,12 +150,18 @@ class GraphPolicy(ActorCriticPolicy):
         node_width: int = 24,
         edge_width: int = 16,
         n_candidates: int = 4,
+        n_rounds: int = 2,
         **kwargs: Any,
     ) -> None:
         slots = observation_space.get("candidates") if isinstance(observation_space, spaces.Dict) else None
         if slots is None or set(getattr(action_space, "nvec", ())) != {slots.shape[1] + 1}:  # type: ignore[index]
             raise InputError('GraphPolicy needs the whole network\'s Dict and action_mode="candidates"')
-        self.sizes = {"node_width": node_width, "edge_width": edge_width, "n_candidates": n_candidates}
+        self.sizes = {
+            "node_width": node_width,
+            "edge_width": edge_width,
+            "n_candidates": n_candidates,
+            "n_rounds": n_rounds,
+        }
         if min(self.sizes.values()) < 1:
             raise InputError(f"each of GraphPolicy's sizes must be at least 1, got {self.sizes}")
         if unused := [

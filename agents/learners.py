@@ -91,28 +91,25 @@ def _fading(rate: float) -> Callable[[float], float]:
     return lambda left: rate * min(1.0, 0.02 + 2 * max(left, 0.0))
 
 
-# A choice pays within a step or two once charges are deferred, so all learners discount heavily: a longer horizon
-# adds more noise than signal. PPO makes one pass over each rollout, since new samples cost less than a second pass.
+# Once charges are deferred a choice pays within a few steps, so a longer horizon adds more noise than signal.
+_PPO: dict[str, Any] = {
+    "n_steps": 120,  # the networks run in step, so a shorter rollout would see only one part of the episode
+    "n_epochs": 1,  # new samples cost less than a second pass over the old
+    "gamma": 0.8,
+    "gae_lambda": 0.3,
+    "learning_rate": _fading(3e-3),
+}
+
+
 def _ppo_mlp(rows: int) -> dict[str, Any]:
-    return {
-        "n_steps": 15,
-        "batch_size": 3 * rows // 2 or 2,
-        "n_epochs": 1,
-        "gamma": 0.0,
-        "learning_rate": _fading(3e-3),
-    }
+    from torch import nn
+
+    return _PPO | {"batch_size": 4 * rows, "ent_coef": 0.02, "policy_kwargs": {"activation_fn": nn.ReLU}}
 
 
 def _ppo_graph(rows: int) -> dict[str, Any]:
-    return {
-        "n_steps": 120,  # the networks run in step, so a shorter rollout would see only one part of the episode
-        "batch_size": 120,
-        "n_epochs": 1,
-        "gamma": 0.5,
-        "gae_lambda": 0.5,
-        "clip_range": 0.4,  # the ratio is that of all users' choices together, so it moves further than one user's
-        "learning_rate": _fading(3e-3),
-    }
+    # The ratio and the entropy are those of all users' choices together, and so larger than one user's.
+    return _PPO | {"batch_size": 120, "clip_range": 0.4, "ent_coef": 0.002}
 
 
 def _dqn(rows: int) -> dict[str, Any]:
@@ -133,10 +130,10 @@ def _sac(rows: int) -> dict[str, Any]:
 
 LEARNERS: dict[str, Learner] = {
     "ppo-mlp": Learner(
-        "PPO with an MLP, on a row for each user", 48_000, 8, "PPO", "MlpPolicy", _ppo_mlp, per_user=True
+        "PPO with an MLP, on a row for each user", 48_000, 4, "PPO", "MlpPolicy", _ppo_mlp, per_user=True
     ),
     "ppo-graph": Learner(
-        "PPO with GraphPolicy, on the whole network", 288_000, 16, "PPO", "GraphPolicy", _ppo_graph
+        "PPO with GraphPolicy, on the whole network", 192_000, 16, "PPO", "GraphPolicy", _ppo_graph
     ),
     "dqn": Learner(
         "DQN with an MLP, on a row for each user", 14_400, 4, "DQN", "MlpPolicy", _dqn, per_user=True

@@ -30,7 +30,7 @@ def model():
     with torch.no_grad():
         for parameter in model.policy.parameters():
             parameter += 0.3 * torch.randn_like(parameter)
-        model.policy.network.direct.bias -= 2
+        model.policy.network.first.direct.bias -= 2
     model.policy.set_training_mode(False)
     return model
 
@@ -56,15 +56,23 @@ def test_renumbering_the_users_renumbers_the_choices(model):
 
 
 @torch.no_grad()
-def test_a_user_sees_its_candidates_and_nobody_else(model):
+def test_in_one_round_a_user_sees_its_candidates_and_nobody_else(model):
+    network = GraphPolicy(model.observation_space, model.action_space, lambda _: 0, n_rounds=1).eval().network
     seen = observed()
     asking = (candidate_index(seen)[..., :4] == 3).any(axis=-1) & (np.arange(3) == 1)[:, None]
-    before = model.policy.network(tensors(seen))[0].exp()
+    before = network(tensors(seen))[0].exp()
     seen["users"][1, 3] += 0.1
-    changed = (model.policy.network(tensors(seen))[0].exp() != before).any(dim=0).numpy()
-    assert changed[asking].any()
+    changed = (network(tensors(seen))[0].exp() != before).any(dim=0).numpy()
+    assert asking.any() and changed[asking].all()
     asking[1, 3] = True
     assert not changed[~asking].any()
+
+
+@torch.no_grad()
+def test_a_network_does_not_see_the_others_of_its_batch(model):
+    seen = observed()
+    alone = model.policy.network(tensors({key: value[2:] for key, value in seen.items()}))[0]
+    assert_allclose(model.policy.network(tensors(seen))[0][:, 2:].exp(), alone.exp(), atol=1e-5)
 
 
 @torch.no_grad()
