@@ -110,7 +110,8 @@ def test_a_zip_under_vecnormalize_needs_its_statistics_and_finds_them(place, nam
     assert score(Wrapped(path, vecnormalize=False)) != expected
 
 
-def test_statistics_are_named_on_the_command_line_and_doubted_if_saved_apart(tmp_path):
+def test_statistics_are_named_on_the_command_line_and_doubted_if_saved_apart(tmp_path, monkeypatch):
+    monkeypatch.setattr("d2d_gym.evaluation.report.save_figures", lambda comparison, folder: [])
     model = trained(venv := VecNormalize(dummy(FlattenObservation)))
     path, expected = saved(model, tmp_path), by_hand(model, frozen(venv))
     venv.save(tmp_path / "vecnormalize.pkl")

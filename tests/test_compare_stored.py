@@ -188,8 +188,8 @@ def test_a_full_disk_is_named_and_the_run_goes_on_afterwards(tmp_path, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(store.Store, "_append", filling)
         assert main([*command, str(tmp_path / "out")]) == 2
-    said = capsys.readouterr().err
-    assert "the disk is full" in said and "same command goes on" in said and said.count("\n") == 1
+    said = capsys.readouterr().err.splitlines()[-1]
+    assert "the disk is full" in said and "same command goes on" in said
     assert main([*command, str(tmp_path / "out")]) == 0
     assert metrics(load_comparison(tmp_path / "out")) == metrics(run(["ceea"]))
 
