@@ -13,14 +13,13 @@ from d2d_gym.agents import Settings, load_agent
 from d2d_gym.agents.general_trainer import GeneralTrainer
 from d2d_gym.agents.learners import LEARNERS
 from d2d_gym.agents.storage import read_checkpoint, save_checkpoint
-from d2d_gym.env.simulator import ACTION_MODES
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
 from d2d_gym.network.worlds import Worlds
 from d2d_gym.training import Run
 from d2d_gym.training.progress import Progress
 
-ALGOS = [name for name, learner in LEARNERS.items() if learner.action_mode in ACTION_MODES]
+ALGOS = list(LEARNERS)
 
 
 @pytest.fixture(autouse=True)
