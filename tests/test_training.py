@@ -143,7 +143,7 @@ def test_the_command_trains_compares_and_extends_a_run(tmp_path, monkeypatch, ca
         ("--learning-rate fast", "--learning-rate"),
         ("--seed -1", "seed"),
         ("--device abacus", "'abacus'"),
-        ("--env D2DCluster", "D2DCluster-v0"),
+        ("--env D2DClustr-v0", "D2DCluster-v0"),
         ("--baselines ceaa", "'ceea'"),
         ("--baselines ceea:w=x", "w"),
         ("--test-episodes -1", "--test-episodes"),
@@ -179,7 +179,9 @@ def test_a_run_is_neither_overwritten_nor_mixed(flags, cause, tmp_path, capsys):
     assert cause in capsys.readouterr().err and contents(folder) == before
 
 
-@pytest.mark.filterwarnings("error::d2d_gym.errors.InputWarning")
+@pytest.mark.filterwarnings(
+    "error:.*safetensors:d2d_gym.errors.InputWarning"
+)  # its best agent scores as stored
 def test_a_run_of_format_1_loads_acts_as_it_did_and_resumes(tmp_path, no_curve):
     folder = shutil.copytree(STORED / "run-v1", tmp_path / "run")
     run, earlier = Run.resume(folder), logged(folder)

@@ -80,7 +80,8 @@ def test_the_printed_command_finishes_a_comparison_that_ctrl_c_stopped(monkeypat
     command = capsys.readouterr().err.split("Go on with: ")[1].splitlines()[0]
     assert main(shlex.split(command)[1:]) == 0
     assert [path.name for path in Path("my run").glob("comparison*")] == ["comparison"]
-    assert [row["policy"] for row in read_csv("my run/comparison/episodes.csv")][-3:] == ["my cs"] * 3
+    rows = read_csv("my run/comparison/episodes.csv")
+    assert sorted(row["seed"] for row in rows if row["policy"] == "my cs") == ["0", "1", "2"]
 
     # Other flags ask for another comparison, and the first is kept.
     assert main(["train", "--resume", "my run", *FLAGS.split(), "--baselines=none", "--test-episodes=1"]) == 0
