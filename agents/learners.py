@@ -133,14 +133,14 @@ LEARNERS: dict[str, Learner] = {
         "PPO with an MLP, on a row for each user", 48_000, 4, "PPO", "MlpPolicy", _ppo_mlp, per_user=True
     ),
     "ppo-graph": Learner(
-        "PPO with GraphPolicy, on the whole network", 192_000, 16, "PPO", "GraphPolicy", _ppo_graph
+        "PPO with GraphPolicy, on the whole network", 144_000, 16, "PPO", "GraphPolicy", _ppo_graph
     ),
     "dqn": Learner(
-        "DQN with an MLP, on a row for each user", 14_400, 4, "DQN", "MlpPolicy", _dqn, per_user=True
+        "DQN with an MLP, on a row for each user", 9_600, 4, "DQN", "MlpPolicy", _dqn, per_user=True
     ),
     "sac": Learner(
         "SAC with an MLP, on the whole network's scores",
-        9_600,
+        4_800,
         8,
         "SAC",
         "MultiInputPolicy",
