@@ -62,7 +62,8 @@ def test_a_constant_in_another_file_is_noticed(fresh, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "value"), [(observe, "_USER", 2 * observe._USER), (rows, "GAIN", 1)]
+    ("module", "name", "value"),
+    [(observe, "_USER", (2 * observe._USER[0], observe._USER[1])), (rows, "GAIN", 1)],
 )
 def test_the_simulators_fingerprint_follows_scales_and_rows(monkeypatch, module, name, value):
     before = cache.baked_in(advance)

@@ -59,13 +59,18 @@ EXTENDED_FEATURES: dict[str, Scales] = {
 }
 _ALL = {key: FEATURES[key] | EXTENDED_FEATURES[key] for key in FEATURES}
 
+
+def _row(name: str, scales: Scales) -> Any:
+    return namedtuple(name, scales)
+
+
 # Compiled code fills a row by keyword, so a column that it forgets or misspells does not compile.
-UserRow: Any = namedtuple("UserRow", USER_FEATURES)  # type: ignore[misc]
-CandidateRow: Any = namedtuple("CandidateRow", CANDIDATE_FEATURES)  # type: ignore[misc]
-CellRow: Any = namedtuple("CellRow", CELL_FEATURES)  # type: ignore[misc]
-UserExtra: Any = namedtuple("UserExtra", EXTENDED_FEATURES["users"])  # type: ignore[misc]
-CandidateExtra: Any = namedtuple("CandidateExtra", EXTENDED_FEATURES["candidates"])  # type: ignore[misc]
-CellExtra: Any = namedtuple("CellExtra", EXTENDED_FEATURES["cells"])  # type: ignore[misc]
+UserRow = _row("UserRow", USER_FEATURES)
+CandidateRow = _row("CandidateRow", CANDIDATE_FEATURES)
+CellRow = _row("CellRow", CELL_FEATURES)
+UserExtra = _row("UserExtra", EXTENDED_FEATURES["users"])
+CandidateExtra = _row("CandidateExtra", EXTENDED_FEATURES["candidates"])
+CellExtra = _row("CellExtra", EXTENDED_FEATURES["cells"])
 
 
 def divisors(scales: Scales) -> np.ndarray:

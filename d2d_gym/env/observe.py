@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.env import columns as C
-from d2d_gym.jit import float32, formula, int64, loop
+from d2d_gym.jit import formula, hot, int64, loop
 from d2d_gym.network import coupled, energy, measured, sidelink
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
@@ -13,9 +13,15 @@ from d2d_gym.network.demand import clustering_gain, route_prbs
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio import distance_m2
 
-_USER, _CANDIDATE, _CELL = (C.divisors(C.FEATURES[key]) for key in ("users", "candidates", "cells"))
-_USER_EXTRA, _CANDIDATE_EXTRA, _CELL_EXTRA = (
-    C.divisors(C.EXTENDED_FEATURES[key]) for key in ("users", "candidates", "cells")
+_RUN = 16  # rows that are scaled in one vectorised loop
+_USER, _CANDIDATE, _CELL = (
+    (np.tile(C.divisors(basic), _RUN), np.tile(C.divisors(basic | C.EXTENDED_FEATURES[key]), _RUN))
+    for key, basic in ((key, C.FEATURES[key]) for key in ("users", "candidates", "cells"))
+)
+_USER_WIDTH, _CANDIDATE_WIDTH, _CELL_WIDTH = (
+    len(C.USER_FEATURES),
+    len(C.CANDIDATE_FEATURES),
+    len(C.CELL_FEATURES),
 )
 
 
@@ -30,15 +36,26 @@ class Seen(NamedTuple):
 
 
 @formula
-def _show(out: np.ndarray, divisors: np.ndarray, row: Any) -> None:
+def _put(out: np.ndarray, first: int, row: Any) -> None:
     for f in range(len(row)):
-        value = float32(row[f])
-        out[f] = value / (divisors[0, f] + abs(value)) if divisors[1, f] else value
+        out[first + f] = row[f]
+
+
+@loop
+@hot
+def _scale(values: np.ndarray, width: int, divisors: tuple[np.ndarray, np.ndarray]) -> None:
+    """Turn flat rows of `width` columns, basic or extended, from their units into what is shown."""
+    table = divisors[0] if divisors[0].shape[1] == _RUN * width else divisors[1]
+    constant, slope = table[0], table[1]
+    for first in range(0, len(values), len(constant)):
+        run = values[first : first + len(constant)]
+        for f in range(len(run)):
+            run[f] /= constant[f] + slope[f] * abs(run[f])
 
 
 @loop
 def observe_users(p: Params, user: np.ndarray, cell: np.ndarray, out: np.ndarray) -> None:
-    """Fill the basic columns of `out`, (N, columns)."""
+    """Fill the basic columns of `out`, (N, columns), and scale all of them."""
     per_s = 1 / (p.n_steps * p.step_s)
     for i in range(user.shape[1]):
         k, here = int64(user[R.SERVING, i]), user[R.PRESENT, i]
@@ -70,11 +87,12 @@ def observe_users(p: Params, user: np.ndarray, cell: np.ndarray, out: np.ndarray
             was_member=1.0 * (user[R.ROLE, i] == R.MEMBER),
             cell=(k + 1) / cell.shape[1],
         )
-        _show(out[i], _USER, row)
+        _put(out[i], 0, row)
+    _scale(out.reshape(out.size), out.shape[1], _USER)
 
 
 @formula
-def _show_candidate(
+def _put_candidate(
     p: Params, user: np.ndarray, i: int, j: int, phi: float, spared_w: tuple[float, float], out: np.ndarray
 ) -> None:
     draw = energy.add(energy.cellular_draw(p, user, j, j), energy.relay_draw(p, user, i, j, phi))
@@ -86,11 +104,11 @@ def _show_candidate(
         head_allowance_w=energy.allowance_j(p, user, j) * (1 / (p.n_steps * p.step_s)),
         index=(j + 1) / user.shape[1],
     )
-    _show(out, _CANDIDATE, row)
+    _put(out, 0, row)
 
 
 @formula
-def _show_nothing(out: np.ndarray) -> None:
+def _put_nothing(out: np.ndarray) -> None:
     for f in range(len(out)):
         out[f] = 0.0
 
@@ -103,14 +121,15 @@ def observe_candidates(
     for i in range(len(index)):
         for k in range(index.shape[1]):
             if index[i, k] >= 0:
-                _show_candidate(p, user, i, index[i, k], phi[i, k], (0.0, 0.0), out[i, k])
+                _put_candidate(p, user, i, index[i, k], phi[i, k], (0.0, 0.0), out[i, k])
             else:
-                _show_nothing(out[i, k])
+                _put_nothing(out[i, k])
+    _scale(out.reshape(out.size), out.shape[2], _CANDIDATE)
 
 
 @loop
 def observe_cells(cell: np.ndarray, out: np.ndarray) -> None:
-    """Fill the basic columns of `out`, (C, columns)."""
+    """Fill the basic columns of `out`, (C, columns), and scale all of them."""
     for k in range(cell.shape[1]):
         prbs = cell[R.PRBS, k]
         row = C.CellRow(
@@ -119,7 +138,8 @@ def observe_cells(cell: np.ndarray, out: np.ndarray) -> None:
             prbs=prbs,
             small=cell[R.TIER, k],
         )
-        _show(out[k], _CELL, row)
+        _put(out[k], 0, row)
+    _scale(out.reshape(out.size), out.shape[1], _CELL)
 
 
 @loop
@@ -159,17 +179,16 @@ def observe_links(
     out: np.ndarray,
 ) -> None:
     """Fill all columns of `out`, (N, K, columns), from the links that `sidelink.find_candidates` chose."""
-    basic = _CANDIDATE.shape[1]
     for i in range(len(index)):
         for k in range(index.shape[1]):
             j, e = index[i, k], i * index.shape[1] + k
             if j < 0:
-                _show_nothing(out[i, k])
+                _put_nothing(out[i, k])
                 continue
-            _show_candidate(
+            _put_candidate(
                 p, user, i, j, link[sidelink.PHI, e], coupled.spared_w(p, user, i, link, e), out[i, k]
             )
-            if out.shape[2] > basic:
+            if out.shape[2] > _CANDIDATE_WIDTH:
                 row = C.CandidateExtra(
                     harm_prbs=measured.harm_prbs(
                         user, cell, air, i, j, link[sidelink.HEAD_W, e], link[sidelink.MEMBER_W, e]
@@ -178,7 +197,8 @@ def observe_links(
                     same_cell=1.0 * (user[R.SERVING, i] == user[R.SERVING, j]),
                     was_link=1.0 * (user[R.LAST_HEAD, i] == j + 1),
                 )
-                _show(out[i, k, basic:], _CANDIDATE_EXTRA, row)
+                _put(out[i, k], _CANDIDATE_WIDTH, row)
+    _scale(out.reshape(out.size), out.shape[2], _CANDIDATE)
 
 
 @loop
@@ -191,8 +211,8 @@ def observe_extended(
     users: np.ndarray,
     cells: np.ndarray,
 ) -> None:
-    """Fill the extended columns of the users and the cells, if the arrays have them."""
-    if users.shape[1] == _USER.shape[1]:
+    """Fill the extended columns of the users and the cells, if the arrays have them. It comes before the basic ones."""
+    if users.shape[1] == _USER_WIDTH:
         return
     for i in range(user.shape[1]):
         k, here = int64(user[R.SERVING, i]), user[R.PRESENT, i]
@@ -204,7 +224,7 @@ def observe_extended(
             d2d_interference=here * air.heard[k, i] / p.noise_d2d_w,
             indoor=here * phone[S.INDOOR, i],
         )
-        _show(users[i, _USER.shape[1] :], _USER_EXTRA, row)
+        _put(users[i], _USER_WIDTH, row)
     for k in range(cell.shape[1]):
         of_cell = C.CellExtra(
             last_load_dl=cell[R.LAST_DL, k] / cell[R.PRBS, k],
@@ -212,4 +232,4 @@ def observe_extended(
             ul_interference=air.busy[S.UL_NOISE, k] / p.noise_ul_w - 1,
             dl_spill=air.busy[S.DL_SPILL, k],
         )
-        _show(cells[k, _CELL.shape[1] :], _CELL_EXTRA, of_cell)
+        _put(cells[k], _CELL_WIDTH, of_cell)

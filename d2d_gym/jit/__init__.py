@@ -43,11 +43,17 @@ def reduction(function: F) -> F:
     return _compile(function, _nrt=False, fastmath={"contract", "reassoc"})
 
 
+def hot(function: F) -> F:
+    """Put below `loop` where a profile points. It then takes longer to compile, and may use no negative index."""
+    function.hot = True  # type: ignore[attr-defined]
+    return function
+
+
 def single(function: F) -> F:
     """Make a function's float literals `float32`, so that `float32` arguments keep their precision and speed.
 
     Put it below `loop` or `formula`. An int literal or a Python float from outside still widens to `float64`.
-    Its array indices may not be negative: the test for that would keep a loop from being vectorised.
+    The function is `hot` too.
     """
 
     def narrowed(constant: Any) -> Any:
@@ -56,8 +62,7 @@ def single(function: F) -> F:
         return np.float32(constant) if isinstance(constant, float) else constant
 
     function.__code__ = function.__code__.replace(co_consts=narrowed(function.__code__.co_consts))
-    function.single = True  # type: ignore[attr-defined]
-    return function
+    return hot(function)
 
 
 def announced(what: str) -> Callable[[F], F]:

@@ -35,9 +35,9 @@ class _Lower(lowering.Lower):
     def pre_lower(self) -> None:
         super().pre_lower()
         function = self.func_ir.func_id.func
-        self._counts_from_end = not getattr(function, "single", False)
+        self._hot = getattr(function, "hot", False)
         loops = analysis.compute_cfg_from_blocks(self.blocks).loops().values()
-        self._backward = {(label, loop.header) for loop in loops for label in loop.body}
+        self._backward = {(label, loop.header) for loop in loops for label in loop.body if not self._hot}
         self._hints = _LoopHints(self.module)
         if loops and "alwaysinline" not in self.function.attributes:
             self.function.attributes.add(
@@ -65,7 +65,7 @@ class _Lower(lowering.Lower):
                 continue
             at = b.extract_value(indices, axis) if isinstance(index_kind, types.BaseTuple) else indices
             at = self.context.cast(b, at, kinds[axis], types.intp)
-            if kinds[axis].signed and self._counts_from_end:
+            if kinds[axis].signed and not self._hot:
                 at = b.select(b.icmp_signed("<", at, at.type(0)), b.add(at, size), at)
             offset = b.add(b.mul(offset, size, flags=["nsw"]), at, flags=["nsw"]) if axis else at
         return b.gep(b.extract_value(value, _DATA), [offset], inbounds=True)

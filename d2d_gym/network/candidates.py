@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.jit import formula, int64, kernel, loop
+from d2d_gym.jit import formula, hot, int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio import d2d_cost, distance_m2, larger, smaller
@@ -86,7 +86,19 @@ def _measure_tiles(user: np.ndarray, order: np.ndarray, boxes: np.ndarray) -> No
             boxes[row, tile] = value
 
 
+@formula
+@hot
+def _sink(kept: np.ndarray, lane: int, a: float, b: float) -> tuple[float, float]:
+    """Sort two keys into _DEPTH places of a lane, and return the two that fall out."""
+    for place in range(_DEPTH):
+        key = kept[place * TILE + lane]
+        key, a = smaller(key, a), larger(key, a)
+        kept[place * TILE + lane], b = smaller(key, b), larger(key, b)
+    return a, b
+
+
 @loop
+@hot
 def _merge(keys: np.ndarray, best: np.ndarray, width: int) -> None:
     """Sink rows of keys through each lane's sorted best, two rows and _DEPTH places at a time."""
     for k in range(0, len(best) // TILE, _DEPTH):
@@ -94,15 +106,11 @@ def _merge(keys: np.ndarray, best: np.ndarray, width: int) -> None:
         for h in range(0, len(keys) // TILE, 2):
             rows = keys[h * TILE :]
             for lane in range(width):
-                a, b = rows[lane], rows[TILE + lane]
-                for place in range(_DEPTH):
-                    key = kept[place * TILE + lane]
-                    key, a = smaller(key, a), larger(key, a)
-                    kept[place * TILE + lane], b = smaller(key, b), larger(key, b)
-                rows[lane], rows[TILE + lane] = a, b
+                rows[lane], rows[TILE + lane] = _sink(kept, lane, rows[lane], rows[TILE + lane])
 
 
 @loop
+@hot
 def _rank(
     p: Params,
     tables: np.ndarray,
@@ -135,6 +143,7 @@ def _rank(
 
 
 @loop
+@hot
 def _promising(
     p: Params,
     tables: np.ndarray,

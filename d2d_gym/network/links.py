@@ -37,11 +37,12 @@ def clear(heard: np.ndarray) -> None:
 def hear(gain: np.ndarray, site: int, tier: int, serves: bool, heard: np.ndarray) -> None:
     """Add one site's gains to `heard`: each tier's total gain, and its strongest serving site."""
     total, best, best_site = heard[TOTAL + tier], heard[BEST + tier], heard[BEST_SITE + tier]
+    index = np.float64(site)
     for i in range(len(gain)):
         total[i] += gain[i]
     for i in range(len(gain) if serves else 0):
-        best_site[i] = site if gain[i] > best[i] else best_site[i]
-        best[i] = gain[i] if gain[i] > best[i] else best[i]
+        heard_now, so_far, chosen = np.float64(gain[i]), best[i], best_site[i]
+        best_site[i], best[i] = (index if heard_now > so_far else chosen), larger(heard_now, so_far)
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from d2d_gym.jit import formula, int64, loop
+from d2d_gym.jit import formula, hot, int64, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import CQI_EFFICIENCY, CQI_SINR, TABLE_SIZE, TABLE_STEPS_PER_OCTAVE, Params
 from d2d_gym.network.vecmath import exp2, log2
@@ -32,6 +32,7 @@ def distance_m2(user: np.ndarray, i: int, j: int) -> float:
 
 
 @loop
+@hot
 def channel_gain(p: Params, tables: np.ndarray, link: int, values: np.ndarray) -> None:
     """Squared distances become channel gains h (the paper's table of path losses)."""
     floor_m2, at_1m, exponent = p.floor_m2[link], p.gain_at_1m[link], p.gain_exponent[link]
@@ -53,6 +54,7 @@ def channel_gain(p: Params, tables: np.ndarray, link: int, values: np.ndarray) -
 
 
 @loop
+@hot
 def link_cost(p: Params, scale: float, values: np.ndarray) -> None:
     """SINRs (`scale` times the values) become φ = T^s / η, eq. (1). Outage is priced as at its threshold."""
     outage, cap, shannon_hz = p.sinr_outage, p.sinr_cap, p.shannon_hz

@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from d2d_gym.jit import float32, formula, int64, kernel, loop
+from d2d_gym.jit import float32, formula, int64, kernel, loop, single
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.geometry import wrapped_m2
@@ -47,26 +48,58 @@ def linked(p: Params, user: np.ndarray, air: S.Air, i: int, j: int) -> bool:
 
 
 @loop
+@single
+def _flag_likely(p: Params, i: int, places: np.ndarray, gain: np.ndarray, flags: np.ndarray) -> None:
+    """`linked` for a whole row in `float32`, with a margin for its rounding, so that it misses no link."""
+    x, y, most_w, wrap_x, wrap_y = places[0], places[1], places[2], float32(p.wrap_x), float32(p.wrap_y)
+    own_x, own_y, own_w = x[i], y[i], most_w[i]
+    reach_m = 1.001 * float32(math.sqrt(p.d2d_range_m2)) + 1e-6 * (abs(own_x) + abs(own_y)) + 0.01
+    least_w = 0.999 * float32(p.sinr_outage * p.noise_d2d_w)
+    for j in range(len(gain)):
+        near = wrapped_m2(x[j] - own_x, y[j] - own_y, wrap_x, wrap_y) <= reach_m * reach_m
+        flags[j] = near & (gain[j] * smaller(most_w[j], own_w) >= least_w)
+
+
+@kernel
 def _list_links(
     p: Params, user: np.ndarray, air: S.Air, first: int, member: np.ndarray, head: np.ndarray
 ) -> tuple[int, int]:
     """List the links of members from `first` on, while there is room; return the next member and their number."""
-    n, count = user.shape[1], 0
+    (n, width), count = air.d2d_gain.shape, int64(0)
+    places, words = np.zeros((3, width), np.float32), np.empty(width // 8, np.int64)
+    for i in range(n):
+        places[0, i], places[1, i] = user[R.X, i] - p.centre_x, user[R.Y, i] - p.centre_y
+        places[2, i] = _most_w(p, user, i)
+    flags, gain = words.view(np.uint8), air.d2d_gain
     for i in range(first, n):
         if count + n > len(head):
             return i, count
-        least, gain, end = (
-            float32(0.999 * p.sinr_outage * p.noise_d2d_w / _most_w(p, user, i)),
-            air.d2d_gain[i],
-            count,
-        )
-        for j in range(n):
-            head[np.uint64(end)] = j
-            end += gain[j] >= least
-        for j in head[count:end]:
-            member[count], head[count] = i, j
-            count += linked(p, user, air, i, j)
+        _flag_likely(p, i, places, gain[i], flags)
+        count = _list_flagged(p, user, air, i, words, member, head, count)
     return n, count
+
+
+@loop
+def _list_flagged(
+    p: Params,
+    user: np.ndarray,
+    air: S.Air,
+    i: int,
+    words: np.ndarray,
+    member: np.ndarray,
+    head: np.ndarray,
+    count: int,
+) -> int:
+    """Few flags are set, so they are read eight at a time, and only the words that hold one are opened."""
+    end = count
+    for w in range(len(words)):
+        word = words[w]
+        while word:
+            head[end], end, word = 8 * w + (trailing_zeros(word) >> 3), end + 1, word & (word - 1)
+    for j in head[count:end]:
+        member[count], head[count] = i, j
+        count += linked(p, user, air, i, j)
+    return count
 
 
 @formula

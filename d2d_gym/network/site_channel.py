@@ -50,14 +50,16 @@ def _sample_waves(law: tr38901.Law, waves: np.ndarray, width: int, work: np.ndar
 @single
 def _sum_waves(amplitudes: np.ndarray, width: int, work: np.ndarray) -> None:
     for field in range(FIELDS):
-        own, out = amplitudes[2 * field * WAVES :], work[_FIELD + field * CHUNK :]
-        waves = work[_WAVE + 2 * field * WAVES * CHUNK :]
+        out = work[_FIELD + field * CHUNK :]
         for u in range(width):
-            even = odd = 0.0
-            for m in range(WAVES):
-                even += own[2 * m] * waves[2 * m * CHUNK + u]
-                odd += own[2 * m + 1] * waves[(2 * m + 1) * CHUNK + u]
-            out[u] = even + odd
+            out[u] = 0.0
+        for m in range(2 * field * WAVES, 2 * (field + 1) * WAVES, 4):  # two waves at a time
+            a, b, c, d = amplitudes[m], amplitudes[m + 1], amplitudes[m + 2], amplitudes[m + 3]
+            runs = work[_WAVE + m * CHUNK :]
+            for u in range(width):
+                out[u] += (a * runs[u] + b * runs[CHUNK + u]) + (
+                    c * runs[2 * CHUNK + u] + d * runs[3 * CHUNK + u]
+                )
 
 
 @loop
