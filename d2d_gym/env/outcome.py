@@ -45,6 +45,7 @@ PRB_DL, PRB_UL, PRB_DIRECT, SAVING, THROUGHPUT_DL, THROUGHPUT_UL, DIRECT_THROUGH
 USED_DL, USED_UL, SIGNALLING, ERROR, COST = range(7, 12)
 REWARD_SAVING, REWARD_ENERGY, REWARD_THROUGHPUT, REWARD_ROLES, REWARD = range(12, len(TOTALS) + 1)
 OVERCONSUMPTION, SHARE, SAVING_SHARE, POWER, SERVED_DL, SERVED_UL, COST_SHARE = range(len(PER_USER))
+_PER_USER_ROWS = tuple(enumerate(PER_USER))
 
 
 class Outcome(NamedTuple):
@@ -61,7 +62,7 @@ class Outcome(NamedTuple):
         each, load = self.per_user[b], self.load[b]
         info: dict[str, Any] = dict(zip(TOTALS, self.totals[b].tolist()))  # noqa: B905 (all but the reward)
         info.update(zip(COUNTS, self.counts[b].tolist()))  # noqa: B905 (`strict` takes time)
-        for row, name in enumerate(PER_USER):
+        for row, name in _PER_USER_ROWS:
             info[name] = each[row]
         info["head"], info["cell_prb_dl"], info["cell_prb_ul"] = (
             self.head[b],

@@ -85,6 +85,10 @@ class Simulator:
         self._running = False  # every world has started
         self._doubts_left = _EPISODES_DOUBTED
         self._mask = np.empty(0, np.int8)
+        self._kernel: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_kernel": None}
 
     def reset(self, seeds: dict[int, int | None], scenario: Scenario | None = None) -> Observation:
         """Begin an episode in each world named, and observe all of them. A seed may be None.
@@ -193,11 +197,12 @@ class Simulator:
         w, size = self.worlds, self.size
         seen = Seen(*[np.empty(shape, dtype) for shape, dtype in self._layout])
         outcome = empty_outcome(size, self.scenario.n_users, w.cell.shape[2])
-        arguments = (todo, actions, self.action_mode == "assignment", w.model, w.state, outcome, seen)
-        if w.air is None:
-            run_split(advance, size, self.n_threads, (*arguments, w.field if w.shaded else None))
-        else:
-            run_split(advance_coupled, size, self.n_threads, (*arguments, w.field, w.surroundings, w.air))
+        arguments: tuple = (todo, actions, self.action_mode == "assignment", w.model, w.state, outcome, seen)
+        arguments += (w.field if w.shaded else None,) if w.air is None else (w.field, w.surroundings, w.air)
+        if self._kernel is None:  # the types are the same in every call
+            kernel: Any = advance if w.air is None else advance_coupled
+            self._kernel = kernel.specialised(0, self._no_action, *arguments)
+        run_split(self._kernel, size, self.n_threads, arguments)
         observation = {
             "action_mask": seen.action_mask,
             "candidates": seen.candidates,

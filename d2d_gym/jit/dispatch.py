@@ -20,8 +20,12 @@ from d2d_gym.jit.lowering import Compiler
 
 
 class _Library(codegen.JITCodeLibrary):
+    hot = False  # the function gets passes of its own first, without which nested loops may not vectorise
+
     def _optimize_functions(self, ll_module: Any) -> None:
-        ll_module.data_layout = self._codegen._data_layout  # the passes on the whole module do the rest
+        ll_module.data_layout = self._codegen._data_layout
+        if self.hot:
+            super()._optimize_functions(ll_module)
 
     def _take_in_callees(self) -> None:
         """Link each of our functions below this one, once. What Numba made itself is left for it to link."""
@@ -63,14 +67,20 @@ class _Unoptimised(_Library):
         return super()._get_module_for_linking()
 
 
-class _EntryCompiler(Compiler):
+class _Compiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library.hot = getattr(function, "hot", False)
+        return super().compile_extra(function)
+
+
+class _EntryCompiler(_Compiler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.library = _Library(self.state.targetctx.codegen(), "entry")
         self.state.library.enable_object_caching()
 
 
-class _CalleeCompiler(Compiler):
+class _CalleeCompiler(_Compiler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
@@ -120,6 +130,11 @@ class Entry(CPUDispatcher):
         if self._callee is None:
             self._callee = _Callee(self.py_func, self.locals, self.targetoptions, _CalleeCompiler)
         return types.Dispatcher(self._callee)
+
+    def specialised(self, *arguments: Any) -> Any:
+        """The machine code for arguments of these very types. Calling it spares the look-up, and checks nothing."""
+        sig = tuple(map(self.typeof_pyval, arguments))
+        return self.overloads[sig].entry_point if sig in self.overloads else self.compile(sig)
 
     def compile(self, sig: Any) -> Any:
         """Load or compile one signature."""

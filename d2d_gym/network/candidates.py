@@ -86,17 +86,6 @@ def _measure_tiles(user: np.ndarray, order: np.ndarray, boxes: np.ndarray) -> No
             boxes[row, tile] = value
 
 
-@formula
-@hot
-def _sink(kept: np.ndarray, lane: int, a: float, b: float) -> tuple[float, float]:
-    """Sort two keys into _DEPTH places of a lane, and return the two that fall out."""
-    for place in range(_DEPTH):
-        key = kept[place * TILE + lane]
-        key, a = smaller(key, a), larger(key, a)
-        kept[place * TILE + lane], b = smaller(key, b), larger(key, b)
-    return a, b
-
-
 @loop
 @hot
 def _merge(keys: np.ndarray, best: np.ndarray, width: int) -> None:
@@ -106,7 +95,12 @@ def _merge(keys: np.ndarray, best: np.ndarray, width: int) -> None:
         for h in range(0, len(keys) // TILE, 2):
             rows = keys[h * TILE :]
             for lane in range(width):
-                rows[lane], rows[TILE + lane] = _sink(kept, lane, rows[lane], rows[TILE + lane])
+                a, b = rows[lane], rows[TILE + lane]
+                for place in range(_DEPTH):
+                    key = kept[place * TILE + lane]
+                    key, a = smaller(key, a), larger(key, a)
+                    kept[place * TILE + lane], b = smaller(key, b), larger(key, b)
+                rows[lane], rows[TILE + lane] = a, b
 
 
 @loop
