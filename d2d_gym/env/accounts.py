@@ -4,7 +4,7 @@ import numpy as np
 
 from d2d_gym.env import outcome as O
 from d2d_gym.env import reward
-from d2d_gym.jit import int64, kernel, loop
+from d2d_gym.jit import boolean, int64, kernel, loop
 from d2d_gym.network import coupled, demand, energy, measured, sidelink
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
@@ -97,7 +97,7 @@ def apply_coupled(
     head, counts, totals, each, load = out.head[b], out.counts[b], out.totals[b], out.per_user[b], out.load[b]
     work, link = np.empty((3, len(head))), np.empty((coupled.LINK_ROWS, len(head)))
     counts[O.REJECTED] = O.form_linked(p, user, air, head)
-    totals[O.ERROR] = coupled.price_clusters(p, user, cell, air, head, link, np.bool_(True))
+    totals[O.ERROR] = coupled.price_clusters(p, user, cell, air, head, link, boolean(True))
     demand.load_cells(user, head, link[sidelink.PHI], load)
     energy.cluster_power(p, user, head, link[sidelink.PHI], work, each[O.POWER])
     coupled.spare_power(p, user, head, link, each[O.POWER])

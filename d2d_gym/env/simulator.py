@@ -74,12 +74,8 @@ class Simulator:
         self.action_space: Any = A.action_space(scenario, action_mode)
         self.observation_space = observation_space(scenario, self.n_choices * masks)
         self.started = np.zeros(size, bool)
-        self._layout = [
-            ((size, *part.shape), part.dtype)
-            if (part := self.observation_space.get(key)) is not None
-            else ((size, n, 0), np.int8)  # type: ignore[misc]
-            for key in Seen._fields
-        ]
+        parts: Any = {"action_mask": np.empty((n, 0), np.int8), **self.observation_space}
+        self._layout = [((size, *parts[key].shape), parts[key].dtype) for key in Seen._fields]
         self._all_act, self._no_action = np.full(size, ACT), np.zeros((size, n), np.int64)
         self._rewards = [scenario.reward] * size
         self._running = False  # every world has started

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from numba.cpython.unsafe import numbers
 
 from d2d_gym.jit.dispatch import Entry
 
@@ -15,6 +16,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Casts for compiled code, typed as plain numbers. Without `int64`, Numba compiles a callee anew for each constant.
 int64: Any = np.int64
 float32: Any = np.float32
+boolean: Any = np.bool_
+trailing_zeros: Any = numbers.trailing_zeros  # of an integer's bits
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -110,7 +110,7 @@ class Cache(caching.NullCache):
         if self.cache_path is None:
             return None
         machine = (context.codegen().magic_tuple(), numba.__version__, np.__version__, sys.version)
-        settings = (numba.config.BOUNDSCHECK, repr(numba.config.OPT))
+        settings = [repr(getattr(numba.config, name)) for name in ("BOUNDSCHECK", "OPT")]
         key = _digest(f"{self._function.__module__}{_described(sig)}{machine}{settings}")
         return Path(self.cache_path, f"{self._stem}-{self._source}-{key}.nbc")
 

@@ -134,7 +134,8 @@ class Entry(CPUDispatcher):
     def specialised(self, *arguments: Any) -> Any:
         """The machine code for arguments of these very types. Calling it spares the look-up, and checks nothing."""
         sig = tuple(map(self.typeof_pyval, arguments))
-        return self.overloads[sig].entry_point if sig in self.overloads else self.compile(sig)
+        known: Any = self.overloads.get(sig)
+        return self.compile(sig) if known is None else known.entry_point
 
     def compile(self, sig: Any) -> Any:
         """Load or compile one signature."""

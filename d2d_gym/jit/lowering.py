@@ -47,7 +47,9 @@ class _Lower(lowering.Lower):
     def _pointer(self, array: Any, index: Any, whole: bool) -> Any:
         """The address that integer indices lead to in a C-ordered array of numbers; None for any other indexing."""
         kind, index_kind = self.typeof(array.name), index and self.typeof(index.name)
-        kinds = tuple(index_kind) if isinstance(index_kind, types.BaseTuple) else (index_kind,)
+        kinds: Any = (
+            getattr(index_kind, "types", ()) if isinstance(index_kind, types.BaseTuple) else (index_kind,)
+        )
         plain = type(kind) is types.Array and kind.layout == "C" and isinstance(kind.dtype, types.Number)
         if (
             not plain

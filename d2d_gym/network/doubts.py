@@ -13,7 +13,7 @@ _PAPER_CHANNEL = ("macro_path_loss", "small_path_loss", "d2d_path_loss", "shadow
 
 def idle_settings(s: Scenario) -> list[str]:
     """A message for each value that was changed, but that the chosen models do not read."""
-    default, unread = Scenario(), {}
+    default, unread = Scenario(), dict[str, str]()
     if s.channel != "paper":
         unread |= dict.fromkeys(_PAPER_CHANNEL, 'channel="paper"')
     elif not s.indoor_share:

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from d2d_gym.jit import float32, formula, int64, kernel, loop, single
+from d2d_gym.jit import float32, formula, int64, kernel, loop, single, trailing_zeros
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.geometry import wrapped_m2
