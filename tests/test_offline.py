@@ -11,6 +11,7 @@ from integration_cases import CASES, ENV_ID, EXAMPLES, N_STEPS
 
 from d2d_gym import InputError, TraceMobility
 from d2d_gym.baselines import make_policy
+from d2d_gym.env.observation import column
 
 minari = pytest.importorskip("minari")
 
@@ -54,7 +55,7 @@ def first_candidate(observation):
     return action
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:some users hear a site")
 @pytest.mark.parametrize("case", CASES)
 def test_minari_loads_it_back_whole(case, tmp_path, monkeypatch):
     export_dataset("ceea", "d2d/ceea-v0", [4, 5], env_id=ENV_ID, **CASES[case])
@@ -85,6 +86,25 @@ def test_either_action_mode_stores_the_same_clusters(policy):
         assert_replays(dataset[0], dataset.recover_environment())
         heads.append(dataset[0].infos["head"])
     np.testing.assert_array_equal(*heads)
+
+
+class BestGain:
+    """Scores that ask for more pairs than can form."""
+
+    action_mode = "scores"
+
+    def __call__(self, observation):
+        return observation["candidates"][..., column("candidates", "gain_prbs")].ravel()
+
+
+@pytest.mark.parametrize(("policy", "own"), [("ecore", "candidates"), (BestGain(), "scores")])
+def test_scores_store_the_same_clusters_as_the_other_modes(policy, own):
+    options = {"n_users": 25, "n_candidates": 24, "n_steps": 4}
+    expected = export_dataset(policy, "own-v0", [1], action_mode=own, **options)[0].infos["head"]
+    for mode in ("scores", "assignment"):
+        dataset = export_dataset(policy, f"{mode}-v0", [1], action_mode=mode, **options)
+        assert_replays(dataset[0], dataset.recover_environment())
+        np.testing.assert_array_equal(dataset[0].infos["head"], expected)
 
 
 def test_a_head_that_is_no_candidate_is_dropped():

@@ -27,7 +27,7 @@ def root(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_trajectories_are_the_rows_of_per_user_under_the_policy(case):
-    options = {"n_candidates": 2, "credit": "own"}
+    options = {"n_candidates": 2, "credit": "own", "defer_charges": False}
     dataset = export_per_user("ecore", "users-v0", [4], env_id=ENV_ID, joined=False, **options, **CASES[case])
     envs = gym.make_vec(ENV_ID, 1, **CASES[case])
     users, episodes, policy = PerUser(envs, **options), list(dataset), make_policy("ecore")
@@ -46,7 +46,7 @@ def test_the_trajectories_are_the_rows_of_per_user_under_the_policy(case):
         (rows, rewards, ended, _, infos), observation = users.step(actions), network.step(actions)[0]
         assert_array_equal([episode.rewards[t] for episode in episodes], rewards)
         assert_array_equal([episode.terminations[t] for episode in episodes], ended)
-        assert_array_equal([episode.infos["cost"][t + 1] for episode in episodes], infos.get("cost", 0))
+        assert_array_equal([episode.infos["cost"][t + 1] for episode in episodes], infos["cost"])
     assert any(episode.actions.any() for episode in episodes)
 
 

@@ -104,6 +104,21 @@ def test_a_bound_policy_has_nothing_rejected_in_any_network(name):
     assert [info["rejected"] for info in run(env, make_policy("calb", env=env))] == [0] * 4
 
 
+def test_a_bound_policy_answers_with_scores():
+    env = make(0, "scores", **SHORT)
+    expected = [step[1] for step in play(make(0, **SHORT), make_policy("ecore"))]
+    assert_array_equal([info["head"] for info in run(env, make_policy("ecore", env=env))], expected)
+
+
+def test_a_bound_policy_follows_a_scenario_changed_at_reset():
+    env, changes = make(n_steps=10), {"energy_budget": 1.0, "d2d_range_m": 60}
+    policy = make_policy("ceea", env=env)
+    run(env, policy)
+    env.reset(options={"scenario": changes})
+    expected = [step[1] for step in play(make(0, n_steps=10, **changes), make_policy("ceea"))]
+    assert_array_equal([info["head"] for info in run(env, policy)], expected)
+
+
 def test_rounding_never_puts_a_head_out_of_range():
     env = make(area=(-1e6, -200, 1e6, 200), hotspots=[(9e5, 0, 2000, 1)], n_users=200, n_steps=10)
     infos = run(env, make_policy("random", env=env))

@@ -99,7 +99,7 @@ class UserPlay:
         """The rows, the (N,) rewards, whether the episode has ended, and each user's `info`."""
         rows, rewards, terminated, _, infos = self.users.step(action)
         self._twin.follow(self._network.step(action)[4]["head"])
-        return rows, rewards, bool(terminated[0]), self.infos(infos.get("cost"))
+        return rows, rewards, bool(terminated[0]), self.infos(infos["cost"])
 
     def infos(self, cost: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Each user's `action_mask`, `episode_seed`, index as `user`, and the `cost` of the last step."""

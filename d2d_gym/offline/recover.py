@@ -142,7 +142,12 @@ class OneUser(gym.Env[np.ndarray, np.int64]):
 
 
 def stored_user_env(
-    stored: Mapping[str, Any], others: Any, n_candidates: int, credit: str, **options: Any
+    stored: Mapping[str, Any],
+    others: Any,
+    n_candidates: int,
+    credit: str,
+    defer_charges: bool,
+    **options: Any,
 ) -> OneUser:
     """What `recover_environment(**options)` calls for a per-user dataset.
 
@@ -151,6 +156,8 @@ def stored_user_env(
         others: The policy of the other users; by default the dataset's, if that was given by name.
         n_candidates: Candidates in a row.
         credit: How the reward is split among users.
+        defer_charges: When energy is charged for.
         **options: Changes to the scenario, as for `stored_env`.
     """
-    return OneUser(stored_env(stored, **options).scenario, others, n_candidates=n_candidates, credit=credit)
+    scenario = stored_env(stored, **options).scenario
+    return OneUser(scenario, others, n_candidates=n_candidates, credit=credit, defer_charges=defer_charges)

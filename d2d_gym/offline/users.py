@@ -36,6 +36,7 @@ def export_per_user(
     scenario: Scenario | str | os.PathLike | None = None,
     n_candidates: int | None = None,
     credit: str | None = None,
+    defer_charges: bool | None = None,
     joined: bool = True,
     overwrite: bool = False,
     **changes: Any,
@@ -51,6 +52,7 @@ def export_per_user(
         scenario: A `Scenario` or a TOML file in place of the id's own.
         n_candidates: Candidates in a row, as for `PerUser`. The scenario is made to offer at least as many.
         credit: How the reward is split among users, as for `PerUser`.
+        defer_charges: When energy is charged for, as for `PerUser`.
         joined: Store all trajectories back to back as one Minari episode, in which `terminations` marks where
             each ends. d3rlpy 2.8's `get_minari` needs that: it pairs the observations of every later Minari
             episode with the wrong actions. With `False`, each trajectory is a Minari episode.
@@ -68,10 +70,11 @@ def export_per_user(
         n_candidates = check_number("n_candidates", n_candidates, 1, limits.MAX_CANDIDATES, whole=True)
         task = task.replace(n_candidates=max(task.n_candidates, n_candidates))
     actor = load_policy(policy, task)
-    play = UserPlay(task, n_candidates=n_candidates, **({} if credit is None else {"credit": credit}))
+    options = {"n_candidates": n_candidates, "credit": credit, "defer_charges": defer_charges}
+    play = UserPlay(task, **{name: value for name, value in options.items() if value is not None})
     users, others = play.users, os.fspath(policy) if isinstance(policy, str | os.PathLike) else None
     settings = {"stored": storable(task), "others": others}
-    settings |= {"n_candidates": users.n_candidates, "credit": users.credit}
+    settings |= {name: getattr(users, name) for name in options}
     # d3rlpy needs a time limit. This one is never reached, so the last step is terminated and not truncated.
     spec = EnvSpec(
         env_id, "d2d_gym.offline:stored_user_env", max_episode_steps=task.n_steps + 1, kwargs=settings
