@@ -76,6 +76,7 @@ extra:
     Agents: [d2d_gym.agents, d2d_gym.agents.graph_policy, d2d_gym.agents.learners]
     Training: [d2d_gym.training]
     Evaluation: [d2d_gym.evaluation]
+    The paper: [d2d_gym.paper]
     Upper bound: [d2d_gym.bound]
     Offline data: [d2d_gym.offline]
     Also in d2d_gym: [d2d_gym]  # whatever the pages above have left out; dropped while there is nothing

@@ -1,8 +1,10 @@
 """Every example runs as a script, and prints what it sets out to show."""
 
+import math
 import os
 import re
 import runpy
+import sys
 
 import pytest
 from integration_cases import EXAMPLES
@@ -14,7 +16,8 @@ from d2d_gym import compare
 def run(capsys, monkeypatch, tmp_path):
     """Run an example from another folder. Return the numbers of its `name: number` lines, and all its text."""
 
-    def run_example(name):
+    def run_example(name, flags=""):
+        monkeypatch.setattr(sys, "argv", [name, *flags.split()])
         monkeypatch.chdir(tmp_path)
         monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))  # to undo what an example sets
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
@@ -51,17 +54,48 @@ def test_own_scenario(run):
 
 
 def test_maskable_ppo(run):
+    pytest.importorskip("sb3_contrib")
     printed, _ = run("maskable_ppo")
     assert printed["steps"] == 1024
     assert printed["score"] < 1 and printed["score"] != 0
 
 
 def test_multi_agent(run):
+    pytest.importorskip("pettingzoo")
     printed, _ = run("multi_agent")
     assert 0 < printed["team score"] < 1 and 30 < printed["agents that gained"] <= 60
 
 
 def test_offline_data(run):
+    pytest.importorskip("minari")
     printed, _ = run("offline_data")
     assert printed["steps"] == 3 * 120
     assert printed["stored return"] == printed["replayed return"] > 0
+
+
+def test_single_file_ppo(run):
+    printed, _ = run("single_file_ppo", "--steps 480 --episodes 2")
+    assert printed["untrained score"] < printed["trained score"] < 1
+
+
+def test_ppo_lagrangian(run):
+    printed, _ = run("ppo_lagrangian", "--steps 480 --episodes 2")
+    assert printed["trained saving"] != printed["untrained saving"] and printed["trained cost"] >= 0
+    # Two episodes of nearly random requests both exceed the limit, so λ takes two full steps up.
+    assert printed["multiplier"] == pytest.approx(math.exp(2 * 0.2), abs=0.01)
+
+
+def test_torchrl_ppo(run):
+    pytest.importorskip("torchrl")
+    pytest.importorskip("pettingzoo")
+    printed, _ = run("torchrl_ppo", "--steps 240 --episodes 1")
+    assert printed["return in GymEnv"] == pytest.approx(printed["return in PettingZooWrapper"], abs=2e-3)
+    assert printed["return in GymEnv"] / 120 == pytest.approx(printed["trained score"], abs=1e-3)
+
+
+def test_offline_d3rlpy(run):
+    pytest.importorskip("d3rlpy")
+    pytest.importorskip("minari")
+    printed, _ = run("offline_d3rlpy", "--logged 1 --steps 100 --episodes 1")
+    assert printed["trajectories"] == 60
+    assert printed["untrained score"] != printed["trained score"] < 1
