@@ -57,7 +57,7 @@ extra:
   api:
     Scenarios and errors: [d2d_gym.scenario.model, d2d_gym.scenario.parts, d2d_gym.errors.InputError]
     Environments: [d2d_gym.env.single, d2d_gym.env.vector]
-    Snapshots: [d2d_gym.network.snapshot, d2d_gym.network.pairs.Pairs, d2d_gym.network.pairs.PairPower]
+    Snapshots: [d2d_gym.network.snapshot.Snapshot, d2d_gym.network.pairs.Pairs, d2d_gym.network.pairs.PairPower]
     Observations: [d2d_gym.env.observation]
     Files and traces: [d2d_gym.io.scenario_file, d2d_gym.io.traces]
     Wrappers: [d2d_gym.wrappers, d2d_gym.wrappers.sb3, d2d_gym.wrappers.multiagent]

@@ -12,6 +12,8 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 
+import d2d_gym  # noqa: F401 (its ids are registered first, so that only those of a page are removed after it)
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What a plain install lacks. A page that needs one runs up to that block, and counts as skipped.
