@@ -8,6 +8,7 @@ from d2d_gym.jit import boolean, int64, kernel, loop
 from d2d_gym.network import coupled, demand, energy, measured, sidelink
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
+from d2d_gym.network.radio import larger
 from d2d_gym.network.state import Air
 
 
@@ -97,17 +98,17 @@ def apply_coupled(
     head, counts, totals, each, load = out.head[b], out.counts[b], out.totals[b], out.per_user[b], out.load[b]
     work, link = np.empty((3, len(head))), np.empty((coupled.LINK_ROWS, len(head)))
     counts[O.REJECTED] = O.form_linked(p, user, air, head)
-    totals[O.ERROR] = coupled.price_clusters(p, user, cell, air, head, link, boolean(True))
+    error = coupled.price_clusters(p, user, cell, air, head, link, boolean(True))
+    totals[O.ERROR] = larger(error, cell[R.DIRECT_ERROR, 0])
     demand.load_cells(user, head, link[sidelink.PHI], load)
     energy.cluster_power(p, user, head, link[sidelink.PHI], work, each[O.POWER])
     coupled.spare_power(p, user, head, link, each[O.POWER])
     O.serve(user, cell, head, load, totals, each)
     O.drop_outages(link, totals, each)
-    sharing = p.by_load and not _all_direct(head)
-    if sharing:  # a member's share rests on what its own cellular links would now cost
+    if p.by_load:  # a member's share rests on what its own cellular links would now cost
         measured.measure(p, user, cell, air)
     _close(p, t, user, cell, link[sidelink.PHI], work, out, b)
-    if sharing:
+    if p.by_load and not _all_direct(head):
         reward.credit_side_effects(p, user, cell, air, head, link, totals, each)
 
 

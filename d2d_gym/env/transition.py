@@ -123,7 +123,9 @@ def advance_coupled(
             traffic.offer(state.offered[b], state.clock[b], user)
             coupled.attach(p, tables, state.sites[b], cell.shape[1], field[b], around, user, air.site_gain)
             d2d_channel.d2d_gains(p, tables, around, user, air.d2d_gain)
-            coupled.price_clusters(p, user, cell, air, everyone, link, todo[b] == BEGIN)
+            cell[R.DIRECT_ERROR, 0] = coupled.price_clusters(
+                p, user, cell, air, everyone, link, todo[b] == BEGIN
+            )
             _price_direct(p, user, cell)
             if p.by_load:
                 measured.measure(p, user, cell, air)

@@ -70,6 +70,9 @@ def measure(p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air) -> None:
     work = np.zeros((3, width), np.float32)
     serving, tiers, heard = work[0], work[1], work[2]
     for i in range(n):
+        if not user[R.PRESENT, i]:  # a phone that has left has no channel through which to be heard or harmed
+            for row in (S.EMISSION, S.DL_SENSITIVITY, S.D2D_SENSITIVITY):
+                air.activity[row, i] = 0.0
         serving[i], tiers[i] = user[R.SERVING, i], site_tiers[int64(user[R.SERVING, i])]
     for s in range(len(site_tiers)):
         gain, own, tier = air.site_gain[s], float32(s), float32(site_tiers[s])

@@ -32,7 +32,8 @@ DIRECT_COVERED_DL = 4  # downlink bit/s offered over links that are not in outag
 LAST_DL, LAST_UL = 5, 6  # PRBs needed in the last step
 LAST_DIRECT_DL, LAST_DIRECT_UL = 7, 8  # the same without clustering
 LAST_SIGNALLING = 9  # PRBs for the links that were new in the last step
-CELL_ROWS = 10
+DIRECT_ERROR = 10  # in cell 0: of the fixed point without clusters
+CELL_ROWS = 11
 
 # load: (LOAD_ROWS, cells), the same three with clusters
 LOAD_DL, LOAD_UL, LOAD_COVERED_DL = range(3)
