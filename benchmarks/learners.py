@@ -109,11 +109,11 @@ def draw(groups: dict[str, list[Path]], known: dict[str, np.ndarray], path: Path
         name, dashes = (algo, "-") if algo in LEARNERS else (f"{algo} (has the task built in)", "--")
         for number, run in enumerate(runs):
             rows = [row for row in read_rows(run / CSV) if "validation_score" in row]
-            seconds, values = (
+            seconds, curve = (
                 [row.get(key, 0) for row in rows] for key in ("train_cpu_seconds", "validation_score")
             )
             label = "_again" if number else name  # the legend passes over "_" labels
-            axes.plot(seconds, values, dashes, color=COLOURS[algo], marker=".", linewidth=1.2, label=label)
+            axes.plot(seconds, curve, dashes, color=COLOURS[algo], marker=".", linewidth=1.2, label=label)
     axes.set(xlabel="training time, CPU seconds", ylabel="score on the validation episodes")
     axes.set(xlim=(0, None), ylim=(FLOOR, 1.05 * known["bound"].mean()))
     axes.spines[["top", "right"]].set_visible(False)

@@ -44,7 +44,6 @@ if __name__ == "__main__":
         return result.values("mine").mean()
 
     print(f"untrained score: {score():.3f}")
-    users.autoreset_mode = users.envs.autoreset_mode  # type: ignore[attr-defined]  # TorchRL reads it here
     envs = GymWrapper(users, categorical_action_encoding=True)
     envs.set_seed(FIRST_TRAINING_SEED)  # lower seeds are kept for evaluation
     estimate = GAE(gamma=0.5, lmbda=0.95, value_network=critic, average_gae=True)

@@ -107,6 +107,7 @@ def test_the_autoreset_modes_play_the_same_episodes(limit):
         PerUser(gym.make_vec(ENV_ID, 2, autoreset_mode=mode, max_episode_steps=limit, **SMALL))
         for mode in ("NextStep", "SameStep", "Disabled")
     )
+    assert same.autoreset_mode is same.metadata["autoreset_mode"] is gym.vector.AutoresetMode.SAME_STEP
     for users in (later, same, never):
         users.reset(seed=1)
     rng = np.random.default_rng(0)

@@ -60,6 +60,7 @@ class PerUser(VectorEnv):
         self.envs, self.n_users = envs, envs.scenario.n_users
         self.num_envs = envs.num_envs * self.n_users
         self.metadata, self.render_mode = envs.metadata, envs.render_mode
+        self.autoreset_mode = envs.autoreset_mode  # TorchRL reads it here rather than in `metadata`
         self.observation_names = row_names(envs.scenario, self.n_candidates)
         self.single_observation_space = spaces.Box(-1, 1, (len(self.observation_names),), np.float32)
         self.single_action_space = spaces.Discrete(self.n_candidates + 1)
