@@ -20,6 +20,9 @@ POLICIES = {
     "ilp": "ilp.ILP",
     "ilp-energy": "ilp_energy.EnergyILP",
     "priced": "priced.Priced",
+    "rsrp": "rsrp.RSRP",
+    "margin": "margin.Margin",
+    "search": "simulated.Search",
 }
 
 

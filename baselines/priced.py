@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.base import Policy
-from d2d_gym.baselines.search import MARGINAL, REACH, SURPLUS, WIDTH, best_clusters
-from d2d_gym.errors import InputError, suggest
-from d2d_gym.fields import check_number
+from d2d_gym.baselines.offers import Margins, checked_options, find_offers
+from d2d_gym.baselines.search import MARGINAL, REACH, SURPLUS, WIDTH, best_clusters, improve, unclustered
 from d2d_gym.jit import kernel
 from d2d_gym.network import rows as R
 from d2d_gym.network.energy import allowance_j
 from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
 
 
 class PriceCurve(NamedTuple):
@@ -37,6 +37,13 @@ class PriceCurve(NamedTuple):
     margin: float = 0.996  # surplus held back to the end, in steps of mean power
     guard: float = 0.02  # no head is taken further than this beyond its budget
     guard_per_time: float = 0.163  # added per share of the episode left, in which being a member can repay it
+    recency: float = 0.5  # weight of the present power in that expected later; the mean so far has the rest
+    prior_steps: float = 0.0  # that mean starts as if the user had drawn `typical_w` for so long
+
+
+# By `benchmarks/tune_urban.py`.
+URBAN_CURVE = PriceCurve(recency=0.1, prior_steps=5.0)
+URBAN_MARGINS = Margins(0.1, 0.0, 0.0, 0.0, 0.5, 1.5, 1.0, 1.0)
 
 
 _TYPICAL_SHARE = 0.1  # a typical user's mean power, as a share of the scenario's `connected_power_w`
@@ -55,7 +62,8 @@ def price_curves(
         if not user[R.PRESENT, i]:
             continue
         now_w, past = user[R.DIRECT_POWER, i], user[R.DIRECT_ENERGY, i] / p.step_s
-        future_w = 0.5 * (now_w + (past + now_w) / (step + 1))
+        recency, prior = min(abs(c.recency), 1.0), abs(c.prior_steps)
+        future_w = recency * now_w + (1 - recency) * ((past + now_w + prior * typical_w) / (step + 1 + prior))
         total = past + now_w + left * future_w
         mean_w = total / p.n_steps
         size, link = math.log(mean_w / typical_w), -math.log(user[R.PHI_DL, i] * p.prb_hz * 1.5)
@@ -80,26 +88,42 @@ def price_curves(
     return curves
 
 
+def default_curve(scenario: Scenario) -> PriceCurve:
+    """The curve that was tuned for the nearer task."""
+    return URBAN_CURVE if scenario.interference == "load" else PriceCurve()
+
+
+def curves_of(snapshot: Snapshot, curve: PriceCurve) -> np.ndarray:
+    """(4, users) each user's price of energy in the coming step."""
+    typical_w = _TYPICAL_SHARE * snapshot.scenario.connected_power_w
+    return price_curves(snapshot.params, snapshot.user, snapshot.step, curve, typical_w)
+
+
 class Priced(Policy):
     """Minimises each step's PRBs plus energy, at a shadow price that rises as a user nears its budget.
 
-    It follows the scenario's weights and budget, and ignores throughput and role changes. With `energy_weight`
-    0 it only minimises PRBs.
+    It follows the scenario's weights, budget and link cost, and ignores throughput and role changes. With
+    `energy_weight` 0 it only minimises PRBs. Under `interference="load"` it acts on measurements, with the curve
+    and the margins that were tuned for `D2DUrban-v0`.
 
     Args:
-        **curve: Fields of `PriceCurve` to replace.
+        **curve: Fields of `PriceCurve` and `Margins` to replace.
+
+    Attributes:
+        curve: The curve under fixed interference.
     """
 
     def __init__(self, **curve: float) -> None:
-        for name in curve.keys() - PriceCurve._fields:
-            raise InputError(f"policy 'priced' has no option {name!r}: {suggest(name, PriceCurve._fields)}")
-        self.curve = PriceCurve(
-            **{name: check_number(name, value, -100, 100) for name, value in curve.items()}
-        )
+        own_curve, own_margins = checked_options("priced", curve, PriceCurve, Margins)
+        self.curve, self._margins = PriceCurve(**own_curve), Margins(**own_margins)
+        self._urban = URBAN_CURVE._replace(**own_curve), URBAN_MARGINS._replace(**own_margins)
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head, at a local optimum of the priced cost."""
-        typical_w = _TYPICAL_SHARE * snapshot.scenario.connected_power_w
-        curves = price_curves(snapshot.model.params, snapshot.user, snapshot.step, self.curve, typical_w)
-        per_prb = (snapshot.scenario.saving_weight or 1.0) / (snapshot.prb_direct or 1.0)
-        return best_clusters(*snapshot.model, snapshot.user, per_prb, curves)
+        s = snapshot.scenario
+        curve, margins = self._urban if s.interference == "load" else (self.curve, self._margins)
+        curves, per_prb = curves_of(snapshot, curve), (s.saving_weight or 1.0) / (snapshot.prb_direct or 1.0)
+        if not s.needs_gains and not s.link_setup_prb_s and margins == Margins():
+            return best_clusters(*snapshot.model, snapshot.user, per_prb, curves)
+        offers = find_offers(snapshot, margins)
+        return improve(snapshot.params, unclustered(snapshot.params, snapshot.user, offers, per_prb, curves))

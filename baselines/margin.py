@@ -1,0 +1,119 @@
+"""`margin`: the largest measured gain first, with margins, hysteresis and a queue for each user's energy."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.offers import Margins, Offers, checked_options, find_offers
+from d2d_gym.fields import check_choice
+from d2d_gym.jit import formula, kernel
+from d2d_gym.network import energy
+from d2d_gym.network import rows as R
+from d2d_gym.network.snapshot import Snapshot
+
+
+class Queue(NamedTuple):
+    """Drift plus penalty (Neely, 2010): a watt costs a user PRBs in proportion to its queue of overspent energy.
+
+    The queue is the energy spent beyond the budget so far, less `credit` of the budget still to come, in units
+    of the user's budget for the episode, plus `backlog`.
+    """
+
+    price: float = 0.5  # PRBs for a watt at an empty queue
+    queue_price: float = 10.0  # added for each unit of the queue
+    backlog: float = 0.5  # the queue of a user who is just on budget
+    credit: float = 0.8  # the share of the budget still to come that may be spent now
+    urgency: float = 0.5  # the unit shrinks with this power of the share of the episode left
+    guard: float = 0.0  # no head is taken further beyond budget and credit than this share of its energy
+    member_credit: float = 1.0  # weight of the energy that a member saves
+    prior_steps: float = 5.0  # a user's mean power starts as if it had drawn the network's mean for so long
+
+
+# By `benchmarks/tune_urban.py`, with and without the estimates of side effects.
+TUNED = {
+    True: (Margins(0.1, 0.0, 0.0, 0.0, 0.5, 1.5, 1.0, 1.0), Queue()),
+    False: (Margins(0.15, 0.05, 0.0, 0.0, 0.5), Queue()),
+}
+_LENGTH, _UNIT, _ROOM = range(3)  # rows of `queues`: the queue, and watts for one step
+
+
+@kernel
+def _queues(params: np.ndarray, user: np.ndarray, step: int, q: Queue) -> np.ndarray:
+    p, queues = params[0], np.empty((3, user.shape[1]))
+    left, prior = p.n_steps - step - 1, abs(q.prior_steps)
+    usual_w = user[R.DIRECT_POWER].sum() / max(user[R.PRESENT].sum(), 1.0)
+    for i in range(user.shape[1]):
+        so_far = user[R.DIRECT_ENERGY, i] / p.step_s + user[R.DIRECT_POWER, i]
+        to_come = left * (so_far + prior * usual_w) / (step + 1 + prior)
+        spare = energy.allowance_j(p, user, i) / p.step_s
+        spare += p.energy_budget * (user[R.DIRECT_POWER, i] + q.credit * to_come)
+        # A budget near 0 would leave no unit.
+        unit = max(p.energy_budget, 0.05) * (so_far + to_come) * ((left + 1) / p.n_steps) ** q.urgency + 1e-12
+        queues[_LENGTH, i], queues[_UNIT, i] = q.backlog - spare / unit, unit
+        queues[_ROOM, i] = spare + q.guard * (so_far + to_come) if p.energy_weight else math.inf
+    return queues
+
+
+@formula
+def _drift(q: Queue, queues: np.ndarray, i: int, extra_w: float) -> float:
+    """The integral of user i's price up to `extra_w`, in PRBs."""
+    length = max(queues[_LENGTH, i] + extra_w / queues[_UNIT, i], 0.0)
+    return q.price * extra_w + 0.5 * q.queue_price * queues[_UNIT, i] * length * length
+
+
+@kernel
+def _form(params: np.ndarray, user: np.ndarray, offers: Offers, queues: np.ndarray, q: Queue) -> np.ndarray:
+    """Rank the offers as if each were alone; then grant, from the top, each that still gains."""
+    p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER]
+    head, is_head, draw = np.arange(n), np.zeros(n, np.bool_), np.empty((n, 3))
+    for i in range(n):
+        draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, user, i, i)
+    loss, order = np.zeros(len(offers.head)), np.arange(len(offers.head))
+    for granting in range(2):
+        for e in order:
+            i, j = offers.member[e], offers.head[e]
+            if head[i] != i or is_head[i] or head[j] != j:
+                continue
+            old = (draw[j, 0], draw[j, 1], draw[j, 2])
+            new = energy.add(old, (offers.relay[e, 0], offers.relay[e, 1], offers.relay[e, 2]))
+            old_w, new_w = energy.power_w(p, old) - direct_w[j], energy.power_w(p, new) - direct_w[j]
+            own_w = energy.power_w(p, (draw[i, 0], draw[i, 1], draw[i, 2])) - direct_w[i]
+            saved = _drift(q, queues, i, own_w) - _drift(q, queues, i, offers.member_w[e] - direct_w[i])
+            spent = _drift(q, queues, j, new_w) - _drift(q, queues, j, old_w)
+            gain = offers.prbs[e] + (q.member_credit * saved - spent) * (p.energy_weight > 0)
+            if gain > 0 and new_w <= max(queues[_ROOM, j], old_w):
+                loss[e] = -gain
+                if granting:
+                    head[i], is_head[j] = j, True
+                    draw[j, 0], draw[j, 1], draw[j, 2] = new
+        if not granting:
+            order = np.argsort(loss, kind="mergesort")[: np.count_nonzero(loss)]
+    return head
+
+
+class Margin(Policy):
+    """Grants the links of largest measured gain first, once each has paid its margins and its energy.
+
+    It acts on measurements alone, and is tuned for `D2DUrban-v0`. Under fixed interference measured gains are
+    true, so it keeps no margin there. It ignores throughput and role changes.
+
+    Args:
+        side_effects: Whether to start from the tuning that weighs `harm_prbs` and `relief_prbs`.
+        **options: Fields of `Margins` and `Queue` to replace.
+    """
+
+    def __init__(self, side_effects: bool = True, **options: float) -> None:
+        check_choice("side_effects", side_effects, (True, False))
+        margins, queue = TUNED[side_effects]
+        own_margins, own_queue = checked_options("margin", options, Margins, Queue)
+        self.margins, self.queue = margins._replace(**own_margins), queue._replace(**own_queue)
+        self._fixed_margins = Margins(setup=margins.setup)._replace(**own_margins)
+
+    def assign(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) each user's head."""
+        by_load = snapshot.scenario.interference == "load"
+        offers = find_offers(snapshot, self.margins if by_load else self._fixed_margins)
+        queues = _queues(snapshot.params, snapshot.user, snapshot.step, self.queue)
+        return _form(snapshot.params, snapshot.user, offers, queues, self.queue)

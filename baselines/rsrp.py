@@ -1,0 +1,96 @@
+"""`rsrp`: 3GPP's relay selection (TS 36.331, 5.10.10 and 5.10.11; TS 38.331, 5.8.14 and 5.8.15)."""
+
+import math
+
+import numpy as np
+
+from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.offers import list_pairs
+from d2d_gym.fields import check_number
+from d2d_gym.jit import kernel
+from d2d_gym.network import rows as R
+from d2d_gym.network.snapshot import Snapshot
+
+_SUBCARRIERS = 12  # of a PRB. RSRP is the power received on one.
+
+
+def _element_dbm(prb_w: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(prb_w / _SUBCARRIERS) + 30
+
+
+@kernel
+def _select(member: np.ndarray, relay: np.ndarray, n_users: int, max_members: int) -> np.ndarray:
+    """Grant these pairs in order, while the remote user has no relay and the relay has room."""
+    head, size = np.arange(n_users), np.zeros(n_users, np.int64)
+    for e in range(len(member)):
+        i, j = member[e], relay[e]
+        if head[i] == i and size[i] == 0 and head[j] == j and size[j] < max_members:
+            head[i] = j
+            size[j] += 1
+    return head
+
+
+class RSRP(Policy):
+    """A user with traffic and a weak cell takes the best heard relay, and keeps it while it stays valid.
+
+    3GPP leaves it to the upper layers whether a phone offers to relay. Here it does while it has energy to spare.
+    The defaults come from `benchmarks/tune_urban.py`; other deployments need their own thresholds.
+
+    Args:
+        remote_dbm: A user looks for a relay once its cellular RSRP is `hysteresis_db` under this, and until it
+            is above.
+        relay_dbm: A user may relay once its cellular RSRP is `hysteresis_db` above this, and until it is under.
+        sidelink_dbm: A relay is valid once it is heard `hysteresis_db` above this, and until it is heard under.
+        hysteresis_db: Of all three thresholds.
+        max_members: The most users that one relay serves.
+        credit: The share of its energy budget still to come that a relay may spend now.
+        reserve: The share of its energy for the episode that a relay holds back from its budget.
+    """
+
+    def __init__(
+        self,
+        remote_dbm: float = -70.0,
+        relay_dbm: float = -66.0,
+        sidelink_dbm: float = -90.0,
+        hysteresis_db: float = 1.0,
+        max_members: int = 2,
+        credit: float = 0.7,
+        reserve: float = 0.04,
+    ) -> None:
+        self.remote_dbm = check_number("remote_dbm", remote_dbm, -200, 50)
+        self.relay_dbm = check_number("relay_dbm", relay_dbm, -200, 50)
+        self.sidelink_dbm = check_number("sidelink_dbm", sidelink_dbm, -200, 50)
+        self.hysteresis_db = check_number("hysteresis_db", hysteresis_db, 0, 100)
+        self.max_members = int(check_number("max_members", max_members, 1, whole=True))
+        self.credit, self.reserve = check_number("credit", credit, 0), check_number("reserve", reserve, -1, 1)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget on which side of each threshold the users were."""
+        self._remote = self._relay = np.zeros(0, bool)
+
+    def _has_energy(self, snapshot: Snapshot) -> np.ndarray:
+        s, so_far = snapshot.scenario, snapshot.direct_energy_j
+        mean_j = (so_far + snapshot.direct_power_w * s.step_s) / (snapshot.step + 1)
+        to_come = mean_j * (s.n_steps - snapshot.step)
+        allowed = so_far + s.energy_budget * (so_far + self.credit * to_come) - self.reserve * (so_far + to_come)
+        return snapshot.energy_j < (allowed if s.energy_weight else math.inf)
+
+    def assign(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) each user's relay."""
+        n, p, extra_db = snapshot.n_users, snapshot.params[0], self.hysteresis_db
+        if snapshot.step == 0 or len(self._remote) != n:
+            self._remote = self._relay = np.zeros(n, bool)
+        site_w = p["site_w"][snapshot.cell[R.TIER].astype(int)[snapshot.serving_bs]]
+        rsrp_dbm = _element_dbm(site_w) + snapshot.coupling_gain_db
+        self._remote = rsrp_dbm < self.remote_dbm - extra_db * ~self._remote
+        self._relay = rsrp_dbm > self.relay_dbm + extra_db * ~self._relay
+        looking = self._remote & (snapshot.rate_dl_bps + snapshot.rate_ul_bps > 0)
+        pairs = list_pairs(snapshot, every=True)
+        i, j = pairs.member, pairs.head
+        valid = looking[i] & (self._relay & self._has_energy(snapshot))[j] & (rsrp_dbm[j] > rsrp_dbm[i])
+        i, j = i[valid], j[valid]
+        heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.d2d_gain_db[i, j], snapshot.last_head[i] == j
+        order = np.lexsort((-heard_dbm, ~kept))
+        order = order[(heard_dbm > self.sidelink_dbm + extra_db * ~kept)[order]]
+        return _select(i[order], j[order], n, self.max_members)

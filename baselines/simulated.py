@@ -1,0 +1,144 @@
+"""`search`: a local search on the simulator's true outcome of the coming step."""
+
+import math
+
+import numpy as np
+
+from d2d_gym.baselines import trials as T
+from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.offers import Margins, checked_options, find_offers
+from d2d_gym.baselines.priced import PriceCurve, curves_of, default_curve
+from d2d_gym.baselines.search import Clustering, heads_of, improve, unclustered
+from d2d_gym.env.preview import what_if
+from d2d_gym.errors import InputError
+from d2d_gym.fields import check_number
+from d2d_gym.network.params import Model
+from d2d_gym.network.snapshot import Snapshot
+
+# Trials of one decision at `effort=1`, times the number of users: a trial's time grows with them.
+_COUPLED_WORK, _ADDITIVE_WORK = 32_000, 500_000
+_MOST_TRIALS = 4000  # which all but exhaust a network of a few users
+_ROUNDS = 3  # of measuring anew, under load coupling
+_DOUBT = 0.5  # a move is tried if its estimated loss is under this share of the mover's own PRBs
+_FEW_USERS = 24  # up to here every move is tried, whatever its estimate
+_TIE_WEIGHT = 1e-4  # of the saving where the task has none: of two equal clusterings, the leaner leaves more room
+_ESTIMATE = Margins(new_harm=1.3, kept_harm=1.3, relief=1.3)  # side effects echo between cells, beyond first order
+_NO_MOVES, _NO_KICKS = np.zeros(0, np.int64), np.zeros((0, T.KICK_DRAWS))
+
+
+def _measured_under(snapshot: Snapshot, head: np.ndarray) -> Snapshot:
+    assert snapshot.air is not None
+    written = {name: getattr(snapshot.air, name).copy() for name in ("activity", "busy", "heard", "harm")}
+    user, air = snapshot.user.copy(), snapshot.air._replace(**written)
+    T.remeasure(snapshot.params, user, snapshot.cell, air, head)
+    model = Model(snapshot.params, np.zeros((3, 0)))
+    return Snapshot(snapshot.scenario, model, user, snapshot.cell, snapshot.step, snapshot.episode_seed, air)
+
+
+class Search(Policy):
+    """Starts from the last clustering, and keeps each move that raises the coming step's true reward.
+
+    It knows the model, with the interference that a clustering would cause, but no later step. Energy has the
+    shadow prices of `priced`. An own reward is taken as it is, from `what_if`. Estimates decide which moves are
+    tried first; trials that are left go to random moves.
+
+    Args:
+        effort: Scales the number of clusterings tried in a decision, and so its time.
+        link_steps: A new link's signalling is spread over this many steps, or those that are left.
+        **curve: Fields of `PriceCurve` to replace.
+    """
+
+    def __init__(self, effort: float = 1.0, link_steps: float = 2.0, **curve: float) -> None:
+        self.effort = check_number("effort", effort, 0.01, 1000)
+        self.link_steps = check_number("link_steps", link_steps, 1)
+        (self._curve,) = checked_options("search", curve, PriceCurve)
+
+    def assign(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) each user's head in the best clustering found."""
+        s, n = snapshot.scenario, snapshot.n_users
+        if s.needs_gains and snapshot.air is None:
+            raise InputError(
+                "search needs this scenario's gains, which an observation lacks: "
+                "call assign(env.unwrapped.snapshot()) in place of predict"
+            )
+        slow = s.interference == "load" or s.reward is not None
+        trials = min((_COUPLED_WORK if slow else _ADDITIVE_WORK) / n, _MOST_TRIALS)
+        trials = math.ceil(self.effort * max(trials, n / 2))
+        blind = bool(n <= _FEW_USERS or s.throughput_weight or s.role_change_weight or s.reward is not None)
+        curves = curves_of(snapshot, default_curve(s)._replace(**self._curve))
+        if s.reward is not None:
+            curves = np.zeros_like(curves) + [[0], [0], [1], [math.inf]]
+            return _by_own_reward(snapshot, *self._set_up(snapshot, curves, True), trials)
+        return self._by_model(snapshot, curves, blind, trials)
+
+    def _set_up(self, snapshot: Snapshot, curves: np.ndarray, every: bool) -> tuple[T.Task, Clustering]:
+        s = snapshot.scenario
+        setup = 1 / min(self.link_steps, max(s.n_steps - snapshot.step, 1))
+        offers = find_offers(snapshot, _ESTIMATE._replace(setup=setup), every)
+        per_prb = (s.saving_weight or _TIE_WEIGHT) / (snapshot.prb_direct or 1.0)
+        link_prbs = setup * s.link_setup_prb_s / s.step_s
+        task = T.Task(snapshot.params, snapshot.user.copy(), snapshot.cell, offers, per_prb, link_prbs)
+        return task, unclustered(snapshot.params, snapshot.user, offers, per_prb, curves)
+
+    def _by_model(self, snapshot: Snapshot, curves: np.ndarray, blind: bool, trials: int) -> np.ndarray:
+        air = snapshot.air if snapshot.scenario.interference == "load" else None
+        doubt, params, n = math.inf if blind else _DOUBT, snapshot.params, snapshot.n_users
+        task, state = self._set_up(snapshot, curves, blind)
+        starts = [np.arange(n), snapshot.last_head, improve(params, state)]
+        values = []
+        for head in starts:
+            T.adopt(params, state, head)
+            values.append(T.try_moves(task, state, air, _NO_MOVES, doubt, 0, _NO_KICKS)[0])
+        T.adopt(params, state, starts[np.argmax(values)])
+        failed = np.zeros(0, np.int64)
+        for rounds_left in range(_ROUNDS, 0, -1):
+            if air is not None and n > _FEW_USERS:
+                head = heads_of(state)
+                task, state = self._set_up(_measured_under(snapshot, head), curves, blind)
+                T.adopt(params, state, head)
+            moves = T.ranked_moves(task, state, doubt)
+            names = np.append(state.member * n + state.head, np.arange(n) * (n + 1))[moves]
+            if air is not None and n > _FEW_USERS:  # trials are too scarce to repeat one
+                fresh = ~np.isin(names, failed)
+                moves, names = moves[fresh], names[fresh]
+            _, made, lost = T.try_moves(task, state, air, moves, doubt, trials // rounds_left, _NO_KICKS)
+            trials, failed = trials - made, np.append(failed, names[lost])
+        if trials > 0 and len(state.head):
+            T.try_moves(task, state, air, _NO_MOVES, doubt, trials, _draws(snapshot, trials))
+        return heads_of(state)
+
+
+def _draws(snapshot: Snapshot, count: int) -> np.ndarray:
+    return np.random.default_rng(snapshot.step).random((count, T.KICK_DRAWS))
+
+
+def _by_own_reward(snapshot: Snapshot, task: T.Task, state: Clustering, trials: int) -> np.ndarray:
+    """The same search, with `what_if` as its judge."""
+    params, known = snapshot.params, dict[bytes, float]()
+    best, chosen = -math.inf, state.chosen.copy()
+
+    def judge() -> bool:
+        nonlocal best, chosen
+        head = heads_of(state)
+        if (key := head.tobytes()) not in known:
+            known[key] = what_if(snapshot, head)["reward"]
+        if gained := known[key] > best:
+            best, chosen = known[key], state.chosen.copy()
+        T.restore(params, state, chosen)
+        return gained
+
+    judge()
+    improve(params, state)
+    judge()
+    T.adopt(params, state, snapshot.last_head)
+    judge()
+    gained = True
+    while gained and len(known) < trials:
+        gained = False
+        for move in T.ranked_moves(task, state, math.inf)[: trials - len(known)]:
+            T.make_move(params, state, move, True)
+            gained |= judge()
+    for draws in _draws(snapshot, max(trials - len(known), 0) if len(state.head) else 0):
+        T.kick(params, state, draws)
+        judge()
+    return heads_of(state)
