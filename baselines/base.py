@@ -8,6 +8,7 @@ import numpy as np
 from d2d_gym.baselines.predict import Predictor
 from d2d_gym.env.observation import Observation
 from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
 
 
 class Policy(ABC):
@@ -31,6 +32,10 @@ class Policy(ABC):
         Raises:
             InputError: The pairs that the rule must hold at once would take more than 2 GiB.
         """
+
+    def reads_last_links(self, scenario: Scenario) -> bool:
+        """Whether `assign` depends on `snapshot.last_head`, which `predict` finds in an extended observation only."""
+        return False
 
     def bind(self, env: Any) -> Self:
         """Tell `predict` the scenario and action mode of an environment.
@@ -56,7 +61,8 @@ class Policy(ABC):
     ) -> tuple[np.ndarray, Any]:
         """Act on one observation or a batch, like an SB3 model, in any action mode.
 
-        Without `bind`, the physical model is taken to be the default one, and a mismatch is an error.
+        Without `bind`, the physical model is taken to be the default one, and a mismatch is an error. Where
+        the scenario `needs_gains`, the policy chooses among each user's candidates, since no other link is shown.
 
         Args:
             observation: The environment's own Dict observation, or a batch of them.
@@ -68,7 +74,7 @@ class Policy(ABC):
             The action, with a leading batch axis if the observation has one, and `state`.
 
         Raises:
-            InputError: The observation is wrapped, or comes from another scenario.
+            InputError: The observation is wrapped, comes from another scenario, or lacks what the policy reads.
         """
         if self._predictor is None:
             self._predictor = Predictor(None)

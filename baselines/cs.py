@@ -5,8 +5,11 @@ import numpy as np
 from d2d_gym.baselines.base import Policy
 from d2d_gym.baselines.greedy import largest_first
 from d2d_gym.baselines.links import check_room, link_phi
+from d2d_gym.baselines.observed import USE_ASSIGN
+from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.network import rows as R
+from d2d_gym.network import sidelink
 from d2d_gym.network.pairs import Pairs
 from d2d_gym.network.snapshot import Snapshot
 
@@ -15,10 +18,24 @@ _BLOCK = 2**18  # pairs judged at once, which keeps the temporary arrays to some
 
 
 def _weaker_hop_sinr(snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
-    """A D2D link's SINR follows from its φ under eq. (1), once no cap and no CQI table hide it."""
+    """A D2D link's SINR follows from its φ under eq. (1), once no cap and no CQI table hide it.
+
+    Where its two ways differ, the weaker of those that carry traffic counts.
+    """
     params = snapshot.model.params.copy()
     params["cqi"], params["sinr_cap"] = 0, 1e30
-    phi = link_phi(params, snapshot.model.tables, snapshot.user, pairs.member, pairs.head)
+    if not snapshot.scenario.needs_gains:
+        phi = link_phi(params, snapshot.model.tables, snapshot.user, pairs.member, pairs.head)
+    elif snapshot.air is None:
+        raise InputError(f"an observation lacks the SINR of this scenario's D2D links: {USE_ASSIGN}")
+    else:
+        params["sinr_outage"] = 1e-12
+        link = np.empty((sidelink.LINK_ROWS, len(pairs.head)))
+        sidelink.price_pairs(
+            params[0], snapshot.user, snapshot.cell, snapshot.air, pairs.member, pairs.head, link
+        )
+        used = snapshot.user[R.RATE_DL : R.RATE_UL + 1, pairs.member] > 0
+        phi = (link[sidelink.PHI_DOWN : sidelink.PHI_UP + 1] * used).max(axis=0)
     return np.minimum(snapshot.sinr_dl[pairs.head], 2 ** (1 / (phi * params["shannon_hz"])) - 1)
 
 

@@ -128,6 +128,9 @@ def check_solution(pairs: Pairs, chosen: np.ndarray, limits: Limits) -> None:
 class ILP(Policy):
     """The clusters that need the fewest PRBs in this step, whatever they cost in energy.
 
+    It takes the measured gains to add up. Under `interference="load"` they do not, and it ignores the cost of new
+    links, so with either it is no optimum of the true PRBs: `proven` then speaks of the measured problem alone.
+
     Without a proof in time, or with over `MAX_OPEN_PAIRS` pairs in conflict, it warns and returns the better of
     the solver's best clusters and those formed by the largest gain first.
 

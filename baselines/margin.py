@@ -7,11 +7,12 @@ import numpy as np
 
 from d2d_gym.baselines.base import Policy
 from d2d_gym.baselines.offers import Margins, Offers, checked_options, find_offers
-from d2d_gym.fields import check_choice
+from d2d_gym.errors import InputError
 from d2d_gym.jit import formula, kernel
 from d2d_gym.network import energy
 from d2d_gym.network import rows as R
 from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
 
 
 class Queue(NamedTuple):
@@ -33,7 +34,7 @@ class Queue(NamedTuple):
 
 # By `benchmarks/tune_urban.py`, with and without the estimates of side effects.
 TUNED = {
-    True: (Margins(0.1, 0.0, 0.0, 0.0, 0.5, 1.5, 1.0, 1.0), Queue()),
+    True: (Margins(0.1, 0.05, 0.0, 0.0, 0.5, 0.7, 0.7, 0.0), Queue()),
     False: (Margins(0.15, 0.05, 0.0, 0.0, 0.5), Queue()),
 }
 _LENGTH, _UNIT, _ROOM = range(3)  # rows of `queues`: the queue, and watts for one step
@@ -105,15 +106,22 @@ class Margin(Policy):
     """
 
     def __init__(self, side_effects: bool = True, **options: float) -> None:
-        check_choice("side_effects", side_effects, (True, False))
+        if not isinstance(side_effects, bool):
+            raise InputError(f"side_effects must be true or false, got {side_effects!r}")
         margins, queue = TUNED[side_effects]
         own_margins, own_queue = checked_options("margin", options, Margins, Queue)
         self.margins, self.queue = margins._replace(**own_margins), queue._replace(**own_queue)
         self._fixed_margins = Margins(setup=margins.setup)._replace(**own_margins)
 
+    def _margins_in(self, scenario: Scenario) -> Margins:
+        return self.margins if scenario.interference == "load" else self._fixed_margins
+
+    def reads_last_links(self, scenario: Scenario) -> bool:
+        """Whether a kept link is worth more than a new one."""
+        return self._margins_in(scenario).favour_kept(scenario)
+
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head."""
-        by_load = snapshot.scenario.interference == "load"
-        offers = find_offers(snapshot, self.margins if by_load else self._fixed_margins)
+        offers = find_offers(snapshot, self._margins_in(snapshot.scenario))
         queues = _queues(snapshot.params, snapshot.user, snapshot.step, self.queue)
         return _form(snapshot.params, snapshot.user, offers, queues, self.queue)

@@ -14,10 +14,13 @@ from d2d_gym.network import rows as R
 from d2d_gym.network.demand import clustering_gain, route_prbs
 from d2d_gym.network.pairs import Pairs, d2d_row
 from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
 
 _USUAL_HEADS = 16  # for each user; a denser network has its pairs listed again, once counted
 _OFFER_BYTES = 256  # at the peak of a decision
-_TIE_PRBS = 1e-6  # keeps a silent member on its link, which spares the signalling when its next session starts
+_TIE_PRBS = (
+    1e-6  # keeps a silent member on its link, which spares the signalling when its next session starts
+)
 
 
 class Margins(NamedTuple):
@@ -31,6 +34,11 @@ class Margins(NamedTuple):
     new_harm: float = 0.0  # weight of `harm_prbs` for a new link
     kept_harm: float = 0.0  # and for a link of the last step
     relief: float = 0.0  # weight of `relief_prbs`
+
+    def favour_kept(self, scenario: Scenario) -> bool:
+        """Whether a link's worth depends on its having been there in the last step."""
+        alike = self.new_margin == self.kept_margin and self.new_harm == self.kept_harm
+        return not alike or scenario.link_setup_prb_s > 0
 
 
 class Offers(NamedTuple):

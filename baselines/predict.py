@@ -1,18 +1,17 @@
-"""Running a snapshot policy on observations, which hold the whole state."""
+"""Running a snapshot policy on observations."""
 
 import copy
 import weakref
-import zlib
 from typing import Any
 
 import numpy as np
 
 from d2d_gym.baselines.links import count_pairs, link_phi
+from d2d_gym.baselines.observed import USE_EXTENDED, snapshot_from
 from d2d_gym.env.observation import (
     FEATURES,
     Observation,
     candidate_index,
-    feature,
     to_candidate_action,
 )
 from d2d_gym.env.observe import observe_candidates
@@ -23,56 +22,12 @@ from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
 _HINT = "pass the environment, as in make_policy(name, env=env), and do not wrap its observations"
-_ROWS = {
-    "x_m": R.X,
-    "y_m": R.Y,
-    "vx_mps": R.VX,
-    "vy_mps": R.VY,
-    "present": R.PRESENT,
-    "rate_dl_bps": R.RATE_DL,
-    "rate_ul_bps": R.RATE_UL,
-    "sinr_dl": R.SINR_DL,
-    "sinr_ul": R.SINR_UL,
-    "phi_dl": R.PHI_DL,
-    "phi_ul": R.PHI_UL,
-    "covered_dl": R.COVERED_DL,
-    "covered_ul": R.COVERED_UL,
-    "phi_dl_trend": R.PHI_DL_TREND,
-    "ul_power_w": R.UL_POWER,
-    "direct_power_w": R.DIRECT_POWER,
-}
-
-
-def snapshot_from(observation: Observation, scenario: Scenario, model: Model) -> Snapshot:
-    """The snapshot behind one observation, to float32 precision. A checksum stands in for the episode seed."""
-    n, n_cells = len(observation["users"]), len(observation["cells"])
-    user, cell = np.zeros((R.USER_ROWS, n)), np.zeros((R.CELL_ROWS, n_cells))
-    for name, row in _ROWS.items():
-        user[row] = feature(observation, "users", name)
-    user[R.X] += model.params["centre_x"]
-    user[R.Y] += model.params["centre_y"]
-    user[R.X : R.Y + 1, user[R.PRESENT] == 0] = np.nan
-    user[R.SERVING] = np.rint(feature(observation, "users", "cell") * n_cells) - 1
-    was_head, was_member = (feature(observation, "users", name) for name in ("was_head", "was_member"))
-    user[R.ROLE] = R.HEAD * was_head + R.MEMBER * was_member
-    episode_s = scenario.n_steps * scenario.step_s
-    user[R.DIRECT_ENERGY] = feature(observation, "users", "direct_energy_w") * episode_s
-    allowance_j = feature(observation, "users", "allowance_w") * episode_s
-    user[R.ENERGY] = (1 + scenario.energy_budget) * user[R.DIRECT_ENERGY] - allowance_j
-    cell[R.TIER], cell[R.PRBS] = (
-        feature(observation, "cells", "small"),
-        np.rint(feature(observation, "cells", "prbs")),
-    )
-    cell[R.DIRECT_DL] = feature(observation, "cells", "load_dl") * cell[R.PRBS]
-    cell[R.DIRECT_UL] = feature(observation, "cells", "load_ul") * cell[R.PRBS]
-    served_by = user[R.SERVING].clip(0).astype(int)
-    cell[R.DIRECT_COVERED_DL] = np.bincount(served_by, user[R.RATE_DL] * user[R.COVERED_DL], n_cells)
-    step = round((1 - float(observation["time"][0])) * scenario.n_steps)
-    return Snapshot(scenario, model, user, cell, step, zlib.crc32(observation["users"].tobytes()))
 
 
 def _explains(snapshot: Snapshot, observation: Observation) -> bool:
     """Whether the snapshot's model gives the candidates and the energy budget that were observed."""
+    if any(observation[key].shape[-1] != len(names) for key, names in FEATURES.items()):
+        return False
     unspent = (snapshot.role == R.DIRECT) & (snapshot.step == 1)
     if not np.allclose(snapshot.energy_j[unspent], snapshot.direct_energy_j[unspent], rtol=1e-2):
         return False
@@ -140,6 +95,8 @@ class Predictor:
 
     def _act(self, policy: Any, b: int, observation: Observation) -> np.ndarray:
         snapshot = self._snapshot(observation)
+        if snapshot.scenario.observation != "extended" and policy.reads_last_links(snapshot.scenario):
+            raise InputError(f"this observation does not show the last step's links: {USE_EXTENDED}")
         if b not in self._copies:
             self._copies[b] = copy.deepcopy(policy, {id(self): None})
         if snapshot.step == 0:

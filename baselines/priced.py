@@ -43,7 +43,7 @@ class PriceCurve(NamedTuple):
 
 # By `benchmarks/tune_urban.py`.
 URBAN_CURVE = PriceCurve(recency=0.1, prior_steps=5.0)
-URBAN_MARGINS = Margins(0.1, 0.0, 0.0, 0.0, 0.5, 1.5, 1.0, 1.0)
+URBAN_MARGINS = Margins(0.1, 0.05, 0.0, 0.0, 0.5, 0.7, 0.7, 0.0)
 
 
 _TYPICAL_SHARE = 0.1  # a typical user's mean power, as a share of the scenario's `connected_power_w`
@@ -118,10 +118,17 @@ class Priced(Policy):
         self.curve, self._margins = PriceCurve(**own_curve), Margins(**own_margins)
         self._urban = URBAN_CURVE._replace(**own_curve), URBAN_MARGINS._replace(**own_margins)
 
+    def _tuning(self, scenario: Scenario) -> tuple[PriceCurve, Margins]:
+        return self._urban if scenario.interference == "load" else (self.curve, self._margins)
+
+    def reads_last_links(self, scenario: Scenario) -> bool:
+        """Whether a kept link is worth more than a new one."""
+        return self._tuning(scenario)[1].favour_kept(scenario)
+
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head, at a local optimum of the priced cost."""
         s = snapshot.scenario
-        curve, margins = self._urban if s.interference == "load" else (self.curve, self._margins)
+        curve, margins = self._tuning(s)
         curves, per_prb = curves_of(snapshot, curve), (s.saving_weight or 1.0) / (snapshot.prb_direct or 1.0)
         if not s.needs_gains and not s.link_setup_prb_s and margins == Margins():
             return best_clusters(*snapshot.model, snapshot.user, per_prb, curves)

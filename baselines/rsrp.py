@@ -66,14 +66,17 @@ class RSRP(Policy):
         self.reset()
 
     def reset(self) -> None:
-        """Forget on which side of each threshold the users were."""
+        """Forget the users' relays, and on which side of each threshold they were."""
         self._remote = self._relay = np.zeros(0, bool)
+        self._head = np.zeros(0, np.int64)
 
     def _has_energy(self, snapshot: Snapshot) -> np.ndarray:
         s, so_far = snapshot.scenario, snapshot.direct_energy_j
         mean_j = (so_far + snapshot.direct_power_w * s.step_s) / (snapshot.step + 1)
         to_come = mean_j * (s.n_steps - snapshot.step)
-        allowed = so_far + s.energy_budget * (so_far + self.credit * to_come) - self.reserve * (so_far + to_come)
+        allowed = (
+            so_far + s.energy_budget * (so_far + self.credit * to_come) - self.reserve * (so_far + to_come)
+        )
         return snapshot.energy_j < (allowed if s.energy_weight else math.inf)
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
@@ -81,6 +84,7 @@ class RSRP(Policy):
         n, p, extra_db = snapshot.n_users, snapshot.params[0], self.hysteresis_db
         if snapshot.step == 0 or len(self._remote) != n:
             self._remote = self._relay = np.zeros(n, bool)
+            self._head = np.arange(n)
         site_w = p["site_w"][snapshot.cell[R.TIER].astype(int)[snapshot.serving_bs]]
         rsrp_dbm = _element_dbm(site_w) + snapshot.coupling_gain_db
         self._remote = rsrp_dbm < self.remote_dbm - extra_db * ~self._remote
@@ -90,7 +94,8 @@ class RSRP(Policy):
         i, j = pairs.member, pairs.head
         valid = looking[i] & (self._relay & self._has_energy(snapshot))[j] & (rsrp_dbm[j] > rsrp_dbm[i])
         i, j = i[valid], j[valid]
-        heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.d2d_gain_db[i, j], snapshot.last_head[i] == j
+        heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.d2d_gain_db[i, j], self._head[i] == j
         order = np.lexsort((-heard_dbm, ~kept))
         order = order[(heard_dbm > self.sidelink_dbm + extra_db * ~kept)[order]]
-        return _select(i[order], j[order], n, self.max_members)
+        self._head = _select(i[order], j[order], n, self.max_members)
+        return self._head.copy()

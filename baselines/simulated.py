@@ -6,6 +6,7 @@ import numpy as np
 
 from d2d_gym.baselines import trials as T
 from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.observed import USE_ASSIGN
 from d2d_gym.baselines.offers import Margins, checked_options, find_offers
 from d2d_gym.baselines.priced import PriceCurve, curves_of, default_curve
 from d2d_gym.baselines.search import Clustering, heads_of, improve, unclustered
@@ -14,6 +15,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.network.params import Model
 from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
 
 # Trials of one decision at `effort=1`, times the number of users: a trial's time grows with them.
 _COUPLED_WORK, _ADDITIVE_WORK = 32_000, 500_000
@@ -21,8 +23,12 @@ _MOST_TRIALS = 4000  # which all but exhaust a network of a few users
 _ROUNDS = 3  # of measuring anew, under load coupling
 _DOUBT = 0.5  # a move is tried if its estimated loss is under this share of the mover's own PRBs
 _FEW_USERS = 24  # up to here every move is tried, whatever its estimate
-_TIE_WEIGHT = 1e-4  # of the saving where the task has none: of two equal clusterings, the leaner leaves more room
-_ESTIMATE = Margins(new_harm=1.3, kept_harm=1.3, relief=1.3)  # side effects echo between cells, beyond first order
+_TIE_WEIGHT = (
+    1e-4  # of the saving where the task has none: of two equal clusterings, the leaner leaves more room
+)
+_ESTIMATE = Margins(
+    new_harm=1.3, kept_harm=1.3, relief=1.3
+)  # side effects echo between cells, beyond first order
 _NO_MOVES, _NO_KICKS = np.zeros(0, np.int64), np.zeros((0, T.KICK_DRAWS))
 
 
@@ -53,14 +59,15 @@ class Search(Policy):
         self.link_steps = check_number("link_steps", link_steps, 1)
         (self._curve,) = checked_options("search", curve, PriceCurve)
 
+    def reads_last_links(self, scenario: Scenario) -> bool:
+        """Whether the reward may depend on them. Elsewhere they are only where the search starts."""
+        return scenario.link_setup_prb_s > 0 or scenario.reward is not None
+
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head in the best clustering found."""
         s, n = snapshot.scenario, snapshot.n_users
         if s.needs_gains and snapshot.air is None:
-            raise InputError(
-                "search needs this scenario's gains, which an observation lacks: "
-                "call assign(env.unwrapped.snapshot()) in place of predict"
-            )
+            raise InputError(f"search needs this scenario's gains, which an observation lacks: {USE_ASSIGN}")
         slow = s.interference == "load" or s.reward is not None
         trials = min((_COUPLED_WORK if slow else _ADDITIVE_WORK) / n, _MOST_TRIALS)
         trials = math.ceil(self.effort * max(trials, n / 2))

@@ -17,6 +17,8 @@ __all__ = ["Bound", "check_applies", "memory_bytes", "solve_bound", "upper_bound
 MAX_SIZE = 100_000_000  # steps × users², which keeps the default area's program within about a gigabyte
 _PAIR_BYTES = 110  # 40 of coefficients, 32 of the search's point, and the guesses being judged
 _SLOT_BYTES = 600  # a user's share of a snapshot, and of the search's other rows and columns
+_LINK_BYTES = 12  # where a scenario `needs_gains`, a snapshot holds the gain and φ between every two phones
+_GAINS_BYTES = 1_000  # and three numbers for each user and site; this allows for 80 sites
 _STEP_BYTES = 3_000  # the Python objects of one step
 _SAMPLED_STEPS = 6
 _SEED_MARGIN = 1.25  # other seeds and steps hold more pairs than those sampled
@@ -47,7 +49,8 @@ def check_applies(scenario: Scenario) -> None:
     """Check that the bound covers this scenario.
 
     Raises:
-        InputError: It has an own reward or a throughput term, or `n_steps` × `n_users`² exceeds `MAX_SIZE`.
+        InputError: It has an own reward, a throughput term or interference that follows the load, or
+            `n_steps` × `n_users`² exceeds `MAX_SIZE`.
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"the bound needs a Scenario, got {scenario!r}")
@@ -59,6 +62,11 @@ def check_applies(scenario: Scenario) -> None:
         raise InputError(
             f"the bound does not apply to a reward with throughput_weight = {scenario.throughput_weight:g}: "
             "the throughput of an overloaded cell is not linear in the clusters"
+        )
+    if scenario.interference == "load":
+        raise InputError(
+            'the bound does not apply under interference = "load": one cluster changes what the others cost, so '
+            "their gains do not add up. The policy 'search' is the yardstick there"
         )
     if (size := scenario.n_steps * scenario.n_users**2) > MAX_SIZE:
         raise InputError(f"the bound allows n_steps × n_users² up to {MAX_SIZE:,}, got {size:,}")
@@ -82,6 +90,8 @@ def memory_bytes(scenario: Scenario) -> int:
     check_applies(scenario)
     n, n_steps = scenario.n_users, scenario.n_steps
     fixed, n_pairs = n_steps * (_STEP_BYTES + n * _SLOT_BYTES), n_steps * n * (n - 1)
+    if scenario.needs_gains:
+        fixed += n_steps * n * (n * _LINK_BYTES + _GAINS_BYTES)
     if n_pairs * _PAIR_BYTES > _SMALL_BYTES:
         future = Future(scenario, 0, stride=math.ceil(n_steps / _SAMPLED_STEPS))
         counts = [sum(len(block.gain) for block in future.pairs(step)) for step in future.snapshots]
@@ -106,7 +116,8 @@ def upper_bound(scenario: Scenario, seed: int) -> float:
 def solve_bound(scenario: Scenario, seed: int, tolerance: float = 1e-3, max_restarts: int = 50) -> Bound:
     """Stop once the bound is proven to be within a share `tolerance` of the relaxation's optimum.
 
-    The bound is valid however early the search stops. A charge for role changes is left out, which only loosens it.
+    The bound is valid however early the search stops. Charges for role changes and new links are left out, which
+    only loosens it.
 
     Args:
         scenario: The task.

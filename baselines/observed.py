@@ -1,0 +1,113 @@
+"""The snapshot behind an observation, for `predict`."""
+
+import zlib
+from functools import cached_property
+
+import numpy as np
+
+from d2d_gym.env.observation import Observation, candidate_index, feature
+from d2d_gym.errors import InputError
+from d2d_gym.network import rows as R
+from d2d_gym.network.pairs import PairPower, Pairs
+from d2d_gym.network.params import Model, listed_model
+from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
+
+USE_ASSIGN = "call assign(env.unwrapped.snapshot()) in place of predict"
+USE_EXTENDED = f'give the scenario observation="extended", or {USE_ASSIGN}'
+_ROWS = {
+    "x_m": R.X,
+    "y_m": R.Y,
+    "vx_mps": R.VX,
+    "vy_mps": R.VY,
+    "present": R.PRESENT,
+    "rate_dl_bps": R.RATE_DL,
+    "rate_ul_bps": R.RATE_UL,
+    "sinr_dl": R.SINR_DL,
+    "sinr_ul": R.SINR_UL,
+    "phi_dl": R.PHI_DL,
+    "phi_ul": R.PHI_UL,
+    "covered_dl": R.COVERED_DL,
+    "covered_ul": R.COVERED_UL,
+    "phi_dl_trend": R.PHI_DL_TREND,
+    "ul_power_w": R.UL_POWER,
+    "direct_power_w": R.DIRECT_POWER,
+}
+
+
+class ListedSnapshot(Snapshot):
+    """Where a scenario `needs_gains`, an observation shows the candidates' links alone. It refuses to guess the rest."""
+
+    observation: Observation
+
+    @cached_property
+    def _index(self) -> np.ndarray:
+        return candidate_index(self.observation)
+
+    def _column(self, name: str, pairs: Pairs) -> np.ndarray:
+        slot = (self._index[pairs.member] == pairs.head[:, None]).argmax(axis=1)
+        return feature(self.observation, "candidates", name)[pairs.member, slot].astype(float)
+
+    @property
+    def coupling_gain_db(self) -> np.ndarray:
+        """Refused."""
+        raise InputError(f"an observation lacks this scenario's channel gains: {USE_ASSIGN}")
+
+    d2d_gain_db = coupling_gain_db
+
+    def pair_power(self, pairs: Pairs) -> PairPower:
+        """As observed, which takes in power control."""
+        own, relay, _ = super().pair_power(pairs)
+        draw, direct_w = own[pairs.head] + relay, self.direct_power_w
+        connected_w = draw[:, :2].sum(axis=1) if self.scenario.duplex == "half" else draw[:, :2].max(axis=1)
+        head_w = direct_w[pairs.head] + self._column("head_extra_w", pairs)
+        radiated_w = head_w - self.scenario.idle_power_w - connected_w - own[pairs.head, 2]
+        relay[:, 2] = radiated_w.clip(0)  # rounding can take it under
+        return PairPower(own, relay, direct_w[pairs.member] - self._column("member_saved_w", pairs))
+
+    def side_effects(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """As observed."""
+        if self.scenario.interference == "fixed":
+            return super().side_effects(pairs)
+        if self.scenario.observation != "extended":
+            raise InputError(f"this observation lacks the side effects of links: {USE_EXTENDED}")
+        return self._column("harm_prbs", pairs), self._column("relief_prbs", pairs)
+
+
+def snapshot_from(observation: Observation, scenario: Scenario, model: Model) -> Snapshot:
+    """The snapshot behind one observation, to float32 precision. A checksum stands in for the episode seed."""
+    n, n_cells = len(observation["users"]), len(observation["cells"])
+    user, cell = np.zeros((R.USER_ROWS, n)), np.zeros((R.CELL_ROWS, n_cells))
+    for name, row in _ROWS.items():
+        user[row] = feature(observation, "users", name)
+    user[R.X] += model.params["centre_x"]
+    user[R.Y] += model.params["centre_y"]
+    user[R.X : R.Y + 1, user[R.PRESENT] == 0] = np.nan
+    user[R.SERVING] = np.rint(feature(observation, "users", "cell") * n_cells) - 1
+    was_head, was_member = (feature(observation, "users", name) for name in ("was_head", "was_member"))
+    user[R.ROLE] = R.HEAD * was_head + R.MEMBER * was_member
+    episode_s = scenario.n_steps * scenario.step_s
+    user[R.DIRECT_ENERGY] = feature(observation, "users", "direct_energy_w") * episode_s
+    allowance_j = feature(observation, "users", "allowance_w") * episode_s
+    user[R.ENERGY] = (1 + scenario.energy_budget) * user[R.DIRECT_ENERGY] - allowance_j
+    cell[R.TIER], cell[R.PRBS] = (
+        feature(observation, "cells", "small"),
+        np.rint(feature(observation, "cells", "prbs")),
+    )
+    cell[R.DIRECT_DL] = feature(observation, "cells", "load_dl") * cell[R.PRBS]
+    cell[R.DIRECT_UL] = feature(observation, "cells", "load_ul") * cell[R.PRBS]
+    served_by = user[R.SERVING].clip(0).astype(int)
+    cell[R.DIRECT_COVERED_DL] = np.bincount(served_by, user[R.RATE_DL] * user[R.COVERED_DL], n_cells)
+    step = round((1 - float(observation["time"][0])) * scenario.n_steps)
+    seed, index = zlib.crc32(observation["users"].tobytes()), candidate_index(observation)
+    if scenario.observation == "extended":
+        user[R.LAST_HEAD] = ((index + 1) * feature(observation, "candidates", "was_link")).max(axis=1)
+    if not scenario.needs_gains:
+        received_w = user[R.SINR_UL] * model.params["noise_ul_w"]
+        np.divide(received_w, user[R.UL_POWER], user[R.GAIN], where=user[R.UL_POWER] > 0)
+        return Snapshot(scenario, model, user, cell, step, seed)
+    phi, (member, slot) = np.full((n, n), np.inf), np.nonzero(index >= 0)
+    phi[member, index[member, slot]] = feature(observation, "candidates", "phi_d2d")[member, slot]
+    snapshot = ListedSnapshot(scenario, listed_model(model, phi), user, cell, step, seed)
+    snapshot.observation = observation
+    return snapshot
