@@ -29,6 +29,7 @@ Shot = tuple[Scene, str]  # what one panel shows, and its title
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags."""
     parser.add_argument(
         "--policies",
         nargs="+",
@@ -55,6 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    """Play each policy, and write the picture."""
     out = Path(args.out).expanduser()
     if out.suffix.lower() not in (".png", ".gif") or out.is_dir():
         raise InputError(f"--out must name a .png or .gif file, got {args.out!r}")
@@ -74,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
     columns = [list(_play(label, actor, scenario, seed, steps)) for label, actor in actors.items()]
 
     def frame(shots: Sequence[Shot]) -> Image.Image:
-        return compose([panel.draw(*shot) for shot in shots], scenario.energy_budget)
+        return compose([panel.draw(*shot) for shot in shots], scenario.energy_budget, scenario)
 
     rows = list(zip(*columns, strict=True))
     with atomic_path(out) as scratch:

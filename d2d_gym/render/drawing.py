@@ -8,24 +8,31 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw
 
+from d2d_gym.network import layout
 from d2d_gym.network import rows as R
 from d2d_gym.network.worlds import Worlds
 from d2d_gym.render.pen import INK, WHITE, Pen, Point, shorten, text_width
-from d2d_gym.render.scene import Scene, area_hexagons, serving_cells, view_box
+from d2d_gym.render.scene import Scene, area_hexagons, link_offsets_m, sector_ranks, serving_cells, view_box
+from d2d_gym.scenario import Scenario
 
 # Sizes in pixels. A frame's sides are multiples of 16, which video encoders prefer.
 WIDTH, HEIGHT, LEGEND_HEIGHT, MARGIN = 512, 640, 96, 12
 MAP_TOP, MAP_SIZE = 54, (WIDTH - 2 * MARGIN, 464)
 CHART_LEFT, CHART_TOP, CHART_BOTTOM = 54, 544, 620
-MOST_BARS = 35  # beyond this many cells, the chart shows the busiest
+MOST_BARS = 57  # 19 sites of 3 sectors; beyond this many cells, the chart shows the busiest
 
 # Hues from Okabe and Ito's colour-blind safe set. The colours of energy also differ in lightness.
 ENERGY_COLOURS = ("#0072b2", "#ffffff", "#f0e442", "#e66100", "#4d1300")
 AREA_COLOURS = ("#efefec", "#d2e8df")  # by tier
+SECTOR_COLOURS = (AREA_COLOURS[0], "#dde4ee", "#f3e6d4")  # the areas of a macro's sectors, in turn
 BAND_COLOURS = ("#56687a", "#b4c0cc")  # downlink, uplink
 BORDER, SITE, FAINT = "#b9c2be", "#00664b", "#666666"
 ROLE_MARKERS = {R.DIRECT: ("disc", 4.0), R.HEAD: ("square", 4.8), R.MEMBER: ("diamond", 5.2)}
 SITE_RADII = (9.0, 5.5)  # by tier
+SECTOR_REACH, BEAM_DEG = (
+    1.7,
+    65,
+)  # a sector's wedge: its length in site radii, and the antenna's half-power width
 
 
 def energy_edges(budget: float) -> list[float]:
@@ -38,6 +45,21 @@ def _percent(share: float) -> str:
     return f"{round(100 * share, 1):,g} %"
 
 
+def _wedge(pen: Pen, at: Point, length: float, azimuth_deg: float, fill: str, outline: str) -> None:
+    angles = np.radians(azimuth_deg + BEAM_DEG * np.linspace(-0.5, 0.5, 7))
+    pen.polygon(
+        [at, *((at[0] + length * math.sin(a), at[1] - length * math.cos(a)) for a in angles)], fill, outline
+    )
+
+
+def _dotted(pen: Pen, start: np.ndarray, end: np.ndarray, width: float, box: Sequence[float]) -> None:
+    """The part of a dotted line that lies in the box: left, top, right, bottom."""
+    points = np.linspace(start, end, 2 * math.ceil(math.dist(start, end) / 5) + 2)
+    for dash in points.reshape(-1, 2, 2):
+        if ((dash >= box[:2]) & (dash <= box[2:])).all():
+            pen.line(dash.tolist(), INK, width)
+
+
 class Panel:
     """Draws the steps of one episode. What stays the same throughout is drawn once."""
 
@@ -47,10 +69,12 @@ class Panel:
         self.px_per_m = MAP_SIZE[0] / (self.box[2] - self.box[0])
         self._zoom = min(1.0, max(0.4, (100 / self.scenario.n_users) ** 0.3))  # of the users' markers
         cells = serving_cells(worlds, b, self.box, MAP_SIZE)
-        tints = np.array([ImageColor.getrgb(colour) for colour in AREA_COLOURS], np.uint8)
-        areas = tints[worlds.sites[b, :, 2].astype(int)][cells]
-        areas[1:][cells[1:] != cells[:-1]] = ImageColor.getrgb(BORDER)
-        areas[:, 1:][cells[:, 1:] != cells[:, :-1]] = ImageColor.getrgb(BORDER)
+        tints = np.array([ImageColor.getrgb(c) for c in (*SECTOR_COLOURS, AREA_COLOURS[R.SMALL])], np.uint8)
+        turns = sector_ranks(self.scenario) % len(SECTOR_COLOURS)
+        areas = tints[np.where(worlds.sites[b, :, 2] == R.SMALL, -1, turns)][cells]
+        if self.scenario.channel == "paper" or not turns.any():  # 3GPP's shadowing frays them; tints then do
+            areas[1:][cells[1:] != cells[:-1]] = ImageColor.getrgb(BORDER)
+            areas[:, 1:][cells[:, 1:] != cells[:, :-1]] = ImageColor.getrgb(BORDER)
         pen = Pen(self._fade_outside(Image.fromarray(areas)))
         self._draw_sites(pen, worlds.sites[b])
         self._draw_scale(pen)
@@ -62,6 +86,7 @@ class Panel:
         return (position_m - (self.box[0], self.box[3])) * (self.px_per_m, -self.px_per_m) + (MARGIN, MAP_TOP)
 
     def draw(self, scene: Scene, title: str = "") -> Image.Image:
+        """One step of the episode, under this title."""
         pen = Pen(self._background)
         self._draw_heading(pen, scene, title)
         self._draw_users(pen, scene)
@@ -74,16 +99,27 @@ class Panel:
             for corners in hexagons:
                 ImageDraw.Draw(veil).polygon((self.pixels(corners) - (MARGIN, MAP_TOP)).ravel().tolist(), 0)
             areas.paste(WHITE, mask=veil)
+            for corners in hexagons if self.scenario.sectors > 1 else ():
+                outline = (self.pixels(corners) - (MARGIN, MAP_TOP)).ravel().tolist()
+                ImageDraw.Draw(areas).polygon(outline, outline=BORDER)
         return areas
 
     def _draw_sites(self, pen: Pen, sites: np.ndarray) -> None:
         n_cells, places = self.scenario.n_cells, self.pixels(sites[:, :2]) - (MARGIN, MAP_TOP)
-        shrink = 1.0 if n_cells <= 100 else 0.5
+        azimuths = layout.antennas(self.scenario)[:, layout.AZIMUTH]
+        shrink = 0.5 if n_cells > 100 else 0.7 if np.isfinite(azimuths[:n_cells]).sum() > 30 else 1.0
         for k in np.flatnonzero(((places >= 0) & (places <= MAP_SIZE)).all(axis=1)):
             (x, y), radius = places[k], shrink * SITE_RADII[int(sites[k, 2])]
-            pen.marker("triangle", (x, y), radius, *((SITE, SITE) if k < n_cells else (WHITE, FAINT)))
+            fill, outline = (SITE, SITE) if k < n_cells else (WHITE, FAINT)
+            if math.isnan(azimuths[k]):
+                pen.marker("triangle", (x, y), radius, fill, outline)
+                label, anchor = (x + radius, y - radius), "lm"
+            else:
+                _wedge(pen, (x, y), SECTOR_REACH * radius, azimuths[k], fill, outline)
+                away, angle = SECTOR_REACH * radius + 8, math.radians(azimuths[k])
+                label, anchor = (x + away * math.sin(angle), y - away * math.cos(angle)), "mm"
             if k < n_cells <= 100:
-                pen.text((x + radius, y - radius), str(k), 11, SITE)
+                pen.text(label, str(k), 11 if shrink == 1 else 9, SITE, anchor)
 
     def _draw_scale(self, pen: Pen) -> None:
         most_m = 110 / self.px_per_m
@@ -113,8 +149,15 @@ class Panel:
     def _draw_users(self, pen: Pen, scene: Scene) -> None:
         places: list[Point] = [(x, y) for x, y in self.pixels(scene.position_m).tolist()]
         shades = np.searchsorted(energy_edges(self.scenario.energy_budget), scene.overconsumption)
+        offsets = link_offsets_m(self.scenario, scene) * (self.px_per_m, -self.px_per_m)
+        box = (MARGIN, MAP_TOP, MARGIN + MAP_SIZE[0], MAP_TOP + MAP_SIZE[1])
         for i in np.flatnonzero(scene.role == R.MEMBER):
-            pen.line([places[i], places[scene.head[i]]], INK, 1.5 * self._zoom)
+            member, head = np.array([places[i], places[scene.head[i]]])
+            if math.dist(member + offsets[i], head) < 1:
+                pen.line([places[i], places[scene.head[i]]], INK, 1.5 * self._zoom)
+            else:  # it leaves the map at one edge and comes back at another
+                _dotted(pen, member, member + offsets[i], 1.5 * self._zoom, box)
+                _dotted(pen, head, head - offsets[i], 1.5 * self._zoom, box)
         present = np.isfinite(scene.position_m[:, 0])
         for role in (R.DIRECT, R.MEMBER, R.HEAD):
             shape, radius = ROLE_MARKERS[role]
@@ -153,7 +196,7 @@ def _draw_loads(pen: Pen, scene: Scene) -> None:
 
 
 @functools.lru_cache(maxsize=8)
-def _legend(budget: float, width: int) -> Image.Image:
+def _legend(budget: float, width: int, sectors: bool, wraps: bool) -> Image.Image:
     """Four rows under one panel, two under several."""
     _, _, within, far = map(_percent, energy_edges(budget))
     energies = ("saves", "none", f"≤ {within} (budget)", f"≤ {far}", "more")
@@ -176,6 +219,10 @@ def _legend(budget: float, width: int) -> Image.Image:
             ("line", 2, INK, "without clusters"),
         ],
     }
+    if sectors:
+        groups["Site"].insert(1, ("wedge", 13, SITE, "sector"))
+    if wraps:
+        groups["Role"].append(("dots", 1.5, INK, "wraps around"))
     columns = 1 if width < 2 * WIDTH else 2
     pen = Pen(Image.new("RGB", (width, LEGEND_HEIGHT // columns), WHITE))
     for index, (heading, entries) in enumerate(groups.items()):
@@ -186,6 +233,10 @@ def _legend(budget: float, width: int) -> Image.Image:
         for shape, size, colour, label in entries:
             if shape == "line":
                 pen.line([(x, y), (x + 14, y)], colour, size)
+            elif shape == "dots":
+                _dotted(pen, np.array((x, y)), np.array((x + 14, y)), size, (0, 0, width, LEGEND_HEIGHT))
+            elif shape == "wedge":
+                _wedge(pen, (x, y), size, 90, colour, colour)
             else:
                 pen.marker(shape, (x + 7, y), size, colour)
             pen.text((x + 18, y), label, 11)
@@ -193,11 +244,15 @@ def _legend(budget: float, width: int) -> Image.Image:
     return pen.finish()
 
 
-def compose(panels: Sequence[Image.Image], energy_budget: float) -> Image.Image:
-    """The panels side by side, in rows of up to four, over one legend."""
+def compose(
+    panels: Sequence[Image.Image], energy_budget: float, scenario: Scenario | None = None
+) -> Image.Image:
+    """The panels side by side, in rows of up to four, over one legend. A `scenario` adds what only it shows."""
+    s = scenario or Scenario()
+    sectors = any(site.azimuth_deg is not None for site in s.sites) if s.sites else s.sectors > 1
     rows = math.ceil(len(panels) / 4)
     columns = math.ceil(len(panels) / rows)
-    legend = _legend(energy_budget, columns * WIDTH)
+    legend = _legend(energy_budget, columns * WIDTH, sectors, s.wraps)
     image = Image.new("RGB", (legend.width, rows * HEIGHT + legend.height), WHITE)
     for index, panel in enumerate(panels):
         image.paste(panel, (index % columns * WIDTH, index // columns * HEIGHT))

@@ -57,6 +57,10 @@ class Pen:
         """A filled rectangle."""
         self._draw.rectangle([edge * _ZOOM for edge in (left, top, right, bottom)], fill)
 
+    def polygon(self, corners: Sequence[Point], fill: str, outline: str = INK) -> None:
+        """A filled shape with these corners."""
+        self._draw.polygon([(x * _ZOOM, y * _ZOOM) for x, y in corners], fill, outline)
+
     def marker(self, shape: str, at: Point, radius: float, fill: str, outline: str = INK) -> None:
         """A "disc", "square", "diamond" or "triangle"."""
         x, y, r = at[0] * _ZOOM, at[1] * _ZOOM, radius * _ZOOM

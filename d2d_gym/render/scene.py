@@ -1,6 +1,7 @@
 """What a picture shows, read from a simulator without changing it."""
 
 import math
+from collections import Counter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -67,6 +68,25 @@ def view_box(worlds: Worlds, b: int, aspect: float) -> Box:
     x, y = (low + high) / 2
     half = 0.53 * max((high[0] - low[0]) / aspect, high[1] - low[1], _LEAST_SPAN_M)
     return x - half * aspect, y - half, x + half * aspect, y + half
+
+
+def link_offsets_m(scenario: Scenario, scene: Scene) -> np.ndarray:
+    """(N, 2): from each user to its head or, with wrap-around, to the head's nearest copy."""
+    straight = (scene.position_m[scene.head] - scene.position_m) @ (1, 1j)
+    shifts = complex(*layout.wrap_shift_m(scenario)) * np.exp(1j * np.pi / 3 * np.arange(6))
+    copies = straight[:, None] - np.append(0, shifts)
+    nearest = copies[np.arange(len(copies)), np.abs(copies).argmin(axis=1)]
+    return np.column_stack([nearest.real, nearest.imag])
+
+
+def sector_ranks(scenario: Scenario) -> np.ndarray:
+    """(sites,): 0 for the first sector of each mast, 1 for the second, and so on; 0 without sectors."""
+    masts, seen = layout.antennas(scenario)[:, layout.MAST], Counter[float]()
+    ranks = np.zeros(len(masts), int)
+    for k, mast in enumerate(masts):
+        ranks[k] = seen[mast]
+        seen[mast] += 1
+    return ranks
 
 
 def area_hexagons(scenario: Scenario) -> list[np.ndarray]:

@@ -30,13 +30,16 @@ class Viewer:
             or panel.scenario is not simulator.worlds.scenario
         ):
             panel = self._panels[b] = Panel(simulator.worlds, b)
-        frame = np.array(compose([panel.draw(scene, "d2d-gym")], simulator.worlds.scenario.energy_budget))
+        frame = np.array(
+            compose([panel.draw(scene, "d2d-gym")], panel.scenario.energy_budget, panel.scenario)
+        )
         if self._window is None:
             return frame
         self._window.show(frame)
         return None
 
     def close(self) -> None:
+        """Forget the backgrounds, and close the window."""
         self._panels.clear()
         if self._window is not None:
             self._window.close()
@@ -65,6 +68,7 @@ class _Window:
             )
 
     def show(self, frame: np.ndarray) -> None:
+        """Show a frame, and wait until the next is due."""
         pygame, size = self._pygame, frame.shape[1::-1]
         screen = pygame.display.get_surface()  # pygame has one window; another environment may have closed it
         if screen is None or screen.get_size() != size:
@@ -78,6 +82,7 @@ class _Window:
         self._clock.tick(self._fps)
 
     def close(self) -> None:
+        """Close the window, if it is open."""
         if self.is_open:
             self._pygame.display.quit()
         self.is_open = False
