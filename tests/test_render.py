@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env
-from PIL import ImageColor
+from PIL import Image, ImageColor
 
-from d2d_gym import InputError, Site
+from d2d_gym import PRESETS, InputError, Site
 from d2d_gym.baselines import make_policy
 from d2d_gym.render import drawing
 from d2d_gym.render.scene import read_scene, serving_cells
@@ -42,6 +42,8 @@ CASES = {
     "own sites, absent users": {"sites": OWN_SITES, "mobility": Comers(), "shadowing_db": 6},
     "nobody": {"n_users": 1, "mobility": Standing((np.nan, np.nan))},
     "a point": {"n_users": 3, "area": (5, 5, 5, 5), "energy_budget": 0},
+    "urban, 19 sites": {"preset": "D2DUrban-v0", "n_macros": 19},
+    "own sectors": {"sites": [Site(0, 0, azimuth_deg=a) for a in (0, 90, 180, 270)], "channel": "umi"},
     "many cells": {"sites": [Site(300 * (k % 16), 300 * (k // 16)) for k in range(256)]},
 }
 
@@ -108,6 +110,48 @@ def test_users_links_and_loads_are_where_they_belong():
     assert bar.sum() == pytest.approx(76 * info["cell_prb_dl"][0] / 50, abs=3) and bar.sum() > 8
 
 
+def test_sectors_point_where_they_serve():
+    env = make(n_users=1, sites=[Site(0, 0, azimuth_deg=a) for a in (90, 200)], mobility=Standing((200, 200)))
+    env.reset(seed=0)
+    frame, panel = env.render(), drawing.Panel(env.simulator.worlds, 0)
+    for azimuth, px, colour in (
+        (90, 10, drawing.SITE),
+        (200, 10, drawing.SITE),
+        (145, 12, None),
+        (320, 10, None),
+        (90, 100, drawing.SECTOR_COLOURS[0]),
+        (200, 100, drawing.SECTOR_COLOURS[1]),
+    ):
+        place = px / panel.px_per_m * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+        shown = colour_at(frame, panel, place)
+        assert shown == ImageColor.getrgb(colour) if colour else min(shown) > 150
+
+
+def test_a_link_that_wraps_around_does_not_cross_the_map():
+    """The grid repeats at (1250, 433), so the head's copy stands 80 m east of the member."""
+    member, head = np.array([(720, 0), (-450, -433)])
+    env = make(n_users=2, wrap_around=True, small_cells_per_macro=0, mobility=Standing(member, head))
+    env.reset(seed=0)
+    empty, panel = env.render(), drawing.Panel(env.simulator.worlds, 0)
+    assert env.step(np.array([1, 1]))[4]["members"] == 1
+    changed = (env.render() != empty).any(axis=2)[54:518]
+    y, x = np.nonzero(changed)
+    for end, outwards in ((member, 1), (head, -1)):
+        at_x, at_y = panel.pixels(end) - (0, 54)
+        near = np.hypot(x - at_x, y - at_y) < 80 * panel.px_per_m + 3
+        assert (outwards * (x[near] - at_x)).max() > 12
+        x, y = x[~near], y[~near]
+    assert not len(x)
+
+
+@pytest.mark.parametrize("panels", [1, 2])
+def test_the_fullest_legend_fits(panels):
+    blank = Image.new("RGB", (drawing.WIDTH, drawing.HEIGHT), "white")
+    legend = np.array(drawing.compose([blank] * panels, 0.2, PRESETS["D2DUrban-v0"]))[drawing.HEIGHT :]
+    assert (legend != np.array(drawing.compose([blank] * panels, 0.2))[drawing.HEIGHT :]).any()
+    assert (legend[:, 505:512] == 255).all() and (legend[:, -7:] == 255).all()
+
+
 def test_cell_areas_follow_the_association():
     env = make(sites=[Site(-100, 100), Site(100, 100), Site(-100, -100), Site(100, -100)])
     env.reset(seed=0)
@@ -134,6 +178,7 @@ def test_rendering_needs_a_reset():
 
 
 def test_record_video(tmp_path):
+    pytest.importorskip("moviepy")
     from moviepy import VideoFileClip
 
     env = gym.wrappers.RecordVideo(make(n_steps=4), str(tmp_path), episode_trigger=lambda _: True)
@@ -148,6 +193,7 @@ def test_record_video(tmp_path):
 
 
 def test_the_window_shows_the_frame_until_the_user_closes_it(monkeypatch):
+    pytest.importorskip("pygame")
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
     import pygame
 
@@ -165,6 +211,7 @@ def test_the_window_shows_the_frame_until_the_user_closes_it(monkeypatch):
 
 
 def test_check_env_passes_with_a_warning_when_there_is_no_display(monkeypatch):
+    pytest.importorskip("pygame")
     monkeypatch.setenv("SDL_VIDEODRIVER", "no-such-driver")
     with pytest.warns(UserWarning, match="shows nothing here.*rgb_array"):
         check_env(make(n_users=5))
