@@ -1,0 +1,116 @@
+"""Time a whole step of D2DUrban-v0 against Sionna's update of path loss and SINR alone, on one thread.
+
+Sionna needs a Python of its own: pip install torch==2.13.0 sionna==2.2.0 gymnasium
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+_HERE = Path(__file__).resolve().parent
+sys.path[:0] = [str(_HERE), str(_HERE.parent)]
+
+import gymnasium as gym  # noqa: E402
+import numpy as np  # noqa: E402
+from speed_timing import Timing, measure  # noqa: E402
+
+from d2d_gym.env.observation import Observation, candidate_index, feature  # noqa: E402
+from d2d_gym.limits import FIRST_TRAINING_SEED  # noqa: E402
+from d2d_gym.scenario import PRESETS  # noqa: E402
+
+ENV_ID = "D2DUrban-v0"
+N_USERS = PRESETS[ENV_ID].n_users
+SIONNA_BATCHES = (1, 2, 4, 8, 16, 32, 64, 128)
+TARGET, GOAL = 3, 10
+
+
+def greedy(observation: Observation) -> np.ndarray:
+    """Grant best candidates from the largest measured gain down, so that clusters form as under a real policy."""
+    gain, heads = feature(observation, "candidates", "gain_prbs")[:, 0], candidate_index(observation)[:, 0]
+    action, is_head = np.zeros(len(gain), np.int64), np.zeros(len(gain), bool)
+    for i in np.argsort(-gain)[: np.count_nonzero(gain > 0)]:
+        if not is_head[i] and not action[heads[i]]:
+            action[i], is_head[heads[i]] = 1, True
+    return action
+
+
+def recorded(n_episodes: int, **changes: object) -> tuple[Callable[[], int], float]:
+    """Work that replays episodes of `greedy`, resets included, and their mean number of members."""
+    env, episodes, members = gym.make(ENV_ID, **changes), {}, []
+    for seed in range(FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + n_episodes):
+        (observation, _), episodes[seed], done = env.reset(seed=seed), [], False
+        while not done:
+            episodes[seed].append(greedy(observation))
+            observation, _, done, _, info = env.step(episodes[seed][-1])
+            members.append(info["members"])
+
+    def work() -> int:
+        for seed, actions in episodes.items():
+            env.reset(seed=seed)
+            for action in actions:
+                env.step(action)
+        return len(members)
+
+    return work, float(np.mean(members))
+
+
+def sionna(python: Path, batches: tuple[int, ...], repeats: int, seconds: float) -> dict[int, Timing]:
+    """Seconds for one network at each batch size."""
+    command = [python, _HERE / "speed_sionna.py", *map(str, (repeats, seconds, *batches))]
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    lines = subprocess.check_output(command, env=os.environ | threads, text=True).splitlines()
+    return {int(size): Timing(*map(float, times)) for size, *times in map(str.split, lines)}
+
+
+def resident_mb() -> float:
+    """The peak memory of this process."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e6 / 1024
+    )
+
+
+def row(label: str, time: Timing, *more: str) -> None:
+    """Print a row of the table."""
+    spread = f"{1e3 * time.median:.3g} ({1e3 * time.least:.3g} to {1e3 * time.most:.3g})"
+    print(f"| {label} | {spread} | {' | '.join(more or ('', ''))} |", flush=True)
+
+
+def main() -> None:
+    """Print a Markdown table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--sionna-python", type=Path, help="a Python that has Sionna 2.2; without it, only ours"
+    )
+    parser.add_argument("--quick", action="store_true", help="only check that it runs")
+    args = parser.parse_args()
+    repeats, seconds, short = (1, 0.0, {"n_steps": 3}) if args.quick else (5, 0.5, {})
+    print("| One thread | ms for a network: median (range) | Members | Peak MB |\n|---|---|---|---|")
+    work, members = recorded(4, **short)
+    ours = measure(work, repeats, 2 * seconds)
+    row(f"our whole step, {N_USERS} users", ours, f"{members:.0f}", f"{resident_mb():.0f}")
+    if args.sionna_python:
+        batches = SIONNA_BATCHES[:3] if args.quick else SIONNA_BATCHES
+        theirs = sionna(args.sionna_python.absolute(), batches, repeats, seconds)
+        for size, time in theirs.items():
+            row(f"Sionna's path loss and SINR, batch of {size}", time)
+    work, members = recorded(1, n_users=10 * N_USERS, **(short or {"n_steps": 30}))
+    row(
+        f"our whole step, {10 * N_USERS:,} users",
+        measure(work, repeats, seconds),
+        f"{members:.0f}",
+        f"{resident_mb():.0f}",
+    )
+    if args.sionna_python:
+        ratio = min(time.median for time in theirs.values()) / ours.median
+        verdicts = (f"{bound}×: {'met' if ratio >= bound else 'MISSED'}" for bound in (TARGET, GOAL))
+        print(f"\nOurs is {ratio:.1f}× as fast as Sionna's best batch ({'; '.join(verdicts)}).")
+    if args.quick:
+        print("Quick run: the figures mean nothing.")
+
+
+if __name__ == "__main__":
+    main()
