@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 _HERE = Path(__file__).resolve().parent
 sys.path[:0] = [str(_HERE), str(_HERE.parent)]
@@ -38,7 +39,7 @@ def greedy(observation: Observation) -> np.ndarray:
     return action
 
 
-def recorded(n_episodes: int, **changes: object) -> tuple[Callable[[], int], float]:
+def recorded(n_episodes: int, **changes: Any) -> tuple[Callable[[], int], float]:
     """Work that replays episodes of `greedy`, resets included, and their mean number of members."""
     env, episodes, members = gym.make(ENV_ID, **changes), {}, []
     for seed in range(FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + n_episodes):
@@ -60,7 +61,7 @@ def recorded(n_episodes: int, **changes: object) -> tuple[Callable[[], int], flo
 
 def sionna(python: Path, batches: tuple[int, ...], repeats: int, seconds: float) -> dict[int, Timing]:
     """Seconds for one network at each batch size."""
-    command = [python, _HERE / "speed_sionna.py", *map(str, (repeats, seconds, *batches))]
+    command = [str(word) for word in (python, _HERE / "speed_sionna.py", repeats, seconds, *batches)]
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     lines = subprocess.check_output(command, env=os.environ | threads, text=True).splitlines()
     return {int(size): Timing(*map(float, times)) for size, *times in map(str.split, lines)}
