@@ -69,6 +69,7 @@ def print_table(groups: dict[str, list[Path]], known: dict[str, np.ndarray]) -> 
 
     def line(label: str, training: list[str], values: np.ndarray) -> None:
         ratios = f"{values.mean() / known['ceea'].mean():.2f}", f"{values.mean() / known['bound'].mean():.1%}"
+        ratios = ratios if values.mean() >= 0 else ("", "")
         cells = label, *training, interval(values), interval(values - known["ceea"], "+"), *ratios
         print("| " + " | ".join(cells) + " |", flush=True)
 
@@ -112,7 +113,8 @@ def draw(groups: dict[str, list[Path]], known: dict[str, np.ndarray], path: Path
             seconds, curve = (
                 [row.get(key, 0) for row in rows] for key in ("train_cpu_seconds", "validation_score")
             )
-            label = "_again" if number else name  # the legend passes over "_" labels
+            below = f" (below, at {max(curve):.1f})".replace("-", "−") if max(curve) < FLOOR else ""
+            label = "_again" if number else name + below  # the legend passes over "_" labels
             axes.plot(seconds, curve, dashes, color=COLOURS[algo], marker=".", linewidth=1.2, label=label)
     axes.set(xlabel="training time, CPU seconds", ylabel="score on the validation episodes")
     axes.set(xlim=(0, None), ylim=(FLOOR, 1.05 * known["bound"].mean()))
