@@ -41,7 +41,7 @@ def greedy(observation: Observation) -> np.ndarray:
 
 def recorded(n_episodes: int, **changes: Any) -> tuple[Callable[[], int], float]:
     """Work that replays episodes of `greedy`, resets included, and their mean number of members."""
-    env, episodes, members = gym.make(ENV_ID, **changes), {}, []
+    env, episodes, members = gym.make(ENV_ID, **changes), dict[int, list[np.ndarray]](), []
     for seed in range(FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + n_episodes):
         (observation, _), episodes[seed], done = env.reset(seed=seed), [], False
         while not done:
