@@ -10,12 +10,11 @@ from d2d_gym.errors import InputError
 from d2d_gym.fields import check_choice, check_fields, setting
 from d2d_gym.scenario import Scenario
 
-ALGOS = ("ppo", *LEARNERS)
-DEFAULT_ALGOS: dict[
-    str, str
-] = {}  # what `train --env ID` trains without --algo, for the ids where that is not "ppo"
+ALGOS = ("ppo", "pairs", *LEARNERS)
+# What `train --env ID` trains without --algo, for the ids where that is not "ppo".
+DEFAULT_ALGOS = {"D2DUrban-v0": "pairs"}
 SHARED = ("algo", "seed", "steps", "n_envs", "validations", "validation_episodes")  # the rest are "ppo"'s own
-_PPO_BUDGET = {"steps": 96_000, "n_envs": 8}
+_BUDGETS = {"ppo": {"steps": 96_000, "n_envs": 8}, "pairs": {"steps": 57_600, "n_envs": 4}}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +22,8 @@ class Settings:
     """What to train, and for how long. `d2d-gym train --help` describes each field.
 
     `steps` and `n_envs` default to the algorithm's own. The fields from `learning_rate` to `actor_width` belong to
-    "ppo"; a general learner has its hyperparameters in `d2d_gym.agents.learners`.
+    "ppo"; a general learner has its hyperparameters in `d2d_gym.agents.learners`, and "pairs" in
+    `d2d_gym.agents.pair_trainer`.
 
     Raises:
         InputError: For a value out of range, or one of "ppo"'s hyperparameters given to another algorithm.
@@ -56,10 +56,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("algo", self.algo, ALGOS)
-        for name, usual in _PPO_BUDGET.items():
+        for name in ("steps", "n_envs"):
             if getattr(self, name) is None:
-                own = usual if self.algo == "ppo" else getattr(LEARNERS[self.algo], name)
-                object.__setattr__(self, name, own)
+                budget = _BUDGETS.get(self.algo) or vars(LEARNERS[self.algo])
+                object.__setattr__(self, name, budget[name])
         check_fields(self)
         for field in fields(self):
             if not self.uses(field.name) and getattr(self, field.name) != field.default:

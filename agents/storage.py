@@ -14,6 +14,8 @@ from safetensors.numpy import save
 from d2d_gym import limits
 from d2d_gym.agents.agent import Agent, AgentConfig
 from d2d_gym.agents.columns import RELEASED, check_same, checked_layout
+from d2d_gym.agents.pair_agent import PairAgent, PairConfig
+from d2d_gym.agents.pair_inputs import LAYOUT
 from d2d_gym.errors import InputError
 from d2d_gym.io.files import atomic_path
 from d2d_gym.scenario import Scenario
@@ -35,7 +37,7 @@ _TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "I64": "<i8"}
 
 
 class StoredAgent(Protocol):
-    """What `Agent` and `GeneralAgent` have in common."""
+    """What `Agent`, `PairAgent` and `GeneralAgent` have in common."""
 
     algo: str
     action_mode: str
@@ -79,6 +81,8 @@ def save_checkpoint(path: Path, agent: StoredAgent, more: Tensors, **facts: Any)
     config = agent.config
     if isinstance(agent, Agent):
         config = dataclasses.asdict(config) | {"columns": RELEASED}
+    elif isinstance(agent, PairAgent):
+        config = dataclasses.asdict(config) | {"columns": LAYOUT}
     facts = {"format_version": FORMAT_VERSION, "algo": agent.algo, "config": config, **facts}
     with atomic_path(path) as scratch:
         scratch.write_bytes(save(tensors, {"d2d-gym": json.dumps(facts)}))
@@ -117,6 +121,11 @@ def agent_from(path: Path, tensors: Tensors, facts: dict[str, Any], scenario: Sc
     """The agent in what `read_checkpoint(path)` returned, checked against today's columns and the scenario."""
     try:
         config, weights = dict(facts["config"]), section("agent", tensors)
+        if facts.get("algo") == PairAgent.algo:
+            check_same(checked_layout(config.pop("columns")), LAYOUT)
+            if scenario is not None and scenario.observation != "extended":
+                raise InputError('this agent needs a scenario with observation="extended"')
+            return PairAgent(PairConfig(**config), weights)
         if facts.get("algo", "ppo") != "ppo":
             from d2d_gym.agents.general import GeneralAgent  # loads torch
 
@@ -164,6 +173,8 @@ def load_agent(source: str | os.PathLike = "ppo", scenario: Scenario | None = No
     """
     path = _checkpoint_path(source, scenario)
     agent = agent_from(path, *read_checkpoint(path), scenario)
+    if source == "ppo" and scenario and isinstance(agent, PairAgent):
+        return PairAgent(agent.config.following(scenario), agent.weights)
     return _following(agent, scenario) if source == "ppo" and scenario and isinstance(agent, Agent) else agent
 
 

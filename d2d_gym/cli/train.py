@@ -54,7 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--algo",
         metavar="NAME",
-        help=f"ppo: our agent, with the task built in; {described} (default: ppo{usual})",
+        help="ppo: our agent, with the task built in; pairs: our agent for links that disturb each other; "
+        f"{described} (default: ppo{usual})",
     )
     parser.add_argument("--out", metavar="DIR", help=f"the run's folder (default: a new one in {RUNS}/)")
     parser.add_argument(

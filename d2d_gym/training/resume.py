@@ -17,7 +17,7 @@ _SAME_SCORE = 1e-3
 
 
 class Trainer(Protocol):
-    """What `Run` needs of an algorithm: `UserPPO` and `GeneralTrainer` are the two kinds."""
+    """What `Run` needs of an algorithm: `UserPPO`, `PairTrainer` and `GeneralTrainer` are the kinds."""
 
     steps_per_iteration: int
     recipe: dict[str, Any]

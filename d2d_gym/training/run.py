@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from d2d_gym import limits
 from d2d_gym.agents.general_trainer import GeneralTrainer
+from d2d_gym.agents.pair_trainer import PairTrainer
 from d2d_gym.agents.ppo import UserPPO
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import BEST, UNTRAINED, StoredAgent, load_agent, save_checkpoint
@@ -34,6 +35,7 @@ from d2d_gym.training.progress import TIMES, Progress
 from d2d_gym.training.resume import Saved, Trainer, restore
 
 Lines = dict[str, float]  # each baseline's score on the validation episodes
+_TRAINERS: dict[str, Callable[..., Trainer]] = {"ppo": UserPPO, "pairs": PairTrainer}
 
 
 @dataclasses.dataclass
@@ -76,7 +78,7 @@ class Run:
     @property
     def steps_per_iteration(self) -> int:
         """Environment steps: an episode in each of `n_envs`, for a general learner rounded up to its rollouts."""
-        if self.settings.algo == "ppo":
+        if self.settings.algo in _TRAINERS:
             return self.settings.n_envs * self.scenario.n_steps
         return self._trainer("cpu").steps_per_iteration
 
@@ -194,7 +196,7 @@ class Run:
 
     def _trainer(self, device: str) -> Trainer:
         try:
-            kind = UserPPO if self.settings.algo == "ppo" else GeneralTrainer
+            kind = _TRAINERS.get(self.settings.algo, GeneralTrainer)
             return kind(self.scenario, self.settings, device)
         except MemoryError as error:
             raise InputError(

@@ -1,0 +1,138 @@
+"""What `PairAgent` reads of one observation: a row for each user, and one for each pair that might gain.
+
+Shapes: N users, K candidates, P pairs. Every quantity is in its own unit until `compress` shows it to a network.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.agents.columns import Layout, layout_of
+from d2d_gym.jit import kernel
+from d2d_gym.scenario import Scenario
+
+LAYOUT: Layout = layout_of(Scenario(observation="extended"))
+USER, PAIR = ({name: at for at, name in enumerate(LAYOUT[key])} for key in ("users", "candidates"))
+_SCALES = {key: np.array([s or 1 for s in LAYOUT[key].values()], np.float32) for key in LAYOUT}
+_SQUASHED = {key: np.array([s is not None for s in LAYOUT[key].values()], np.float32) for key in LAYOUT}
+# Numbers and places must not matter. The allowance is the argument of the price curve, not an input to its shape.
+_UNREAD = ("x_m", "y_m", "vx_mps", "vy_mps", "cell", "allowance_w", "head_allowance_w", "index")
+_READ = {key: np.flatnonzero([name not in _UNREAD for name in LAYOUT[key]]) for key in LAYOUT}
+_PHI, _PRBS, _SPENT = USER["phi_dl"], USER["direct_prbs"], USER["direct_energy_w"]
+_POWER, _ALLOWANCE, _PRESENT = USER["direct_power_w"], USER["allowance_w"], USER["present"]
+_GAIN, _RELIEF, _EXTRA = PAIR["gain_prbs"], PAIR["relief_prbs"], PAIR["head_extra_w"]
+
+_N_CONTEXT = 12
+N_USER_INPUTS = len(_READ["users"]) + len(_READ["cells"]) + _N_CONTEXT
+N_PAIR_COLUMNS = len(_READ["candidates"])
+_HOPELESS = 0.5  # a pair that is measured to lose this share of its member's PRBs is not looked at
+_FIRST_GUESS = 0.05  # of an episode: the weight of the present power in the guess of a user's mean power
+_USUAL_PHI = 5e-6  # PRBs for each bit/s, as the observation scales them
+
+
+class View(NamedTuple):
+    """One network, as the agent sees it."""
+
+    user_rows: np.ndarray  # (N, N_USER_INPUTS) for the networks
+    pair_rows: np.ndarray  # (P, N_PAIR_COLUMNS) likewise
+    users: np.ndarray  # (N, columns) in their units
+    pairs: np.ndarray  # (P, columns) likewise
+    member: np.ndarray  # (P,)
+    head: np.ndarray  # (P,)
+    slot: np.ndarray  # (P,) the head's place among the member's candidates
+    cell: np.ndarray  # (N,)
+    listed: np.ndarray  # (N, K) each user's candidates, -1 in an empty slot
+    listed_phi: np.ndarray  # (N, K) their `phi_d2d`, as shown
+    energy_w: np.ndarray  # (N,) a guess of the whole episode's energy without clusters, over its length
+    slack: np.ndarray  # (N,) the share of that energy that the user may still spend on top
+    per_watt: np.ndarray  # (N,) the share of it that one watt takes in this step
+    excess_prbs: (
+        float  # the PRBs of this step that weigh as much in the score as a user's unit of excess energy
+    )
+
+
+def compress(values: np.ndarray) -> np.ndarray:
+    """Linear near 0 and logarithmic beyond: under interference, most quantities span many decades."""
+    return np.copysign(0.5 * np.log(1 + 4 * np.abs(values)), values)
+
+
+def _relative(key: str, shown: np.ndarray) -> np.ndarray:
+    """Each column as a multiple of its scale."""
+    return shown / np.maximum(1 - _SQUASHED[key] * np.abs(shown), np.float32(1e-6))
+
+
+@kernel
+def _survey(
+    users: np.ndarray, edges: np.ndarray, listed: np.ndarray, left: float, step: float, budget: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The live edges' flat indices, each user's context, its energy and slack, and the mean PRBs of a user.
+
+    The context says who wants a user as its head and whom it could join: now, and by the channels alone.
+    """
+    n, n_slots = listed.shape
+    live, context, account = (
+        np.empty(listed.size, np.int64),
+        np.zeros((n, _N_CONTEXT), np.float32),
+        np.empty((2, n)),
+    )
+    count, total, present = 0, 0.0, 0.0
+    for i in range(n):
+        total, present = total + users[i, _PRBS], present + users[i, _PRESENT]
+    mean_prbs = total / max(present, 1.0)
+    for i in range(n):
+        mean_w = (users[i, _SPENT] + _FIRST_GUESS * users[i, _POWER]) / (1 - left + _FIRST_GUESS)
+        account[0, i] = max(users[i, _SPENT] + left * mean_w, 1e-6)
+        account[1, i] = (users[i, _ALLOWANCE] + budget * left * mean_w) / account[0, i]
+        own, prbs, phi = context[i], users[i, _PRBS], users[i, _PHI] / _USUAL_PHI
+        own[0], own[1], own[2], own[3], own[4] = left, 0.05 / (left + step), mean_prbs / 4, 10 * mean_w, phi
+        for k in range(n_slots):
+            j, edge = listed[i, k], edges[i, k]
+            if j < 0:
+                continue
+            its_phi = users[j, _PHI] / _USUAL_PHI
+            own[4], own[5], own[6] = min(own[4], its_phi), own[5] + 1 / n_slots, own[6] + its_phi / n_slots
+            context[j, 7] += 1 / n_slots
+            context[j, 8] += max(phi - its_phi, 0.0)
+            if prbs > 0 and edge[_GAIN] + min(max(edge[_RELIEF], 0.0), prbs) > -_HOPELESS * prbs:
+                live[count] = i * n_slots + k
+                count += 1
+                if edge[_GAIN] > 0:
+                    own[9] += edge[_GAIN] / 4
+                    context[j, 10] += edge[_GAIN] / 4
+                    context[j, 11] += edge[_EXTRA]
+    return live[:count], context, account, mean_prbs
+
+
+def read(
+    users: np.ndarray,
+    candidates: np.ndarray,
+    cells: np.ndarray,
+    time: np.ndarray,
+    budget: float,
+    slope: float,
+) -> View:
+    """The view of one observation in `LAYOUT`, for this energy budget and this weight of the penalty."""
+    n, (left, step) = len(users), time.tolist()
+    of_users, of_edges = _relative("users", users), _relative("candidates", candidates)
+    in_units, edges = of_users * _SCALES["users"], of_edges * _SCALES["candidates"]
+    cell = (users[:, USER["cell"]] * len(cells) - 0.5).astype(np.int64).clip(0, len(cells) - 1)
+    listed = np.minimum((candidates[..., PAIR["index"]] * n + 0.5).astype(np.int64), n) - 1
+    live, context, (energy_w, slack), mean_prbs = _survey(in_units, edges, listed, left, step, float(budget))
+    member, slot = np.divmod(live, listed.shape[1])
+    of_cells = _relative("cells", cells).take(_READ["cells"], 1)
+    return View(
+        compress(np.concatenate([of_users.take(_READ["users"], 1), of_cells[cell], context], 1)),
+        compress(of_edges[member, slot].take(_READ["candidates"], 1)),
+        in_units,
+        edges[member, slot],
+        member,
+        listed.take(live),
+        slot,
+        cell,
+        listed,
+        candidates[..., PAIR["phi_d2d"]].copy(),
+        energy_w,
+        slack,
+        step / energy_w,
+        slope * mean_prbs / step,
+    )
