@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym.agents.agent import Agent
+from d2d_gym.agents.pair_agent import PairAgent
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import load_agent
 
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from d2d_gym.agents.general import GeneralAgent
     from d2d_gym.agents.graph_policy import GraphPolicy
 
-__all__ = ["Agent", "GeneralAgent", "GraphPolicy", "Settings", "load_agent"]
+__all__ = ["Agent", "GeneralAgent", "GraphPolicy", "PairAgent", "Settings", "load_agent"]
 
 _LOADED_ON_USE = {"GeneralAgent": "general", "GraphPolicy": "graph_policy"}
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from d2d_gym.training import Run, RunGroup
 
 BASELINES = "none,random,ecore,calb,ceea,ilp,priced"
+COUPLED_BASELINES = "none,rsrp,ecore,priced,margin,search"  # where interference follows the load
 RUNS = Path("runs")
 AGENT, UNTRAINED = "agent", "agent-untrained"  # their labels in the table
 TEST_EPISODES = 100
@@ -33,7 +34,7 @@ TEST_EPISODES = 100
 _NOT_STORED = {
     "steps": None,  # a new budget is stored only once training has begun, and so are added seeds
     "seeds": None,
-    "baselines": BASELINES,
+    "baselines": None,
     "test_episodes": TEST_EPISODES,
     "device": "cpu",
     "workers": None,
@@ -66,7 +67,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"go on with the run in DIR, in --out or else the latest in {RUNS}/; --steps may extend it",
     )
     parser.add_argument(
-        "--baselines", default=BASELINES, metavar="LIST", help=f"to compare with (default: {BASELINES})"
+        "--baselines",
+        metavar="LIST",
+        help=f"to compare with (default: {BASELINES}; under load coupling {COUPLED_BASELINES})",
     )
     parser.add_argument(
         "--test-episodes",
@@ -197,6 +200,9 @@ def run(args: argparse.Namespace) -> int:
         pass
     with ExitStack() as stack:
         training = _run_from(args, stack)
+        if args.baselines is None:
+            coupled = training.scenario.interference == "load"
+            baselines = parse_policies(COUPLED_BASELINES if coupled else BASELINES)
         training.commands += (shlex.join(["d2d-gym", "train", *args.argv]),)
         if not args.quiet:
             print(f"Training {training.settings.algo} into {training.folder}", file=sys.stderr)
