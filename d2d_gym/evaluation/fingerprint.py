@@ -48,6 +48,8 @@ def _installed() -> tuple[Path, ...]:
 def is_own_code(module_name: str | None) -> bool:
     """Whether a module is the user's, rather than part of Python, of an installed package or of this one."""
     package = (module_name or "__main__").partition(".")[0]
+    if package == "__main__":  # even where an installed tool, such as a profiler, runs the script
+        return True
     if package == "d2d_gym" or package in sys.builtin_module_names:
         return False
     file = getattr(sys.modules.get(module_name or ""), "__file__", None)
