@@ -62,6 +62,8 @@ CASES = {
         {"mobility": ComingAndGoing(), "d2d_path_loss": two_slopes, "n_users": 25, "n_steps": 30},
         ("random", "ecore", "ceea", "priced", "ppo"),
     ),
+    "urban": ("D2DUrban-v0", {"n_steps": 12}, ()),
+    "urban-indoors": ("D2DUrban-v0", {"n_steps": 6, "channel": "umi", "indoor_share": 0.5, "n_users": 80}, ()),
 }
 SCALARS = (
     *("prb_dl", "prb_ul", "prb_direct", "prb_saving", "throughput_dl_bps", "throughput_ul_bps"),
