@@ -73,6 +73,10 @@ extra:
       - d2d_gym.baselines.ilp.ILP
       - d2d_gym.baselines.ilp_energy
       - d2d_gym.baselines.priced
+      - d2d_gym.baselines.rsrp
+      - d2d_gym.baselines.margin
+      - d2d_gym.baselines.offers.Margins
+      - d2d_gym.baselines.simulated
     Agents: [d2d_gym.agents, d2d_gym.agents.graph_policy, d2d_gym.agents.learners]
     Training: [d2d_gym.training]
     Evaluation: [d2d_gym.evaluation]

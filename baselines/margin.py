@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.conflicts import conflict_prbs
+from d2d_gym.baselines.observed import USE_ASSIGN
 from d2d_gym.baselines.offers import Margins, Offers, checked_options, find_offers
 from d2d_gym.errors import InputError
+from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, kernel
 from d2d_gym.network import energy
 from d2d_gym.network import rows as R
@@ -25,7 +28,7 @@ class Queue(NamedTuple):
     price: float = 0.5  # PRBs for a watt at an empty queue
     queue_price: float = 10.0  # added for each unit of the queue
     backlog: float = 0.5  # the queue of a user who is just on budget
-    credit: float = 0.8  # the share of the budget still to come that may be spent now
+    credit: float = 0.6  # the share of the budget still to come that may be spent now
     urgency: float = 0.5  # the unit shrinks with this power of the share of the episode left
     guard: float = 0.0  # no head is taken further beyond budget and credit than this share of its energy
     member_credit: float = 1.0  # weight of the energy that a member saves
@@ -34,9 +37,54 @@ class Queue(NamedTuple):
 
 # By `benchmarks/tune_urban.py`, with and without the estimates of side effects.
 TUNED = {
-    True: (Margins(0.1, 0.05, 0.0, 0.0, 0.5, 0.7, 0.7, 0.0), Queue()),
-    False: (Margins(0.15, 0.05, 0.0, 0.0, 0.5), Queue()),
+    True: (
+        Margins(
+            kept_margin=-0.08,
+            crossing_margin=-0.014,
+            d2d_margin=0.05,
+            uplink_margin=0.24,
+            setup=1.2,
+            new_harm=0.719,
+            kept_harm=1.862,
+            relief=0.6,
+            harm_cap=3.367,
+            relief_cap=0.6,
+        ),
+        Queue(
+            price=0.201,
+            queue_price=12.0,
+            backlog=0.71,
+            credit=0.405,
+            urgency=0.345,
+            guard=0.005,
+            member_credit=0.932,
+            prior_steps=7.529,
+        ),
+    ),
+    False: (
+        Margins(
+            new_margin=0.054,
+            kept_margin=0.008,
+            crossing_margin=-0.014,
+            d2d_margin=0.214,
+            uplink_margin=0.24,
+            setup=1.722,
+        ),
+        Queue(
+            price=0.201,
+            queue_price=15.442,
+            backlog=0.71,
+            credit=0.405,
+            urgency=0.345,
+            guard=0.005,
+            member_credit=0.932,
+            prior_steps=7.529,
+        ),
+    ),
 }
+TUNED_CONFLICT = 3.0
+_KEPT_SHARES = (0.7, 0.0)  # of its gain alone, that an offer must still have in each round of granting
+_NO_GAINS = np.zeros((0, 0), np.float32)
 _LENGTH, _UNIT, _ROOM = range(3)  # rows of `queues`: the queue, and watts for one step
 
 
@@ -65,14 +113,24 @@ def _drift(q: Queue, queues: np.ndarray, i: int, extra_w: float) -> float:
 
 
 @kernel
-def _form(params: np.ndarray, user: np.ndarray, offers: Offers, queues: np.ndarray, q: Queue) -> np.ndarray:
-    """Rank the offers as if each were alone; then grant, from the top, each that still gains."""
+def _form(
+    params: np.ndarray,
+    user: np.ndarray,
+    cell: np.ndarray,
+    d2d_gain: np.ndarray,
+    offers: Offers,
+    queues: np.ndarray,
+    q: Queue,
+    conflict: float,
+) -> np.ndarray:
+    """Rank the offers as if each were alone. Then grant them from the top, in rounds that ask ever less of them."""
     p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER]
     head, is_head, draw = np.arange(n), np.zeros(n, np.bool_), np.empty((n, 3))
     for i in range(n):
         draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, user, i, i)
     loss, order = np.zeros(len(offers.head)), np.arange(len(offers.head))
-    for granting in range(2):
+    granted, count = np.empty(n, np.int64), 0
+    for granting in range(1 + len(_KEPT_SHARES)):
         for e in order:
             i, j = offers.member[e], offers.head[e]
             if head[i] != i or is_head[i] or head[j] != j:
@@ -84,11 +142,17 @@ def _form(params: np.ndarray, user: np.ndarray, offers: Offers, queues: np.ndarr
             saved = _drift(q, queues, i, own_w) - _drift(q, queues, i, offers.member_w[e] - direct_w[i])
             spent = _drift(q, queues, j, new_w) - _drift(q, queues, j, old_w)
             gain = offers.prbs[e] + (q.member_credit * saved - spent) * (p.energy_weight > 0)
-            if gain > 0 and new_w <= max(queues[_ROOM, j], old_w):
+            if gain <= 0 or new_w > max(queues[_ROOM, j], old_w):
+                continue
+            if not granting:
                 loss[e] = -gain
-                if granting:
-                    head[i], is_head[j] = j, True
-                    draw[j, 0], draw[j, 1], draw[j, 2] = new
+                continue
+            if conflict:
+                gain -= conflict * conflict_prbs(p, user, cell, d2d_gain, offers, e, granted[:count])
+            if gain > -loss[e] * _KEPT_SHARES[granting - 1]:
+                head[i], is_head[j], granted[count] = j, True, e
+                draw[j, 0], draw[j, 1], draw[j, 2] = new
+                count += 1
         if not granting:
             order = np.argsort(loss, kind="mergesort")[: np.count_nonzero(loss)]
     return head
@@ -102,12 +166,16 @@ class Margin(Policy):
 
     Args:
         side_effects: Whether to start from the tuning that weighs `harm_prbs` and `relief_prbs`.
+        conflict: The weight of what a link and those already granted would cost each other, by the measured gains
+            between their phones. An observation lacks those, so `predict` needs 0. Without `side_effects` it is 0.
         **options: Fields of `Margins` and `Queue` to replace.
     """
 
-    def __init__(self, side_effects: bool = True, **options: float) -> None:
+    def __init__(self, side_effects: bool = True, conflict: float | None = None, **options: float) -> None:
         if not isinstance(side_effects, bool):
             raise InputError(f"side_effects must be true or false, got {side_effects!r}")
+        default = TUNED_CONFLICT * side_effects
+        self.conflict = default if conflict is None else float(check_number("conflict", conflict, 0, 100))
         margins, queue = TUNED[side_effects]
         own_margins, own_queue = checked_options("margin", options, Margins, Queue)
         self.margins, self.queue = margins._replace(**own_margins), queue._replace(**own_queue)
@@ -124,4 +192,13 @@ class Margin(Policy):
         """(users,) each user's head."""
         offers = find_offers(snapshot, self._margins_in(snapshot.scenario))
         queues = _queues(snapshot.params, snapshot.user, snapshot.step, self.queue)
-        return _form(snapshot.params, snapshot.user, offers, queues, self.queue)
+        conflict, gain = self.conflict * (snapshot.scenario.interference == "load"), _NO_GAINS
+        if conflict:
+            if snapshot.air is None:
+                raise InputError(
+                    f"an observation lacks the gains that margin weighs: set conflict=0, or {USE_ASSIGN}"
+                )
+            gain = snapshot.air.d2d_gain
+        return _form(
+            snapshot.params, snapshot.user, snapshot.cell, gain, offers, queues, self.queue, conflict
+        )

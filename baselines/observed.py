@@ -36,7 +36,7 @@ _ROWS = {
 
 
 class ListedSnapshot(Snapshot):
-    """Where a scenario `needs_gains`, an observation shows the candidates' links alone. It refuses to guess the rest."""
+    """Where a scenario `needs_gains`, an observation shows the candidates' links alone. The rest is refused."""
 
     observation: Observation
 

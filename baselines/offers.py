@@ -9,7 +9,7 @@ import numpy as np
 from d2d_gym.baselines.links import MAX_BYTES, row_buffers
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_number
-from d2d_gym.jit import kernel
+from d2d_gym.jit import formula, kernel
 from d2d_gym.network import rows as R
 from d2d_gym.network.demand import clustering_gain, route_prbs
 from d2d_gym.network.pairs import Pairs, d2d_row
@@ -30,10 +30,14 @@ class Margins(NamedTuple):
     kept_margin: float = 0.0  # the same for a link of the last step; the difference is the hysteresis
     crossing_margin: float = 0.0  # the same, added where the head is in another cell
     d2d_margin: float = 0.0  # taken off as a share of the D2D link's own PRBs
+    uplink_margin: float = 0.0  # and as a share of the uplink PRBs saved, whose interference changes fastest
     setup: float = 1.0  # weight of a new link's signalling
     new_harm: float = 0.0  # weight of `harm_prbs` for a new link
     kept_harm: float = 0.0  # and for a link of the last step
     relief: float = 0.0  # weight of `relief_prbs`
+    # A first-order estimate can be a hundred times too large, so each levels off, at a multiple of the direct PRBs.
+    harm_cap: float = 2.0
+    relief_cap: float = 0.5
 
     def favour_kept(self, scenario: Scenario) -> bool:
         """Whether a link's worth depends on its having been there in the last step."""
@@ -84,6 +88,11 @@ def _list(
     return start, member[:count], head[:count], gain[:count], phi[:count]
 
 
+@formula
+def _levelled(value: float, cap: float) -> float:
+    return value * abs(cap) / (abs(value) + abs(cap) + 1e-12)
+
+
 @kernel
 def _net_prbs(
     setup_prbs: float, user: np.ndarray, pairs: Pairs, harm: np.ndarray, relief: np.ndarray, m: Margins
@@ -92,15 +101,15 @@ def _net_prbs(
     for e in range(len(prbs)):
         i, j = pairs.member[e], pairs.head[e]
         direct_dl, direct_ul = route_prbs(user, i, i, 0.0)
-        margin = m.crossing_margin * (user[R.SERVING, i] != user[R.SERVING, j])
-        d2d = (user[R.RATE_DL, i] + user[R.RATE_UL, i]) * pairs.phi[e]
-        prbs[e] = pairs.gain[e] + m.relief * relief[e] - m.d2d_margin * d2d
+        direct, d2d = direct_dl + direct_ul, (user[R.RATE_DL, i] + user[R.RATE_UL, i]) * pairs.phi[e]
+        net = pairs.gain[e] + m.relief * _levelled(relief[e], m.relief_cap * direct) - m.d2d_margin * d2d
+        net -= m.uplink_margin * (direct_ul - user[R.RATE_UL, i] * user[R.PHI_UL, j])
+        net -= m.crossing_margin * direct * (user[R.SERVING, i] != user[R.SERVING, j])
+        harmed = _levelled(harm[e], m.harm_cap * direct)
         if user[R.LAST_HEAD, i] == j + 1:
-            prbs[e] -= (margin + m.kept_margin) * (direct_dl + direct_ul) + m.kept_harm * harm[e]
-            prbs[e] += _TIE_PRBS * (setup_prbs > 0)
+            prbs[e] = net - m.kept_margin * direct - m.kept_harm * harmed + _TIE_PRBS * (setup_prbs > 0)
         else:
-            prbs[e] -= (margin + m.new_margin) * (direct_dl + direct_ul) + m.new_harm * harm[e]
-            prbs[e] -= m.setup * setup_prbs
+            prbs[e] = net - m.new_margin * direct - m.new_harm * harmed - m.setup * setup_prbs
     return prbs
 
 

@@ -42,8 +42,20 @@ class PriceCurve(NamedTuple):
 
 
 # By `benchmarks/tune_urban.py`.
-URBAN_CURVE = PriceCurve(recency=0.1, prior_steps=5.0)
-URBAN_MARGINS = Margins(0.1, 0.05, 0.0, 0.0, 0.5, 0.7, 0.7, 0.0)
+URBAN_CURVE = PriceCurve(guard=0.0, guard_per_time=0.05, recency=0.1, prior_steps=5.0)
+URBAN_MARGINS = Margins(
+    new_margin=0.054,
+    kept_margin=0.008,
+    crossing_margin=-0.014,
+    d2d_margin=0.214,
+    uplink_margin=0.24,
+    setup=1.722,
+    new_harm=0.719,
+    kept_harm=1.862,
+    relief=0.4,
+    harm_cap=3.367,
+    relief_cap=0.439,
+)
 
 
 _TYPICAL_SHARE = 0.1  # a typical user's mean power, as a share of the scenario's `connected_power_w`

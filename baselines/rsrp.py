@@ -51,10 +51,10 @@ class RSRP(Policy):
         self,
         remote_dbm: float = -70.0,
         relay_dbm: float = -66.0,
-        sidelink_dbm: float = -90.0,
+        sidelink_dbm: float = -80.0,
         hysteresis_db: float = 1.0,
         max_members: int = 2,
-        credit: float = 0.7,
+        credit: float = 0.4,
         reserve: float = 0.04,
     ) -> None:
         self.remote_dbm = check_number("remote_dbm", remote_dbm, -200, 50)

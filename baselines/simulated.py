@@ -27,7 +27,7 @@ _TIE_WEIGHT = (
     1e-4  # of the saving where the task has none: of two equal clusterings, the leaner leaves more room
 )
 _ESTIMATE = Margins(
-    new_harm=1.3, kept_harm=1.3, relief=1.3
+    new_harm=1.3, kept_harm=1.3, relief=1.3, harm_cap=4.0, relief_cap=1.5
 )  # side effects echo between cells, beyond first order
 _NO_MOVES, _NO_KICKS = np.zeros(0, np.int64), np.zeros((0, T.KICK_DRAWS))
 

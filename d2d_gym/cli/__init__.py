@@ -18,6 +18,7 @@ from d2d_gym.version import __version__
 COMMANDS = {
     "train": "train an agent and compare it with the paper's baselines",
     "compare": "evaluate policies on identical seeds and write a report",
+    "robustness": "score policies, without retraining, on other loads, speeds, channels and budgets",
     "reproduce": "reproduce the paper's table and figures",
     "report": "rebuild the report of a stored comparison or reproduction",
     "render": "draw policies side by side as a PNG or GIF",

@@ -8,13 +8,13 @@ from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.scenario import DEFAULT_ENV, PRESETS, Scenario
 
 
-def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add --env, --scenario and --users."""
+def add_scenario_arguments(parser: argparse.ArgumentParser, default_env: str = DEFAULT_ENV) -> None:
+    """Add --env, --scenario and --users. `default_env` is for the help text."""
     group = parser.add_argument_group("task")
     group.add_argument(
         "--env",
         metavar="ID",
-        help=f"one of {', '.join(PRESETS)}, or MODULE:ID for your own (default: {DEFAULT_ENV})",
+        help=f"one of {', '.join(PRESETS)}, or MODULE:ID for your own (default: {default_env})",
     )
     group.add_argument(
         "--scenario", metavar="FILE", help="a TOML file that changes the environment's scenario"

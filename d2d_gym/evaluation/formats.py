@@ -50,7 +50,8 @@ def as_text(c: Results, encoding: str = "utf-8") -> str:
     return "\n\n".join([textwrap.fill(caption(c), WIDTH), *map(_text_table, escaped), "\n".join(below)])
 
 
-def _markdown(text: str) -> str:
+def markdown_text(text: str) -> str:
+    """Escape a text so that Markdown shows it as it is."""
     return re.sub(r"([\\`*_\[\]<>|&~$#!]|^[-+]|(?<=^\d)[.)](?= ))", r"\\\1", text)
 
 
@@ -58,10 +59,10 @@ def as_markdown(c: Results) -> str:
     """The content of table.md."""
     blocks = [caption(c)]
     for table in tables(c):
-        rows = [["policy", *map(_markdown, table.headings)], [":--", *["--:"] * len(table.headings)]]
-        rows += [[_markdown(label), *map(str, cells)] for label, cells in table.rows.items()]
+        rows = [["policy", *map(markdown_text, table.headings)], [":--", *["--:"] * len(table.headings)]]
+        rows += [[markdown_text(label), *map(str, cells)] for label, cells in table.rows.items()]
         blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
-    blocks.append("\n".join(f"- {_markdown(line)}" for line in notes(c) + cautions(c)))
+    blocks.append("\n".join(f"- {markdown_text(line)}" for line in notes(c) + cautions(c)))
     return "\n\n".join(blocks) + "\n"
 
 
