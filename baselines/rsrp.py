@@ -33,7 +33,8 @@ def _select(member: np.ndarray, relay: np.ndarray, n_users: int, max_members: in
 class RSRP(Policy):
     """A user with traffic and a weak cell takes the best heard relay, and keeps it while it stays valid.
 
-    3GPP leaves it to the upper layers whether a phone offers to relay. Here it does while it has energy to spare.
+    3GPP leaves it to the upper layers whether a phone looks for a relay or offers to be one. Here its SINR and its
+    energy decide that, since RSRP says little in a network that interference limits.
     The defaults come from `benchmarks/tune_urban.py`; other deployments need their own thresholds.
 
     Args:
@@ -42,6 +43,9 @@ class RSRP(Policy):
         relay_dbm: A user may relay once its cellular RSRP is `hysteresis_db` above this, and until it is under.
         sidelink_dbm: A relay is valid once it is heard `hysteresis_db` above this, and until it is heard under.
         hysteresis_db: Of all three thresholds.
+        lead_db: How much stronger than its member a relay must hear its cell.
+        remote_sinr_db: A user looks for a relay only while its downlink SINR is under this.
+        relay_sinr_db: A user relays only while its downlink SINR is above this.
         max_members: The most users that one relay serves.
         credit: The share of its energy budget still to come that a relay may spend now.
         reserve: The share of its energy for the episode that a relay holds back from its budget.
@@ -49,18 +53,24 @@ class RSRP(Policy):
 
     def __init__(
         self,
-        remote_dbm: float = -70.0,
-        relay_dbm: float = -66.0,
-        sidelink_dbm: float = -80.0,
-        hysteresis_db: float = 1.0,
-        max_members: int = 2,
-        credit: float = 0.4,
+        remote_dbm: float = -62.0,
+        relay_dbm: float = -90.0,
+        sidelink_dbm: float = -86.0,
+        hysteresis_db: float = 0.0,
+        lead_db: float = 0.0,
+        remote_sinr_db: float = 6.0,
+        relay_sinr_db: float = 8.0,
+        max_members: int = 1,
+        credit: float = 0.6,
         reserve: float = 0.04,
     ) -> None:
         self.remote_dbm = check_number("remote_dbm", remote_dbm, -200, 50)
         self.relay_dbm = check_number("relay_dbm", relay_dbm, -200, 50)
         self.sidelink_dbm = check_number("sidelink_dbm", sidelink_dbm, -200, 50)
         self.hysteresis_db = check_number("hysteresis_db", hysteresis_db, 0, 100)
+        self.lead_db = check_number("lead_db", lead_db, -100, 100)
+        self.remote_sinr_db = check_number("remote_sinr_db", remote_sinr_db, -200, 200)
+        self.relay_sinr_db = check_number("relay_sinr_db", relay_sinr_db, -200, 200)
         self.max_members = int(check_number("max_members", max_members, 1, whole=True))
         self.credit, self.reserve = check_number("credit", credit, 0), check_number("reserve", reserve, -1, 1)
         self.reset()
@@ -90,9 +100,13 @@ class RSRP(Policy):
         self._remote = rsrp_dbm < self.remote_dbm - extra_db * ~self._remote
         self._relay = rsrp_dbm > self.relay_dbm + extra_db * ~self._relay
         looking = self._remote & (snapshot.rate_dl_bps + snapshot.rate_ul_bps > 0)
+        looking &= snapshot.sinr_dl < 10 ** (self.remote_sinr_db / 10)
+        offering = (
+            self._relay & (snapshot.sinr_dl > 10 ** (self.relay_sinr_db / 10)) & self._has_energy(snapshot)
+        )
         pairs = list_pairs(snapshot, every=True)
         i, j = pairs.member, pairs.head
-        valid = looking[i] & (self._relay & self._has_energy(snapshot))[j] & (rsrp_dbm[j] > rsrp_dbm[i])
+        valid = looking[i] & offering[j] & (rsrp_dbm[j] > rsrp_dbm[i] + self.lead_db)
         i, j = i[valid], j[valid]
         heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.d2d_gain_db[i, j], self._head[i] == j
         order = np.lexsort((-heard_dbm, ~kept))

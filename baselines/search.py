@@ -45,6 +45,8 @@ class Clustering(NamedTuple):
 @formula
 def energy_cost(curves: np.ndarray, i: int, extra_w: float) -> float:
     """The integral of user i's price up to `extra_w`."""
+    if curves[MARGINAL, i] == 0:
+        return 0.0
     x = (extra_w - curves[SURPLUS, i]) / curves[WIDTH, i]
     return curves[MARGINAL, i] * curves[WIDTH, i] * (max(x, 0.0) + math.log1p(math.exp(-abs(x))))
 

@@ -35,7 +35,7 @@ CURVE |= {
 CURVE |= {"width_per_power": 0.2, "width_growth": 0.08, "margin": 0.5, "guard": 0.01, "guard_per_time": 0.08}
 CURVE |= {"recency": 0.06, "prior_steps": 4}
 THRESHOLDS = {"remote_dbm": 4, "relay_dbm": 4, "sidelink_dbm": 6, "hysteresis_db": 1, "max_members": 1}
-THRESHOLDS |= {"credit": 0.2, "reserve": 0.02}
+THRESHOLDS |= {"remote_sinr_db": 2, "relay_sinr_db": 2, "lead_db": 3, "credit": 0.2, "reserve": 0.02}
 
 # Each rule's name, its defaults and its strides.
 RULES = {

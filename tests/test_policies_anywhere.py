@@ -9,12 +9,15 @@ from d2d_gym.baselines import POLICIES
 from d2d_gym.evaluation import load_policy
 from d2d_gym.io.resolve import resolve_scenario
 
+# The default thresholds suit the urban network alone.
+RSRP = "rsrp:remote_dbm=0,relay_dbm=-150,sidelink_dbm=-150,lead_db=0,remote_sinr_db=99,relay_sinr_db=-99"
+
 
 @pytest.mark.parametrize("case", ["custom", "trace"])
 @pytest.mark.parametrize("name", [*POLICIES, "ppo"])
 def test_it_clusters_present_users_only(name, case):
     scenario = resolve_scenario(ENV_ID, **CASES[case])
-    actor, members = load_policy(name, scenario), 0
+    actor, members = load_policy(RSRP if name == "rsrp" else name, scenario), 0
     env = gym.make(ENV_ID, scenario=scenario, action_mode=actor.action_mode).unwrapped
     for seed in range(3):
         observation, _ = env.reset(seed=seed)

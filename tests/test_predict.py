@@ -16,12 +16,23 @@ from d2d_gym.baselines import POLICIES, make_policy
 from d2d_gym.baselines.predict import snapshot_from
 
 SHORT = {"n_users": 16, "n_steps": 6, "n_candidates": 20}  # every head in range is a candidate
+# The default thresholds suit the urban network alone.
+OWN = {
+    "rsrp": {
+        "remote_dbm": -80,
+        "relay_dbm": -100,
+        "sidelink_dbm": -150,
+        "lead_db": 0,
+        "remote_sinr_db": 99,
+        "relay_sinr_db": -9,
+    }
+}
 FIELDS = "position_m velocity_mps present serving_bs rate_dl_bps rate_ul_bps covered_dl covered_ul direct_power_w role"
 FIELDS += " energy_j direct_energy_j cell_prbs cell_direct_dl cell_direct_ul prb_direct step"
 
 
 def return_by_assign(name, seed, **changes):
-    return sum(step[2] for step in play(make(seed, **changes), make_policy(name)))
+    return sum(step[2] for step in play(make(seed, **changes), make_policy(name, **OWN.get(name, {}))))
 
 
 def run(env, policy, seed=0):
@@ -61,7 +72,9 @@ def test_evaluate_policy_scores_each_baseline_as_assign_does(name, action_mode, 
         if local["done"]:
             episodes.append((local["info"]["episode_seed"], local["info"]["episode"]["r"]))
 
-    mean, _ = evaluate_policy(make_policy(name, env=envs if bound else None), envs, 4, callback=note)
+    mean, _ = evaluate_policy(
+        make_policy(name, env=envs if bound else None, **OWN.get(name, {})), envs, 4, callback=note
+    )
     assert len(episodes) == 4 and mean == pytest.approx(np.mean([episode[1] for episode in episodes]))
     assert (mean == 0) == (name == "none")
     if name != "random":  # whose draws follow the episode seed, which an observation does not hold

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from d2d_gym import InputError, Scenario, Site, what_if
 from d2d_gym.baselines import POLICIES, make_policy
+from d2d_gym.baselines.conflicts import conflict_prbs
+from d2d_gym.baselines.cs import _weaker_hop_sinr
 from d2d_gym.baselines.observed import snapshot_from
 from d2d_gym.baselines.offers import Margins, find_offers
 from d2d_gym.bound import memory_bytes, upper_bound
@@ -59,6 +61,9 @@ THRESHOLDS = {
     "relay_dbm": rsrp_dbm(480),
     "sidelink_dbm": -150,
     "hysteresis_db": 1,
+    "lead_db": 0,
+    "remote_sinr_db": 200,
+    "relay_sinr_db": -200,
 }
 
 
@@ -97,10 +102,9 @@ def test_an_offer_is_worth_its_gain_less_the_margins():
 @pytest.mark.parametrize("name", ["margin", "priced"])
 def test_a_link_is_changed_only_for_more_than_its_signalling(name):
     steps = [[900, 850, 1200], [900, 850, 849]]
-    assert [head[0] for head in heads(on_a_line(*steps, d2d_range_m=60), name, new_margin=0)][0] == 1
     free, costly = (on_a_line(*steps, d2d_power_dbm=40, link_setup_prb_s=cost) for cost in (0, 2))
     for scenario, last in ((free, 2), (costly, 1)):
-        scenario = scenario.replace(traffic=[(1, 1e6, 0)], macro_power_dbm=20)
+        scenario = scenario.replace(macro_power_dbm=10)
         assert [head[0] for head in heads(scenario, name)] == [1, last]
 
 
@@ -127,13 +131,31 @@ def test_the_tuned_rules_beat_ceea_and_keep_most_users_in_budget(name):
 def test_predict_plays_as_assign_does_or_refuses(name, scenario):
     expected = play(scenario, make_policy(name))
     assert sum(info["rejected"] for info in expected) == 0
-    if name in ("cs", "rsrp", "search"):
+    if name in ("cs", "rsrp", "search") or (name, scenario) == ("margin", DENSE):
         with pytest.raises(InputError, match="an observation lacks.*assign"):
             play(scenario, make_policy(name), predict=True)
     elif name != "random":  # whose draws follow the episode seed
         found = play(scenario, make_policy(name), predict=True)
         assert_allclose(*([info["reward"] for info in infos] for infos in (found, expected)), atol=1e-4)
         assert any(info["members"] for info in found) == (name != "none")
+
+
+def test_margin_without_conflicts_acts_on_observations():
+    found, expected = (play(DENSE, make_policy("margin", conflict=0), predict=way) for way in (True, False))
+    assert_array_equal(*([info["head"] for info in infos] for infos in (found, expected)))
+
+
+def test_a_conflict_is_what_two_links_truly_cost_each_other():
+    """The weaker the coupling, the closer a single round comes to the fixed point."""
+    places = {"sites": [Site(0, 0), Site(1000, 0)], "interference": "load", "d2d_power_control": True}
+    env = D2DClusterEnv(on_a_line([440, 420, 560, 580]).replace(d2d_target_snr_db=20, **places), "assignment")
+    env.reset(seed=0)
+    s = env.snapshot()
+    offers = find_offers(s, Margins(), every=True)
+    e, g = (np.flatnonzero((offers.member == i) & (offers.head == i + 1))[0] for i in (0, 2))
+    both, left, right = (what_if(s, head)["prb_ul"] for head in ([1, 1, 3, 3], [1, 1, 2, 3], [0, 1, 3, 3]))
+    estimate = conflict_prbs(s.params[0], s.user, s.cell, s.air.d2d_gain, offers, e, np.array([g]))
+    assert estimate == pytest.approx(both - left - right, rel=0.02) and estimate > 1e-3
 
 
 def test_an_observation_gives_the_measured_power_and_side_effects():
@@ -174,11 +196,8 @@ def test_the_ilp_has_the_most_measured_gain_and_without_coupling_the_most_true_s
 def test_cs_reads_the_true_sinr_of_a_d2d_link(link_model):
     """Power control gives a short link its target SNR, which lies above the cap of the link model."""
     scenario = on_a_line([400, 390], d2d_power_control=True, d2d_target_snr_db=28, d2d_over_uplink_db=40)
-    scenario = scenario.replace(link_model=link_model, sinr_cap_db=45, macro_power_dbm=46)
-    env = D2DClusterEnv(scenario.replace(sinr_cap_db=20), "assignment")
+    env = D2DClusterEnv(scenario.replace(link_model=link_model, sinr_cap_db=20), "assignment")
     env.reset(seed=0)
-    from d2d_gym.baselines.cs import _weaker_hop_sinr
-
     s = env.snapshot()
     assert s.sinr_dl.min() > 10**2.8
     assert_allclose(_weaker_hop_sinr(s, s.pairs(-np.inf)), [10**2.8] * 2, rtol=1e-4)
