@@ -11,7 +11,7 @@ from d2d_gym.baselines.observed import USE_ASSIGN
 from d2d_gym.baselines.offers import Margins, Offers, checked_options, find_offers
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
-from d2d_gym.jit import formula, kernel
+from d2d_gym.jit import formula, int64, kernel
 from d2d_gym.network import energy
 from d2d_gym.network import rows as R
 from d2d_gym.network.snapshot import Snapshot
@@ -148,7 +148,7 @@ def _form(
                 loss[e] = -gain
                 continue
             if conflict:
-                gain -= conflict * conflict_prbs(p, user, cell, d2d_gain, offers, e, granted[:count])
+                gain -= conflict * conflict_prbs(p, user, cell, d2d_gain, offers, int64(e), granted[:count])
             if gain > -loss[e] * _KEPT_SHARES[granting - 1]:
                 head[i], is_head[j], granted[count] = j, True, e
                 draw[j, 0], draw[j, 1], draw[j, 2] = new

@@ -10,7 +10,7 @@ import numpy as np
 
 from d2d_gym.baselines.offers import Offers
 from d2d_gym.baselines.search import Clustering, choose, energy_cost, fill_heads, pair_value, settle
-from d2d_gym.jit import announced, int64, kernel, loop
+from d2d_gym.jit import announced, boolean, int64, kernel, loop
 from d2d_gym.network import coupled, demand, energy, measured, sidelink
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
@@ -58,7 +58,7 @@ def true_value(t: Task, s: Clustering, air: Air | None) -> float:
         demand.load_cells(user, head, phi, load)
     else:
         link = np.empty((coupled.LINK_ROWS, n))
-        coupled.price_clusters(p, user, t.cell, air, head, link, np.bool_(False))
+        coupled.price_clusters(p, user, t.cell, air, head, link, boolean(False))
         energy.cluster_power(p, user, head, link[sidelink.PHI], work, watts)
         coupled.spare_power(p, user, head, link, watts)
         demand.load_cells(user, head, link[sidelink.PHI], load)
@@ -87,7 +87,7 @@ def true_value(t: Task, s: Clustering, air: Air | None) -> float:
 def remeasure(params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: Air, head: np.ndarray) -> None:
     """Change `user` and `air` to what would be measured if this step's traffic already took these clusters."""
     link = np.empty((coupled.LINK_ROWS, len(head)))
-    coupled.price_clusters(params[0], user, cell, air, head, link, np.bool_(True))
+    coupled.price_clusters(params[0], user, cell, air, head, link, boolean(True))
     measured.measure(params[0], user, cell, air)
 
 
@@ -170,7 +170,7 @@ def ranked_moves(t: Task, s: Clustering, doubt: float) -> np.ndarray:
     """The moves whose `_promise` exceeds -`doubt`, the most promising first."""
     before, loss = s.chosen.copy(), np.empty(len(s.head) + len(s.chosen))
     for move in range(len(loss)):
-        loss[move] = -_promise(t, s, move, make_move(t.params, s, move, np.bool_(True)))
+        loss[move] = -_promise(t, s, move, make_move(t.params, s, move, boolean(True)))
         restore(t.params, s, before)
     return np.argsort(loss, kind="mergesort")[: np.count_nonzero(loss < doubt)]
 
@@ -191,7 +191,7 @@ def try_moves(
         if k >= len(moves):
             worth_trying = kick(t.params, s, draws[k - len(moves)])
         elif k >= 0:
-            gain = make_move(t.params, s, moves[k], np.bool_(True))
+            gain = make_move(t.params, s, moves[k], boolean(True))
             worth_trying = _promise(t, s, moves[k], gain) > -doubt
         else:
             worth_trying = True  # the clustering as it stands

@@ -18,13 +18,34 @@ from d2d_gym.baselines.rsrp import RSRP
 from d2d_gym.env.simulator import Simulator
 from d2d_gym.scenario import PRESETS
 
+Options = dict[str, float]
+
 # The stride in each option.
-MARGINS = {"new_margin": 0.08, "kept_margin": 0.08, "crossing_margin": 0.06, "d2d_margin": 0.15, "setup": 0.3}
+MARGINS: Options = {
+    "new_margin": 0.08,
+    "kept_margin": 0.08,
+    "crossing_margin": 0.06,
+    "d2d_margin": 0.15,
+    "setup": 0.3,
+}
 MARGINS |= {"uplink_margin": 0.2}
-SIDE_EFFECTS = {"harm_cap": 0.7, "relief_cap": 0.2, "new_harm": 0.4, "kept_harm": 0.3, "relief": 0.3}
-QUEUE = {"price": 0.7, "queue_price": 4, "backlog": 0.2, "credit": 0.2, "urgency": 0.2, "guard": 0.015}
+SIDE_EFFECTS: Options = {"harm_cap": 0.7, "relief_cap": 0.2, "new_harm": 0.4, "kept_harm": 0.3, "relief": 0.3}
+QUEUE: Options = {
+    "price": 0.7,
+    "queue_price": 4,
+    "backlog": 0.2,
+    "credit": 0.2,
+    "urgency": 0.2,
+    "guard": 0.015,
+}
 QUEUE |= {"member_credit": 0.3, "prior_steps": 4}
-CURVE = {"ceiling": 0.4, "level": 0.5, "level_per_power": 0.3, "level_per_time": 0.5, "level_per_trend": 0.4}
+CURVE: Options = {
+    "ceiling": 0.4,
+    "level": 0.5,
+    "level_per_power": 0.3,
+    "level_per_time": 0.5,
+    "level_per_trend": 0.4,
+}
 CURVE |= {
     "demand": 0.06,
     "demand_per_power": 0.05,
@@ -34,11 +55,17 @@ CURVE |= {
 }
 CURVE |= {"width_per_power": 0.2, "width_growth": 0.08, "margin": 0.5, "guard": 0.01, "guard_per_time": 0.08}
 CURVE |= {"recency": 0.06, "prior_steps": 4}
-THRESHOLDS = {"remote_dbm": 4, "relay_dbm": 4, "sidelink_dbm": 6, "hysteresis_db": 1, "max_members": 1}
+THRESHOLDS: Options = {
+    "remote_dbm": 4,
+    "relay_dbm": 4,
+    "sidelink_dbm": 6,
+    "hysteresis_db": 1,
+    "max_members": 1,
+}
 THRESHOLDS |= {"remote_sinr_db": 2, "relay_sinr_db": 2, "lead_db": 3, "credit": 0.2, "reserve": 0.02}
 
 # Each rule's name, its defaults and its strides.
-RULES = {
+RULES: dict[str, tuple[str, Options, Options]] = {
     "margin": (
         "margin",
         TUNED[True][0]._asdict() | TUNED[True][1]._asdict() | {"conflict": TUNED_CONFLICT},
@@ -59,7 +86,7 @@ _GAIN = 3e-4  # in mean score; a smaller one is taken for noise
 _UNSIGNED = ("hysteresis_db", "credit", "prior_steps", "recency", "conflict", "harm_cap", "relief_cap")
 
 
-def score(name: str, options: dict[str, float], seed: int) -> float:
+def score(name: str, options: Options, seed: int) -> float:
     """The score of one episode."""
     scenario, policy = PRESETS["D2DUrban-v0"], make_policy(name, **options)
     simulator = Simulator(scenario, 1, "assignment", n_threads=1, masks=False)
@@ -68,7 +95,7 @@ def score(name: str, options: dict[str, float], seed: int) -> float:
     return float(np.mean([outcome.totals[0, -1] for outcome in steps]))
 
 
-def race(name: str, options: dict[str, float], seeds: range, best: list[float]) -> list[float] | None:
+def race(name: str, options: Options, seeds: range, best: list[float]) -> list[float] | None:
     """The candidate's score on each seed, or None unless it beats the `best` scores."""
     scores = []
     for count, seed in enumerate(seeds, 1):
@@ -78,7 +105,7 @@ def race(name: str, options: dict[str, float], seeds: range, best: list[float]) 
     return scores
 
 
-def sweep(rule: str, options: dict[str, float], seeds: range, scale: float) -> dict[str, float]:
+def sweep(rule: str, options: Options, seeds: range, scale: float) -> Options:
     """The options after one turn of each."""
     name, _, strides = RULES[rule]
     best = [score(name, options, seed) for seed in seeds]

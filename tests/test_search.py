@@ -27,7 +27,9 @@ TASKS = {
         energy_weight=0, saving_weight=0, throughput_weight=1, macro_prbs=6
     ),
     "fixed interference": URBAN.replace(interference="fixed"),
-    "throughput": PAPER.replace(energy_weight=0, saving_weight=0, throughput_weight=1, macro_prbs=6),
+    "throughput": PAPER.replace(
+        energy_weight=0, saving_weight=0, throughput_weight=1, macro_prbs=4, small_cells_per_macro=0
+    ),
     "role changes": PAPER.replace(energy_weight=0, role_change_weight=0.1),
     "own reward": PAPER.replace(reward=fairness),
 }

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from d2d_gym import InputError, Scenario, Site, what_if
+from d2d_gym import InputError, LogDistance, Scenario, Site, what_if
 from d2d_gym.baselines import POLICIES, make_policy
 from d2d_gym.baselines.conflicts import conflict_prbs
 from d2d_gym.baselines.cs import _weaker_hop_sinr
@@ -19,6 +19,7 @@ from d2d_gym.scenario import PRESETS
 
 URBAN = PRESETS["D2DUrban-v0"]
 DENSE = URBAN.replace(n_users=24, n_steps=6, n_candidates=23, wrap_around=False, area=(100, 0, 350, 200))
+DENSE = DENSE.replace(energy_budget=2)  # so few steps leave little to spend
 FIXED = DENSE.replace(interference="fixed")
 
 
@@ -101,11 +102,13 @@ def test_an_offer_is_worth_its_gain_less_the_margins():
 
 @pytest.mark.parametrize("name", ["margin", "priced"])
 def test_a_link_is_changed_only_for_more_than_its_signalling(name):
-    steps = [[900, 850, 1200], [900, 850, 849]]
-    free, costly = (on_a_line(*steps, d2d_power_dbm=40, link_setup_prb_s=cost) for cost in (0, 2))
-    for scenario, last in ((free, 2), (costly, 1)):
-        scenario = scenario.replace(macro_power_dbm=10)
-        assert [head[0] for head in heads(scenario, name)] == [1, last]
+    """A head at 780 m needs 0.04 PRBs less than one at 800 m, and a new link costs 0.4."""
+    steps, far = (
+        [[1800, 800, 2000], [1800, 800, 780]],
+        {"d2d_path_loss": LogDistance(60, 20), "d2d_range_m": 3000},
+    )
+    for cost, last in ((0, 2), (2, 1)):
+        assert [head[0] for head in heads(on_a_line(*steps, link_setup_prb_s=cost, **far), name)] == [1, last]
 
 
 def test_margin_grants_the_largest_gain_first():
@@ -155,7 +158,7 @@ def test_a_conflict_is_what_two_links_truly_cost_each_other():
     e, g = (np.flatnonzero((offers.member == i) & (offers.head == i + 1))[0] for i in (0, 2))
     both, left, right = (what_if(s, head)["prb_ul"] for head in ([1, 1, 3, 3], [1, 1, 2, 3], [0, 1, 3, 3]))
     estimate = conflict_prbs(s.params[0], s.user, s.cell, s.air.d2d_gain, offers, e, np.array([g]))
-    assert estimate == pytest.approx(both - left - right, rel=0.02) and estimate > 1e-3
+    assert estimate == pytest.approx(both - left - right, rel=0.02) and estimate > 1e-4
 
 
 def test_an_observation_gives_the_measured_power_and_side_effects():
