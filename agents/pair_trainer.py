@@ -99,10 +99,8 @@ class PairTrainer:
         self, scenario: Scenario, settings: Settings, device: str = "cpu", recipe: Recipe | None = None
     ) -> None:
         s = scenario
-        if s.observation != "extended" or not s.needs_gains:
-            raise InputError(
-                '\'pairs\' needs observation="extended" and an urban channel or interference="load": use --algo ppo'
-            )
+        if s.observation != "extended":
+            raise InputError("'pairs' needs a scenario with observation=\"extended\": use --algo ppo")
         if s.reward is not None or s.throughput_weight or s.role_change_weight or not s.saving_weight:
             raise InputError("'pairs' learns a reward of PRBs saved and energy alone: use --algo ppo")
         self._scenario, self._episodes, self._device = s, settings.n_envs, device

@@ -31,6 +31,7 @@ Tensors = dict[str, np.ndarray]
 # A file may hold any algorithm's agent.
 _SHIPPED_FOR: dict[str, Callable[[Scenario], bool]] = {
     "capacity.safetensors": lambda scenario: scenario.throughput_weight > 0 and scenario.energy_weight == 0,
+    "urban.safetensors": lambda scenario: scenario.observation == "extended",
 }
 _SHIPPED_DEFAULT = "cluster.safetensors"
 _TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "I64": "<i8"}  # I64 is for counters
@@ -161,11 +162,12 @@ def load_agent(source: str | os.PathLike = "ppo", scenario: Scenario | None = No
     Args:
         source: `"ppo"` for the shipped agent, a run's folder for its best agent, or a `.safetensors` file.
         scenario: The task that it will play. `"ppo"` is the capacity agent if this rewards throughput and does
-            not charge for energy, and it keeps to this scenario's `energy_budget`. An own agent stays as trained.
+            not charge for energy, or else the urban agent if it has the extended observation. It keeps to this
+            scenario's `energy_budget`. An own agent stays as trained.
 
     Returns:
-        An `Agent`, or a `GeneralAgent` for a general learner's run. Both have `predict`, `action_mode`, `algo`
-        and `fingerprint`.
+        An `Agent`, a `PairAgent`, or a `GeneralAgent` for a general learner's run. All have `predict`,
+        `action_mode`, `algo` and `fingerprint`.
 
     Raises:
         InputError: If the file is no whole checkpoint, or its agent cannot serve the observation's columns or
