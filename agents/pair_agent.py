@@ -9,31 +9,31 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from d2d_gym.agents.columns import Selection
-from d2d_gym.agents.pair_choice import PARTS, Offers, Prices, added_excess, choose
-from d2d_gym.agents.pair_inputs import LAYOUT, N_PAIR_COLUMNS, N_USER_INPUTS, PAIR, USER, View, compress, read
+from d2d_gym.agents.pair_choice import PARTS, Offers, Prices, choose, gaining
+from d2d_gym.agents.pair_inputs import LAYOUT, N_PAIR_COLUMNS, N_USER_INPUTS, View, compress, read
 from d2d_gym.agents.pair_links import (
+    MEASURED,
     N_AROUND,
     N_CLASH_INPUTS,
     N_LINK,
+    TERMS,
     describe_links,
     find_clashes,
+    measure_terms,
     surroundings,
 )
 from d2d_gym.env.observation import Observation
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_fields, setting
+from d2d_gym.jit import float32, hot, loop
 from d2d_gym.network.layout import wrap_shift_m
+from d2d_gym.network.radio import larger
 from d2d_gym.scenario import Scenario
 
-# The terms of a pair's value, in PRBs, and the weight that each has before training: the first four make the
-# measured gain less the signalling and the priced energy.
-TERMS = {"gain": 1, "signalling": -1, "head": -1, "member": 1, "relief": 0, "harm": 0, "size": 0}
-MEASURED = np.array(list(TERMS.values()), np.float32)
-_N_VALUE_INPUTS = 2 * N_USER_INPUTS + N_PAIR_COLUMNS + N_LINK + N_AROUND + len(TERMS) + 4
+_N_VALUE_INPUTS = 2 * N_USER_INPUTS + N_PAIR_COLUMNS + N_LINK + N_AROUND
 # Before training, energy has no price until a user nears its budget: steps of 1/3, each this wide.
 _FIRST_WIDTHS = (0.003, 0.01, 0.03)
 _FIRST_RISK = -3.0  # the logarithm of a risk before training, over its pair's term "size"
-_LARGEST_PRBS = 50.0  # a first-order estimate beyond a whole cell's band says nothing more
 
 
 @dataclass(frozen=True)
@@ -78,36 +78,45 @@ class PairConfig:
         return {f"{name}.{k}": (size[k], size[k + 1]) for name, size in sizes.items() for k in range(3)}
 
 
+@loop
+@hot
+def _finish_layer(x: np.ndarray, bias: np.ndarray, hidden: bool) -> None:
+    """Add the bias and, in a hidden layer, rectify. NumPy takes longer for this than for the product."""
+    least = float32(0 if hidden else -np.inf)
+    for row in range(len(x)):
+        values = x[row]
+        for f in range(len(bias)):
+            values[f] = larger(values[f] + bias[f], least)
+
+
 # These four take NumPy's arrays to act and torch's tensors to learn, with `xp` the module of either.
-def _network(weights: Mapping[str, Any], name: str, x: Any) -> Any:
+def _network(weights: Mapping[str, Any], name: str, x: Any, xp: Any) -> Any:
     for layer in range(3):
-        x = (x.clip(0, None) if layer else x) @ weights[f"{name}.{layer}.weight"]
-        x = x + weights[f"{name}.{layer}.bias"]
+        x, bias = x @ weights[f"{name}.{layer}.weight"], weights[f"{name}.{layer}.bias"]
+        if xp is np:
+            _finish_layer(x, bias, layer < 2)
+        else:
+            x = (x + bias).clip(0, None) if layer < 2 else x + bias
     return x
 
 
 def price_curves(weights: Mapping[str, Any], rows: Any, xp: Any = np) -> Any:
     """(N, 3, PARTS): each user's price curve, as `pair_choice.py` describes it."""
-    out = _network(weights, "prices", rows).clip(-8, 8).reshape(-1, 3, PARTS)
+    out = _network(weights, "prices", rows, xp).clip(-8, 8).reshape(-1, 3, PARTS)
     widths = xp.exp(out[:, 2]) * xp.asarray(_FIRST_WIDTHS, dtype=out.dtype, device=out.device)
     return xp.stack([xp.exp(out[:, 0]) / PARTS, 0.05 * out[:, 1], widths], 1)
 
 
 def pair_values(weights: Mapping[str, Any], rows: Any, terms: Any, xp: Any = np) -> tuple[Any, Any, Any]:
     """(P,) each: a pair's usual value and its own risk, in PRBs, and the logit of the chance that it lasts a step."""
-    out = _network(weights, "values", rows)
+    out = _network(weights, "values", rows, xp)
     usual = (terms * (xp.asarray(MEASURED, device=out.device) + out[:, :-2])).sum(1)
     return usual, terms[:, -1] * xp.exp(out[:, -2].clip(-15, 9) + _FIRST_RISK), out[:, -1]
 
 
 def clash_risks(weights: Mapping[str, Any], rows: Any, size: Any, xp: Any = np) -> Any:
     """For each row of `find_clashes`, the PRBs that are expected to be lost, given its victim's term "size"."""
-    return size * xp.exp(_network(weights, "values.clash", rows)[:, 0].clip(-15, 9) + _FIRST_RISK)
-
-
-def _gaining(value: np.ndarray) -> np.ndarray:
-    """The indices of the positive values, from the highest down."""
-    return np.argsort(-value, kind="stable")[: np.count_nonzero(value > 0)]
+    return size * xp.exp(_network(weights, "values.clash", rows, xp)[:, 0].clip(-15, 9) + _FIRST_RISK)
 
 
 class Decision(NamedTuple):
@@ -171,38 +180,20 @@ class PairAgent:
         users, candidates, cells = (select(observation[key]) for key, select in self._selections.items())
         v = read(users, candidates, cells, observation["time"], c.energy_budget, c.energy_slope)
         curves = price_curves(self.weights, v.user_rows)
-        i, j, pairs = v.member, v.head, v.pairs
-        spent = pairs[:, PAIR["head_extra_w"]] * v.per_watt[j]
-        saved = pairs[:, PAIR["member_saved_w"]] * v.per_watt[i]
-        of_head, of_two, of_member = v.excess_prbs * added_excess(
-            curves, v.slack, np.concatenate([j, j, i]), np.concatenate([spent, 2 * spent, -saved])
-        ).reshape(3, -1)
-        terms = np.empty((len(i), len(TERMS)), np.float32)
-        terms[:, 0], terms[:, 1] = (
-            pairs[:, PAIR["gain_prbs"]],
-            c.setup_prbs * (1 - pairs[:, PAIR["was_link"]]),
-        )
-        terms[:, 2], terms[:, 3] = of_head, -of_member
-        limit = np.minimum(4 * v.users[i, USER["direct_prbs"]], _LARGEST_PRBS)
-        terms[:, 4] = pairs[:, PAIR["relief_prbs"]].clip(-limit, limit)
-        terms[:, 5] = np.minimum(pairs[:, PAIR["harm_prbs"]], limit)
-        terms[:, 6] = 0.25 * v.users[i, USER["direct_prbs"]]
-
-        prices, measured = Prices(curves, v.slack, v.excess_prbs), terms @ MEASURED
-        best = _gaining(measured)
-        offers = Offers(i[best], j[best], measured[best], spent[best], np.zeros((len(best), 0), np.float32))
-        draft, links = best[choose(offers, prices, 0)], describe_links(v, c.wrap)
-        more = np.array([measured, of_two, 5 * v.slack[i], 5 * v.slack[j]], np.float32).T
-        around = compress(np.concatenate([terms, more, surroundings(v, draft)], 1))
-        rows = np.concatenate([v.user_rows[i], v.user_rows[j], v.pair_rows, links, around], 1)
+        i, j = v.member, v.head
+        spent, of_two, terms = measure_terms(v, curves, float(c.setup_prbs))
+        around = compress(surroundings(v, curves, terms, terms @ MEASURED, spent, of_two))
+        links = describe_links(v, c.wrap)
+        rows = np.concatenate([v.user_rows.take(i, 0), v.user_rows.take(j, 0), v.pair_rows, links, around], 1)
         usual, risk, lasts = pair_values(self.weights, rows, terms)
         value = usual - c.caution * risk + c.setup_prbs * (0.5 + 0.5 * np.tanh(0.5 * lasts))
 
-        best = _gaining(value)
+        best = gaining(value)
         victim, source, clash_rows = find_clashes(v, links, best, best, c.wrap)
         clash = np.zeros((len(best), len(best)), np.float32)
         clash[victim, source] = c.caution * clash_risks(self.weights, clash_rows, terms[best[victim], -1])
         offers = Offers(i[best], j[best], value[best], spent[best], clash + clash.T)
+        prices = Prices(curves, v.slack, v.excess_prbs)
         return Decision(v, curves, rows, terms, links, value, best[choose(offers, prices, 1)])
 
     def predict(

@@ -45,10 +45,12 @@ def _excess(curve: np.ndarray, slack: float) -> float:
 @kernel
 def added_excess(curves: np.ndarray, slack: np.ndarray, who: np.ndarray, spent: np.ndarray) -> np.ndarray:
     """For each entry of `who`, how much further over its budget that user is expected to end if it spends `spent`."""
-    out = np.empty(len(who))
+    out, now = np.empty(len(who)), np.full(len(slack), -1.0)
     for e in range(len(who)):
         u = who[e]
-        out[e] = _excess(curves[u], slack[u] - spent[e]) - _excess(curves[u], slack[u])
+        if now[u] < 0:
+            now[u] = _excess(curves[u], slack[u])
+        out[e] = _excess(curves[u], slack[u] - spent[e]) - now[u]
     return out
 
 
@@ -71,6 +73,19 @@ def _fill(order: np.ndarray, offers: Offers, prices: Prices, chosen: np.ndarray,
             for d in range(offers.clash.shape[1]):
                 clashing[d] += offers.clash[e, d]
     return gained
+
+
+@kernel
+def gaining(value: np.ndarray) -> np.ndarray:
+    """The indices of the positive values, from the highest down. They are few, so each is inserted in its place."""
+    best, count = np.empty(len(value), np.int64), 0
+    for e in range(len(value)):
+        if value[e] > 0:
+            place, count = count, count + 1
+            while place and value[best[place - 1]] < value[e]:
+                best[place], place = best[place - 1], place - 1
+            best[place] = e
+    return best[:count]
 
 
 @kernel

@@ -8,23 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.agents.columns import Layout, layout_of
-from d2d_gym.jit import kernel
+from d2d_gym.env.columns import divisors
+from d2d_gym.jit import float32, formula, int64, kernel
 from d2d_gym.scenario import Scenario
 
 LAYOUT: Layout = layout_of(Scenario(observation="extended"))
 USER, PAIR = ({name: at for at, name in enumerate(LAYOUT[key])} for key in ("users", "candidates"))
-_SCALES = {key: np.array([s or 1 for s in LAYOUT[key].values()], np.float32) for key in LAYOUT}
-_SQUASHED = {key: np.array([s is not None for s in LAYOUT[key].values()], np.float32) for key in LAYOUT}
+_USERS, _EDGES, _CELLS = (divisors(LAYOUT[key]) for key in ("users", "candidates", "cells"))
 # Numbers and places must not matter. The allowance is the argument of the price curve, not an input to its shape.
 _UNREAD = ("x_m", "y_m", "vx_mps", "vy_mps", "cell", "allowance_w", "head_allowance_w", "index")
-_READ = {key: np.flatnonzero([name not in _UNREAD for name in LAYOUT[key]]) for key in LAYOUT}
+_READ_USERS, _READ_EDGES, _READ_CELLS = (
+    np.flatnonzero([name not in _UNREAD for name in LAYOUT[key]]) for key in ("users", "candidates", "cells")
+)
+_CELL, _INDEX, _PHI_D2D = USER["cell"], PAIR["index"], PAIR["phi_d2d"]
 _PHI, _PRBS, _SPENT = USER["phi_dl"], USER["direct_prbs"], USER["direct_energy_w"]
 _POWER, _ALLOWANCE, _PRESENT = USER["direct_power_w"], USER["allowance_w"], USER["present"]
 _GAIN, _RELIEF, _EXTRA = PAIR["gain_prbs"], PAIR["relief_prbs"], PAIR["head_extra_w"]
 
 _N_CONTEXT = 12
-N_USER_INPUTS = len(_READ["users"]) + len(_READ["cells"]) + _N_CONTEXT
-N_PAIR_COLUMNS = len(_READ["candidates"])
+N_USER_INPUTS = len(_READ_USERS) + len(_READ_CELLS) + _N_CONTEXT
+N_PAIR_COLUMNS = len(_READ_EDGES)
 _HOPELESS = 0.5  # a pair that is measured to lose this share of its member's PRBs is not looked at
 _FIRST_GUESS = 0.05  # of an episode: the weight of the present power in the guess of a user's mean power
 _USUAL_PHI = 5e-6  # PRBs for each bit/s, as the observation scales them
@@ -53,12 +56,18 @@ class View(NamedTuple):
 
 def compress(values: np.ndarray) -> np.ndarray:
     """Linear near 0 and logarithmic beyond: under interference, most quantities span many decades."""
-    return np.copysign(0.5 * np.log(1 + 4 * np.abs(values)), values)
+    size = np.abs(values)  # each step works in place: allocating costs as much as computing
+    size *= 4
+    size += 1
+    np.log(size, out=size)
+    size *= 0.5
+    return np.copysign(size, values, out=size)
 
 
-def _relative(key: str, shown: np.ndarray) -> np.ndarray:
-    """Each column as a multiple of its scale."""
-    return shown / np.maximum(1 - _SQUASHED[key] * np.abs(shown), np.float32(1e-6))
+@formula
+def _relative(shown: float, columns: np.ndarray, f: int) -> float:
+    """A value of column f as a multiple of its scale."""
+    return shown / max(float32(1) - columns[1, f] * abs(shown), float32(1e-6))
 
 
 @kernel
@@ -103,6 +112,49 @@ def _survey(
     return live[:count], context, account, mean_prbs
 
 
+@kernel
+def _unpack(
+    users: np.ndarray, candidates: np.ndarray, cells: np.ndarray, left: float, step: float, budget: float
+) -> tuple:
+    """The fields of `View` before `per_watt`, with rows that are not yet compressed, and the mean PRBs of a user."""
+    (n, n_slots, width), n_cells = candidates.shape, len(cells)
+    in_units, edges = np.empty_like(users), np.empty_like(candidates)
+    cell, listed, listed_phi = (
+        np.empty(n, np.int64),
+        np.empty((n, n_slots), np.int64),
+        np.empty((n, n_slots), np.float32),
+    )
+    for i in range(n):
+        cell[i] = min(max(int64(users[i, _CELL] * n_cells - 0.5), 0), n_cells - 1)
+        for f in range(users.shape[1]):
+            in_units[i, f] = _relative(users[i, f], _USERS, f) * _USERS[0, f]
+        for k in range(n_slots):
+            listed[i, k] = min(int64(candidates[i, k, _INDEX] * n + 0.5), n) - 1
+            listed_phi[i, k] = candidates[i, k, _PHI_D2D]
+            for f in range(width if in_units[i, _PRBS] > 0 else 0):  # a silent user's edges are never read
+                edges[i, k, f] = _relative(candidates[i, k, f], _EDGES, f) * _EDGES[0, f]
+    live, context, account, mean_prbs = _survey(in_units, edges, listed, left, step, budget)
+    user_rows = np.empty((n, N_USER_INPUTS), np.float32)
+    for i in range(n):
+        for at, f in enumerate(_READ_USERS):
+            user_rows[i, at] = _relative(users[i, f], _USERS, f)
+        for at, f in enumerate(_READ_CELLS):
+            user_rows[i, len(_READ_USERS) + at] = _relative(cells[cell[i], f], _CELLS, f)
+        for f in range(_N_CONTEXT):
+            user_rows[i, N_USER_INPUTS - _N_CONTEXT + f] = context[i, f]
+    ends, pairs = np.empty((3, len(live)), np.int64), np.empty((len(live), width), np.float32)
+    pair_rows = np.empty((len(live), N_PAIR_COLUMNS), np.float32)
+    for e in range(len(live)):
+        i, k = divmod(live[e], n_slots)
+        ends[0, e], ends[1, e], ends[2, e] = i, listed[i, k], k
+        for f in range(width):
+            pairs[e, f] = edges[i, k, f]
+        for at, f in enumerate(_READ_EDGES):
+            pair_rows[e, at] = _relative(candidates[i, k, f], _EDGES, f)
+    places = (in_units, pairs, ends[0], ends[1], ends[2], cell, listed, listed_phi)
+    return user_rows, pair_rows, places, account[0], account[1], mean_prbs
+
+
 def read(
     users: np.ndarray,
     candidates: np.ndarray,
@@ -112,27 +164,9 @@ def read(
     slope: float,
 ) -> View:
     """The view of one observation in `LAYOUT`, for this energy budget and this weight of the penalty."""
-    n, (left, step) = len(users), time.tolist()
-    of_users, of_edges = _relative("users", users), _relative("candidates", candidates)
-    in_units, edges = of_users * _SCALES["users"], of_edges * _SCALES["candidates"]
-    cell = (users[:, USER["cell"]] * len(cells) - 0.5).astype(np.int64).clip(0, len(cells) - 1)
-    listed = np.minimum((candidates[..., PAIR["index"]] * n + 0.5).astype(np.int64), n) - 1
-    live, context, (energy_w, slack), mean_prbs = _survey(in_units, edges, listed, left, step, float(budget))
-    member, slot = np.divmod(live, listed.shape[1])
-    of_cells = _relative("cells", cells).take(_READ["cells"], 1)
-    return View(
-        compress(np.concatenate([of_users.take(_READ["users"], 1), of_cells[cell], context], 1)),
-        compress(of_edges[member, slot].take(_READ["candidates"], 1)),
-        in_units,
-        edges[member, slot],
-        member,
-        listed.take(live),
-        slot,
-        cell,
-        listed,
-        candidates[..., PAIR["phi_d2d"]].copy(),
-        energy_w,
-        slack,
-        step / energy_w,
-        slope * mean_prbs / step,
+    left, step = time.tolist()
+    user_rows, pair_rows, places, energy_w, slack, mean_prbs = _unpack(
+        users, candidates, cells, left, step, float(budget)
     )
+    energy = (energy_w, slack, step / energy_w, slope * mean_prbs / step)
+    return View._make((compress(user_rows), compress(pair_rows), *places, *energy))

@@ -1,14 +1,20 @@
-"""The inputs that relate a pair to the others: its link, its place in a draft, and the links that may drown it."""
+"""What is worked out for each pair: its terms, its link, its place in a draft, and the links that may drown it."""
 
 import math
 
 import numpy as np
 
+from d2d_gym.agents.pair_choice import Offers, Prices, added_excess, choose, gaining
 from d2d_gym.agents.pair_inputs import PAIR, USER, View
-from d2d_gym.jit import formula, kernel
+from d2d_gym.jit import formula, int64, kernel
 from d2d_gym.network.geometry import wrapped_m2
 
-N_LINK, N_AROUND = 14, 6
+# The terms of a pair's value, in PRBs, and the weight that each has before training: the first four make the
+# measured gain less the signalling and the priced energy.
+TERMS = {"gain": 1, "signalling": -1, "head": -1, "member": 1, "relief": 0, "harm": 0, "size": 0}
+MEASURED = np.array(list(TERMS.values()), np.float32)
+_LARGEST_PRBS = 50.0  # a first-order estimate beyond a whole cell's band says nothing more
+N_LINK, N_AROUND = 14, len(TERMS) + 10
 N_CLASH_INPUTS = 2 * N_LINK + 7
 _REACH_M = 250.0  # a link whose head is further than this from a member is taken not to disturb it
 Wrap = tuple[float, float]
@@ -21,6 +27,37 @@ _DL, _UL, _HEARD, _WAS_HEAD = (
     USER["was_head"],
 )
 _GAIN, _WAS_LINK, _PHI, _HARM = PAIR["gain_prbs"], PAIR["was_link"], PAIR["phi_d2d"], PAIR["harm_prbs"]
+
+_RELIEF, _EXTRA, _SAVED, _N_TERMS = (
+    PAIR["relief_prbs"],
+    PAIR["head_extra_w"],
+    PAIR["member_saved_w"],
+    len(TERMS),
+)
+
+
+@kernel
+def measure_terms(
+    v: View, curves: np.ndarray, setup_prbs: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each pair: the slack that it takes from its head, what twice as much would cost in PRBs, and its `TERMS`."""
+    count = len(v.member)
+    who, spent = np.empty(3 * count, np.int64), np.empty(3 * count)
+    for e in range(count):
+        i, j = v.member[e], v.head[e]
+        who[e], who[count + e], who[2 * count + e] = j, j, i
+        spent[e] = v.pairs[e, _EXTRA] * v.per_watt[j]
+        spent[count + e], spent[2 * count + e] = 2 * spent[e], -v.pairs[e, _SAVED] * v.per_watt[i]
+    cost, terms = added_excess(curves, v.slack, who, spent), np.empty((count, _N_TERMS), np.float32)
+    for e in range(len(cost)):
+        cost[e] *= v.excess_prbs
+    for e in range(count):
+        pair, row, prbs = v.pairs[e], terms[e], v.users[v.member[e], _PRBS]
+        limit = min(4 * prbs, _LARGEST_PRBS)
+        row[0], row[1] = pair[_GAIN], setup_prbs * (1 - pair[_WAS_LINK])
+        row[2], row[3] = cost[e], -cost[2 * count + e]
+        row[4], row[5], row[6] = min(max(pair[_RELIEF], -limit), limit), min(pair[_HARM], limit), 0.25 * prbs
+    return spent[:count], cost[count : 2 * count], terms
 
 
 @formula
@@ -52,25 +89,40 @@ def describe_links(v: View, wrap: Wrap) -> np.ndarray:
 
 
 @kernel
-def surroundings(v: View, draft: np.ndarray) -> np.ndarray:
-    """(P, N_AROUND): what `draft`, the indices of a first clustering's pairs, means to each pair.
+def surroundings(
+    v: View,
+    curves: np.ndarray,
+    terms: np.ndarray,
+    measured: np.ndarray,
+    spent: np.ndarray,
+    of_two: np.ndarray,
+) -> np.ndarray:
+    """(P, N_AROUND): each pair's terms, and what a draft that goes by the `measured` values means to it.
 
-    The columns are whether it is in the draft; the PRBs that other members take off its member's cell and off its
-    head's; and their gains with its head as their head, with its head as the member, and with its member as head.
+    After the terms come that value, `of_two` and the slack of both ends; whether the pair is in the draft; the PRBs
+    that other members take off its member's cell and off its head's; and their gains with its head as their head,
+    with its head as the member, and with its member as their head.
     """
-    out, cell = np.zeros((len(v.member), N_AROUND), np.float32), v.cell
+    out, cell, best = np.zeros((len(v.member), N_AROUND), np.float32), v.cell, gaining(measured)
+    offers = Offers(
+        v.member[best], v.head[best], measured[best], spent[best], np.empty((len(best), 0), np.float32)
+    )
+    draft = best[choose(offers, Prices(curves, v.slack, v.excess_prbs), int64(0))]
     for e in range(len(out)):
-        i, j = v.member[e], v.head[e]
+        i, j, row = v.member[e], v.head[e], out[e, _N_TERMS:]
+        for f in range(_N_TERMS):
+            out[e, f] = terms[e, f]
+        row[0], row[1], row[2], row[3] = measured[e], of_two[e], 5 * v.slack[i], 5 * v.slack[j]
         for d in draft:
             m, h = v.member[d], v.head[d]
-            out[e, 0] += d == e
+            row[4] += d == e
             if m != i:
                 prbs, gain = v.users[m, _PRBS], v.pairs[d, _GAIN]
-                out[e, 1] += 0.1 * (prbs * (cell[m] == cell[i]) - (prbs - gain) * (cell[h] == cell[i]))
-                out[e, 2] += 0.1 * (prbs * (cell[m] == cell[j]) - (prbs - gain) * (cell[h] == cell[j]))
-                out[e, 3] += gain * (h == j)
-                out[e, 4] += gain * (m == j)
-                out[e, 5] += gain * (h == i)
+                row[5] += 0.1 * (prbs * (cell[m] == cell[i]) - (prbs - gain) * (cell[h] == cell[i]))
+                row[6] += 0.1 * (prbs * (cell[m] == cell[j]) - (prbs - gain) * (cell[h] == cell[j]))
+                row[7] += gain * (h == j)
+                row[8] += gain * (m == j)
+                row[9] += gain * (h == i)
     return out
 
 

@@ -17,7 +17,6 @@ from torch.nn import functional
 from d2d_gym.agents.counterfactual import pair_differences
 from d2d_gym.agents.optimizers import moments_of, restore_moments
 from d2d_gym.agents.pair_agent import (
-    MEASURED,
     Decision,
     PairAgent,
     PairConfig,
@@ -27,7 +26,7 @@ from d2d_gym.agents.pair_agent import (
 )
 from d2d_gym.agents.pair_choice import CENTRE, HEIGHT, WIDTH, added_excess
 from d2d_gym.agents.pair_inputs import USER
-from d2d_gym.agents.pair_links import N_CLASH_INPUTS, find_clashes
+from d2d_gym.agents.pair_links import MEASURED, N_CLASH_INPUTS, find_clashes
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import Tensors
 from d2d_gym.env.single import D2DClusterEnv
@@ -109,7 +108,8 @@ class PairTrainer:
         self._env = D2DClusterEnv(s)
         self.steps_per_iteration = settings.n_envs * s.n_steps
         self.recipe: dict[str, Any] = dataclasses.asdict(self._recipe)
-        rng, first = np.random.default_rng(settings.seed), {}
+        rng = np.random.default_rng(settings.seed)
+        first: Tensors = {}
         for layer, shape in self._config.layers().items():
             spread = 0.0 if layer.endswith(".2") else shape[0] ** -0.5  # the outputs start at 0
             first |= {f"{layer}.weight": rng.normal(0, spread, shape), f"{layer}.bias": np.zeros(shape[1])}
