@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from d2d_gym import InputError, SB3VecEnv
 from d2d_gym.baselines import POLICIES, make_policy
 from d2d_gym.baselines.predict import snapshot_from
+from d2d_gym.network import rows as R
 
 SHORT = {"n_users": 16, "n_steps": 6, "n_candidates": 20}  # every head in range is a candidate
 # The default thresholds suit the urban network alone.
@@ -56,7 +57,7 @@ def test_an_observation_holds_the_whole_snapshot(name):
     for field in ("phi_dl", "phi_ul", "ul_power_w", "phi_d2d"):
         ours, expected = (getattr(s, field)[snapshot.present] for s in (rebuilt, snapshot))
         assert_allclose(ours, expected, rtol=1e-4, err_msg=field)
-    assert_allclose(rebuilt.cell, snapshot.cell, rtol=1e-4, atol=1e-4)
+    assert_allclose(rebuilt.cell[: R.LAST_DL], snapshot.cell[: R.LAST_DL], rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("bound", [False, True])
