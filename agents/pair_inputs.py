@@ -136,10 +136,10 @@ def _unpack(
     live, context, account, mean_prbs = _survey(in_units, edges, listed, left, step, budget)
     user_rows = np.empty((n, N_USER_INPUTS), np.float32)
     for i in range(n):
-        for at, f in enumerate(_READ_USERS):
-            user_rows[i, at] = _relative(users[i, f], _USERS, f)
-        for at, f in enumerate(_READ_CELLS):
-            user_rows[i, len(_READ_USERS) + at] = _relative(cells[cell[i], f], _CELLS, f)
+        for at, source in enumerate(_READ_USERS):
+            user_rows[i, at] = _relative(users[i, source], _USERS, source)
+        for at, source in enumerate(_READ_CELLS):
+            user_rows[i, len(_READ_USERS) + at] = _relative(cells[cell[i], source], _CELLS, source)
         for f in range(_N_CONTEXT):
             user_rows[i, N_USER_INPUTS - _N_CONTEXT + f] = context[i, f]
     ends, pairs = np.empty((3, len(live)), np.int64), np.empty((len(live), width), np.float32)
@@ -149,8 +149,8 @@ def _unpack(
         ends[0, e], ends[1, e], ends[2, e] = i, listed[i, k], k
         for f in range(width):
             pairs[e, f] = edges[i, k, f]
-        for at, f in enumerate(_READ_EDGES):
-            pair_rows[e, at] = _relative(candidates[i, k, f], _EDGES, f)
+        for at, source in enumerate(_READ_EDGES):
+            pair_rows[e, at] = _relative(candidates[i, k, source], _EDGES, source)
     places = (in_units, pairs, ends[0], ends[1], ends[2], cell, listed, listed_phi)
     return user_rows, pair_rows, places, account[0], account[1], mean_prbs
 
