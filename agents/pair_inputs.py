@@ -65,7 +65,7 @@ def compress(values: np.ndarray) -> np.ndarray:
 
 
 @formula
-def _relative(shown: float, columns: np.ndarray, f: int) -> float:
+def _relative(shown: float, columns: np.ndarray, f: int | np.integer) -> float:
     """A value of column f as a multiple of its scale."""
     return shown / max(float32(1) - columns[1, f] * abs(shown), float32(1e-6))
 
