@@ -46,6 +46,7 @@ def check_number(
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is not among the choices, and name the nearest."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r}: {suggest(value, choices)}")
 

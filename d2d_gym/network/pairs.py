@@ -50,6 +50,7 @@ def d2d_row(
 
 @kernel
 def d2d_matrix(params: np.ndarray, tables: np.ndarray, user: np.ndarray) -> np.ndarray:
+    """(N, N): `d2d_row` for every user."""
     n = user.shape[1]
     phi, spare = np.empty((n, n)), np.empty(n)
     for i in range(n):

@@ -20,11 +20,13 @@ _EXP = tuple(math.log(2) ** n / math.factorial(n) for n in range(13))
 
 @formula
 def bits_of(x: float) -> int:
+    """The 64 bits of a float, as an integer."""
     return np.float64(x).view(np.int64)  # type: ignore[return-value]
 
 
 @formula
 def from_bits(bits: int) -> float:
+    """The inverse of `bits_of`."""
     return np.int64(bits).view(np.float64)
 
 

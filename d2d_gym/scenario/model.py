@@ -242,6 +242,7 @@ class Scenario:
                 )
 
     def __new__(cls, *_args: Any, **values: Any) -> "Scenario":
+        """Check the keywords' names before the dataclass sees them, to suggest the right one."""
         cls._check_names(values)
         return super().__new__(cls)
 
