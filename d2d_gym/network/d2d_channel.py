@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d2d_gym.jit import float32, formula, int64, kernel, loop, single
+from d2d_gym.jit import float32, formula, hot, int64, kernel, loop, single
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network import tr36843, tr38901
@@ -98,15 +98,17 @@ def d2d_gains(
 
 
 @loop
+@hot
 def _mirror(gain: np.ndarray) -> None:
-    """Copy the lower triangle to the upper one, in strips that stay in the cache, and clear the diagonal."""
-    n, stride = np.uint64(len(gain)), np.uint64(gain.shape[1])
-    for first in range(np.uint64(0), n, np.uint64(CHUNK)):
-        last = first + np.uint64(CHUNK) if first + np.uint64(CHUNK) < n else n
-        for j in range(last):
-            for i in range(first if first > j else j, last):
-                gain[j, i] = gain[i, j]
-    for i in range(n):
-        gain[i, i] = 0.0
-        for j in range(n, stride):
-            gain[i, j] = 0.0
+    """Copy the lower triangle to the upper one, four columns at a time, and clear the diagonal and the padding."""
+    n = len(gain)
+    for j in range(0, n, 4):
+        for i in range(j + 4, n):
+            a, b, c, d = gain[i, j], gain[i, j + 1], gain[i, j + 2], gain[i, j + 3]
+            gain[j, i], gain[j + 1, i], gain[j + 2, i], gain[j + 3, i] = a, b, c, d
+        for i in range(j, smaller(j + 4, n)):
+            for k in range(j, i):
+                gain[k, i] = gain[i, k]
+            gain[i, i] = 0.0
+            for k in range(n, gain.shape[1]):
+                gain[i, k] = 0.0

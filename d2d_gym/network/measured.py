@@ -6,7 +6,7 @@ costs are the true ones, and nothing costs others anything.
 
 import numpy as np
 
-from d2d_gym.jit import float32, formula, int64, kernel, loop, reduction
+from d2d_gym.jit import float32, formula, hot, int64, kernel, loop, reduction
 from d2d_gym.network import links
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
@@ -97,6 +97,7 @@ def measure(p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air) -> None:
 
 
 @formula
+@hot
 def from_others(
     by_cell: np.ndarray, row: int, air: S.Air, k: int, tier: float, u: int, peer: int, gain: float
 ) -> float:
@@ -114,6 +115,7 @@ def ul_spill(user: np.ndarray, cell: np.ndarray, air: S.Air, i: int) -> float:
 
 
 @formula
+@hot
 def relief_prbs(user: np.ndarray, cell: np.ndarray, air: S.Air, i: int, j: int) -> float:
     """The PRBs that other cells save when i's traffic takes j's cellular links in place of its own."""
     spill = air.busy[S.DL_SPILL]
@@ -126,6 +128,7 @@ def relief_prbs(user: np.ndarray, cell: np.ndarray, air: S.Air, i: int, j: int) 
 
 
 @formula
+@hot
 def harm_prbs(
     user: np.ndarray, cell: np.ndarray, air: S.Air, i: int, j: int, head_w: float, member_w: float
 ) -> float:

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from d2d_gym.jit import float32, formula, int64, kernel, loop, single, trailing_zeros
+from d2d_gym.jit import float32, formula, hot, int64, kernel, loop, single, trailing_zeros
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
-from d2d_gym.network.geometry import wrapped_m2
+from d2d_gym.network.geometry import rough_m2, wrapped_m2
 from d2d_gym.network.measured import from_others
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio import larger, link_cost, smaller
@@ -26,12 +26,14 @@ _INDEX = (
 
 
 @formula
+@hot
 def _most_w(p: Params, user: np.ndarray, i: int) -> float:
     """A phone that its site hears well must not drown others there, so its uplink power limits its D2D power."""
     return smaller(p.d2d_over_uplink * user[R.UL_POWER, i], p.d2d_w) if p.power_control else p.d2d_w
 
 
 @formula
+@hot
 def power_w(p: Params, user: np.ndarray, i: int, gain: float) -> float:
     """Open-loop power control: the watts for each PRB with which user i sends over a D2D link of this gain."""
     most_w = _most_w(p, user, i)
@@ -49,14 +51,19 @@ def linked(p: Params, user: np.ndarray, air: S.Air, i: int, j: int) -> bool:
 @loop
 @single
 def _flag_likely(p: Params, i: int, places: np.ndarray, gain: np.ndarray, flags: np.ndarray) -> None:
-    """`linked` for a whole row in `float32`, with a margin for its rounding, so that it misses no link."""
+    """`linked` for a whole row in `float32`: 2 for a link, 0 for none, and 1 where its rounding could decide."""
     x, y, most_w, wrap_x, wrap_y = places[0], places[1], places[2], float32(p.wrap_x), float32(p.wrap_y)
-    own_x, own_y, own_w = x[i], y[i], most_w[i]
-    reach_m = 1.001 * float32(math.sqrt(p.d2d_range_m2)) + 1e-6 * (abs(own_x) + abs(own_y)) + 0.01
-    least_w = 0.999 * float32(p.sinr_outage * p.noise_d2d_w)
+    own_x, own_y, own_w, range_m = x[i], y[i], most_w[i], float32(math.sqrt(p.d2d_range_m2))
+    slack_m = 0.001 * range_m + 1e-6 * (abs(own_x) + abs(own_y)) + 0.01
+    slack_m2 = slack_m * (2.0 * range_m + slack_m) + 2e-6 * (wrap_x * wrap_x + wrap_y * wrap_y)
+    outer_m2, inner_m2 = range_m * range_m + slack_m2, range_m * range_m - slack_m2
+    least_w = float32(p.sinr_outage * p.noise_d2d_w)
     for j in range(len(gain)):
-        near = wrapped_m2(x[j] - own_x, y[j] - own_y, wrap_x, wrap_y) <= reach_m * reach_m
-        flags[j] = near & (gain[j] * smaller(most_w[j], own_w) >= least_w)
+        distance_m2 = rough_m2(x[j] - own_x, y[j] - own_y, wrap_x, wrap_y)
+        signal_w = gain[j] * smaller(most_w[j], own_w)
+        likely = (distance_m2 <= outer_m2) & (signal_w >= 0.999 * least_w)
+        sure = (distance_m2 < inner_m2) & (signal_w > 1.001 * least_w)
+        flags[j] = np.uint8(likely) + np.uint8(sure)
 
 
 @kernel
@@ -79,6 +86,7 @@ def _list_links(
 
 
 @loop
+@hot
 def _list_flagged(
     p: Params,
     user: np.ndarray,
@@ -90,18 +98,17 @@ def _list_flagged(
     count: int,
 ) -> int:
     """Few flags are set, so they are read eight at a time, and only the words that hold one are opened."""
-    end = count
     for w in range(len(words)):
         word = words[w]
         while word:
-            head[end], end, word = 8 * w + (trailing_zeros(word) >> 3), end + 1, word & (word - 1)
-    for j in head[count:end]:
-        member[count], head[count] = i, j
-        count += linked(p, user, air, i, j)
+            bit, word = trailing_zeros(word), word & (word - 1)
+            if bit & 1 or linked(p, user, air, i, 8 * w + (bit >> 3)):
+                member[count], head[count], count = i, 8 * w + (bit >> 3), count + 1
     return count
 
 
 @formula
+@hot
 def weigh(p: Params, user: np.ndarray, i: int, j: int, gain: float, link: np.ndarray, e: int) -> None:
     """Complete link e, between member i and head j, from its φ each way."""
     dl_bps, ul_bps = user[R.RATE_DL, i], user[R.RATE_UL, i]
@@ -111,6 +118,7 @@ def weigh(p: Params, user: np.ndarray, i: int, j: int, gain: float, link: np.nda
 
 
 @loop
+@hot
 def _price_ways(
     p: Params,
     user: np.ndarray,
