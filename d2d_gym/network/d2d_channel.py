@@ -46,18 +46,28 @@ def _d2d_field(own: np.ndarray, others: np.ndarray, u: int, first: int) -> float
 
 @loop
 @single
-def _d2d_run(p: Params, own: np.ndarray, others: np.ndarray, gain: np.ndarray) -> None:
-    """The gains from the phone at the start of `own` to the first phones of a chunk."""
+def _d2d_run(p: Params, own: np.ndarray, others: np.ndarray, spare: np.ndarray, gain: np.ndarray) -> None:
+    """The gains from the phone at the start of `own` to the first phones of a chunk.
+
+    The processor overlaps the rounds of several short loops, but hardly those of one long loop.
+    """
     wrap_x, wrap_y, floor_m2 = float32(p.wrap_x), float32(p.wrap_y), float32(p.floor_m2[R.D2D])
     x, y, wall_db, ghz = own[X], own[Y], own[_D2D_WALL], float32(p.carrier_ghz)
+    distance_m, los, shadow_db = spare[0], spare[1], spare[2]
     for u in range(len(gain)):
-        distance_m = math.sqrt(
+        distance_m[u] = math.sqrt(
             larger(wrapped_m2(others[X + u] - x, others[Y + u] - y, wrap_x, wrap_y), floor_m2)
         )
-        chance = tr38901.street_los_probability(distance_m, tr36843.LOS_DECAY_M)
-        loss_db = tr36843.path_loss_db(distance_m, ghz, line_of_sight(chance, _d2d_field(own, others, u, 0)))
-        shadow_db = tr36843.SHADOW_DB * _d2d_field(own, others, u, D2D_WAVES)
-        gain[u] = from_db(shadow_db - loss_db - wall_db - others[_D2D_WALL + u])
+    for u in range(len(gain)):
+        los[u] = _d2d_field(own, others, u, 0)
+    for u in range(len(gain)):
+        shadow_db[u] = _d2d_field(own, others, u, D2D_WAVES)
+    for u in range(len(gain)):
+        los[u] = line_of_sight(tr38901.street_los_probability(distance_m[u], tr36843.LOS_DECAY_M), los[u])
+    for u in range(len(gain)):
+        gain[u] = tr36843.SHADOW_DB * shadow_db[u] - tr36843.path_loss_db(distance_m[u], ghz, los[u])
+    for u in range(len(gain)):
+        gain[u] = from_db(gain[u] - wall_db - others[_D2D_WALL + u])
 
 
 @loop
@@ -80,6 +90,7 @@ def d2d_gains(
     """Fill `gain`, (N, W). Half of it is computed, and the rest mirrored."""
     n, chunks = len(gain), -(-gain.shape[1] // CHUNK)
     work, spare = np.empty((chunks, _D2D_WORK), np.float32), np.empty(CHUNK)
+    stages = np.empty((3, CHUNK), np.float32)
     for c in range(chunks):
         width = smaller(int64(CHUNK), gain.shape[1] - c * CHUNK)
         place(p, user, c * CHUNK, width, work[c])
@@ -93,7 +104,7 @@ def d2d_gains(
             if p.channel == PAPER:
                 _d2d_run_by_law(p, tables, own, work[first // CHUNK], spare, out)
             else:
-                _d2d_run(p, own, work[first // CHUNK], out)
+                _d2d_run(p, own, work[first // CHUNK], stages, out)
     _mirror(gain)
 
 
