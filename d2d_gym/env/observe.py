@@ -93,7 +93,14 @@ def observe_users(p: Params, user: np.ndarray, cell: np.ndarray, out: np.ndarray
 
 @formula
 def _put_candidate(
-    p: Params, user: np.ndarray, i: int, j: int, phi: float, spared_w: tuple[float, float], out: np.ndarray
+    p: Params,
+    per_s: float,
+    user: np.ndarray,
+    i: int,
+    j: int,
+    phi: float,
+    spared_w: tuple[float, float],
+    out: np.ndarray,
 ) -> None:
     draw = energy.add(energy.cellular_draw(p, user, j, j), energy.relay_draw(p, user, i, j, phi))
     row = C.CandidateRow(
@@ -101,7 +108,7 @@ def _put_candidate(
         phi_d2d=phi,
         head_extra_w=energy.power_w(p, draw) - spared_w[0] - user[R.DIRECT_POWER, j],
         member_saved_w=user[R.DIRECT_POWER, i] - energy.member_power_w(p, user, i, phi) + spared_w[1],
-        head_allowance_w=energy.allowance_j(p, user, j) * (1 / (p.n_steps * p.step_s)),
+        head_allowance_w=energy.allowance_j(p, user, j) * per_s,
         index=(j + 1) / user.shape[1],
     )
     _put(out, 0, row)
@@ -118,10 +125,11 @@ def observe_candidates(
     p: Params, user: np.ndarray, index: np.ndarray, phi: np.ndarray, out: np.ndarray
 ) -> None:
     """Fill the basic columns of `out`, (N, K, columns), for links of full power."""
+    per_s = 1 / (p.n_steps * p.step_s)
     for i in range(len(index)):
         for k in range(index.shape[1]):
             if index[i, k] >= 0:
-                _put_candidate(p, user, i, index[i, k], phi[i, k], (0.0, 0.0), out[i, k])
+                _put_candidate(p, per_s, user, i, index[i, k], phi[i, k], (0.0, 0.0), out[i, k])
             else:
                 _put_nothing(out[i, k])
     _scale(out.reshape(out.size), out.shape[2], _CANDIDATE)
@@ -179,6 +187,7 @@ def observe_links(
     out: np.ndarray,
 ) -> None:
     """Fill all columns of `out`, (N, K, columns), from the links that `sidelink.find_candidates` chose."""
+    per_s = 1 / (p.n_steps * p.step_s)
     for i in range(len(index)):
         for k in range(index.shape[1]):
             j, e = index[i, k], i * index.shape[1] + k
@@ -186,7 +195,7 @@ def observe_links(
                 _put_nothing(out[i, k])
                 continue
             _put_candidate(
-                p, user, i, j, link[sidelink.PHI, e], coupled.spared_w(p, user, i, link, e), out[i, k]
+                p, per_s, user, i, j, link[sidelink.PHI, e], coupled.spared_w(p, user, i, link, e), out[i, k]
             )
             if out.shape[2] > _CANDIDATE_WIDTH:
                 row = C.CandidateExtra(

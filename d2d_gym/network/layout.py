@@ -83,6 +83,15 @@ def _in_hexagon(x: float, y: float, apothem: float) -> bool:
 
 
 @loop
+def _in_grid(shape: float, half_width: float, x: float, y: float) -> bool:
+    count, apothem = (7, half_width / 3) if shape == SEVEN_HEXAGONS else (19, half_width / 5)
+    for k in range(count):
+        if _in_hexagon(x - 2 * apothem * MACROS[k, 0], y - 2 * apothem * MACROS[k, 1], apothem):
+            return True
+    return False
+
+
+@loop
 def contains(region: Region, x: float, y: float) -> bool:
     """Whether a point lies in the region."""
     shape, centre_x, centre_y, half_width, half_height = region
@@ -93,11 +102,7 @@ def contains(region: Region, x: float, y: float) -> bool:
         return x * x + y * y <= half_width * half_width
     if shape == RECTANGLE:
         return abs(x) <= half_width and abs(y) <= half_height
-    count, apothem = (7, half_width / 3) if shape == SEVEN_HEXAGONS else (19, half_width / 5)
-    for k in range(count):
-        if _in_hexagon(x - 2 * apothem * MACROS[k, 0], y - 2 * apothem * MACROS[k, 1], apothem):
-            return True
-    return False
+    return _in_grid(shape, half_width, x, y)
 
 
 @loop
