@@ -63,7 +63,11 @@ CASES = {
         ("random", "ecore", "ceea", "priced", "ppo"),
     ),
     "urban": ("D2DUrban-v0", {"n_steps": 12}, ()),
-    "urban-indoors": ("D2DUrban-v0", {"n_steps": 6, "channel": "umi", "indoor_share": 0.5, "n_users": 80}, ()),
+    "urban-indoors": (
+        "D2DUrban-v0",
+        {"n_steps": 6, "channel": "umi", "indoor_share": 0.5, "n_users": 80},
+        (),
+    ),
 }
 SCALARS = (
     *("prb_dl", "prb_ul", "prb_direct", "prb_saving", "throughput_dl_bps", "throughput_ul_bps"),
