@@ -5,7 +5,8 @@ import itertools
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from d2d_gym.baselines import POLICIES
 from d2d_gym.cli.options import add_running_arguments, add_scenario_arguments, scenario_from
@@ -58,27 +59,34 @@ def parse_seeds(text: str) -> Iterable[int]:
     return itertools.chain(*ranges)
 
 
-def run(args: argparse.Namespace) -> int:
-    """Compare and print the tables. The exit code is 1 if episodes failed."""
+@contextmanager
+def resumable(out: str | None) -> Iterator[None]:
+    """Play episodes for a command that reports failures itself, and after Ctrl-C say that `out` keeps them."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PolicyFailedWarning)  # the table names them
-            comparison = compare(
-                parse_policies(*args.policies or [DEFAULT_POLICIES]),
-                parse_seeds(args.seeds),
-                env=args.env or DEFAULT_ENV,
-                scenario=scenario_from(args, wrappers_apply=True),
-                out=args.out,
-                reference=args.reference,
-                bound=args.bound,
-                workers=args.workers,
-                scheduler=args.scheduler,
-                progress=not args.quiet,
-            )
+            warnings.simplefilter("ignore", PolicyFailedWarning)
+            yield
     except KeyboardInterrupt:
-        if args.out:
-            print(f"\nFinished episodes are kept in {args.out}: the same command resumes.", file=sys.stderr)
+        if out:
+            print(f"\nFinished episodes are kept in {out}: the same command resumes.", file=sys.stderr)
         raise
+
+
+def run(args: argparse.Namespace) -> int:
+    """Compare and print the tables. The exit code is 1 if episodes failed."""
+    with resumable(args.out):
+        comparison = compare(
+            parse_policies(*args.policies or [DEFAULT_POLICIES]),
+            parse_seeds(args.seeds),
+            env=args.env or DEFAULT_ENV,
+            scenario=scenario_from(args, wrappers_apply=True),
+            out=args.out,
+            reference=args.reference,
+            bound=args.bound,
+            workers=args.workers,
+            scheduler=args.scheduler,
+            progress=not args.quiet,
+        )
     print(comparison.table())
     print(f"\nReport: {comparison.out / 'report.html'}" if comparison.out else "\n--out DIR writes a report.")
     if not comparison.failures:

@@ -2,11 +2,10 @@
 
 import argparse
 import sys
-import warnings
 
-from d2d_gym.cli.compare import parse_seeds
+from d2d_gym.cli.compare import parse_seeds, resumable
 from d2d_gym.cli.options import add_running_arguments, add_scenario_arguments, scenario_from
-from d2d_gym.evaluation import PolicyFailedWarning, parse_policies
+from d2d_gym.evaluation import parse_policies
 from d2d_gym.evaluation.shifted import DEFAULT_SEEDS, URBAN_ENV, robustness
 from d2d_gym.evaluation.shifts import SHIFTS
 
@@ -47,26 +46,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Play every shift and print the table. The exit code is 1 if episodes failed."""
     args.env = args.env or URBAN_ENV
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PolicyFailedWarning)  # the table counts them
-            result = robustness(
-                parse_policies(*args.policies or [DEFAULT_POLICIES]),
-                parse_seeds(args.seeds),
-                env=args.env,
-                scenario=scenario_from(args, wrappers_apply=True),
-                shifts=args.shifts,
-                trace=args.trace,
-                out=args.out,
-                reference=args.reference,
-                workers=args.workers,
-                scheduler=args.scheduler,
-                progress=not args.quiet,
-            )
-    except KeyboardInterrupt:
-        if args.out:
-            print(f"\nFinished episodes are kept in {args.out}: the same command resumes.", file=sys.stderr)
-        raise
+    with resumable(args.out):
+        result = robustness(
+            parse_policies(*args.policies or [DEFAULT_POLICIES]),
+            parse_seeds(args.seeds),
+            env=args.env,
+            scenario=scenario_from(args, wrappers_apply=True),
+            shifts=args.shifts,
+            trace=args.trace,
+            out=args.out,
+            reference=args.reference,
+            workers=args.workers,
+            scheduler=args.scheduler,
+            progress=not args.quiet,
+        )
     print(result.table())
     print(f"Tables and each shift's report: {result.out}" if result.out else "--out DIR keeps the results.")
     failures = [(shift, failure) for shift, c in result.comparisons.items() for failure in c.failures]
