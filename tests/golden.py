@@ -68,6 +68,8 @@ CASES = {
         {"n_steps": 6, "channel": "umi", "indoor_share": 0.5, "n_users": 80},
         (),
     ),
+    "urban-policies": ("D2DUrban-v0", {"n_steps": 8}, ("rsrp", "priced", "margin", "search", "ceea", "ppo")),
+    "later-policies": ("D2DCluster-v0", {"n_steps": 20}, ("rsrp", "margin", "search")),
 }
 SCALARS = (
     *("prb_dl", "prb_ul", "prb_direct", "prb_saving", "throughput_dl_bps", "throughput_ul_bps"),

@@ -15,15 +15,23 @@ import pytest
 from d2d_gym import Site, moved
 
 # module: {name: its parameters, keyword-only ones starred; null for values, classes and compiled functions}
-RELEASED = json.loads((Path(__file__).parent / "stored" / "names-0.1.0.json").read_text())
-EXTRAS = {"d2d_gym.multiagent": "pettingzoo", "d2d_gym.offline": "minari"}
+RELEASED = {
+    file.stem.removeprefix("names-"): json.loads(file.read_text())
+    for file in sorted(Path(__file__).with_name("stored").glob("names-*.json"))
+}
 
 
-@pytest.mark.parametrize("path", RELEASED)
-def test_names_and_arguments_remain(path):
-    pytest.importorskip(EXTRAS.get(path, "d2d_gym"))
+def need_extras(path):
+    for word, package in {"multiagent": "pettingzoo", "offline": "minari"}.items():
+        if word in path:
+            pytest.importorskip(package)
+
+
+@pytest.mark.parametrize(("release", "path"), [(r, path) for r in RELEASED for path in RELEASED[r]])
+def test_names_and_arguments_remain(release, path):
+    need_extras(path)
     module = importlib.import_module(path)
-    for name, released in RELEASED[path].items():
+    for name, released in RELEASED[release][path].items():
         thing = functools.reduce(getattr, name.split("."), module)
         if released is None:
             continue
@@ -38,7 +46,7 @@ def test_names_and_arguments_remain(path):
 
 @pytest.mark.parametrize(("old", "new"), moved.MOVED.items())
 def test_an_old_path_leads_to_the_same_object(old, new):
-    pytest.importorskip(EXTRAS.get(f"d2d_gym.{old}", "d2d_gym"))
+    need_extras(old)
     assert pkgutil.resolve_name(f"d2d_gym.{old}") is pkgutil.resolve_name(f"d2d_gym.{new}")
 
 
