@@ -75,9 +75,9 @@ extra:
       - d2d_gym.baselines.priced
       - d2d_gym.baselines.rsrp
       - d2d_gym.baselines.margin
-      - d2d_gym.baselines.offers.Margins
-      - d2d_gym.baselines.simulated
-    Agents: [d2d_gym.agents, d2d_gym.agents.graph_policy, d2d_gym.agents.learners]
+      - d2d_gym.baselines.common.offers.Margins
+      - d2d_gym.baselines.search
+    Agents: [d2d_gym.agents, d2d_gym.agents.general.graph_policy, d2d_gym.agents.general.learners]
     Training: [d2d_gym.training]
     Evaluation: [d2d_gym.evaluation]
     The paper: [d2d_gym.paper]

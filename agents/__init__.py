@@ -3,18 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from d2d_gym.agents.agent import Agent
-from d2d_gym.agents.pair_agent import PairAgent
+from d2d_gym.agents.pair_values.agent import PairAgent
+from d2d_gym.agents.priced_ppo.agent import Agent
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import load_agent
 
 if TYPE_CHECKING:
-    from d2d_gym.agents.general import GeneralAgent
-    from d2d_gym.agents.graph_policy import GraphPolicy
+    from d2d_gym.agents.general.agent import GeneralAgent
+    from d2d_gym.agents.general.graph_policy import GraphPolicy
 
 __all__ = ["Agent", "GeneralAgent", "GraphPolicy", "PairAgent", "Settings", "load_agent"]
 
-_LOADED_ON_USE = {"GeneralAgent": "general", "GraphPolicy": "graph_policy"}
+_LOADED_ON_USE = {"GeneralAgent": "general.agent", "GraphPolicy": "general.graph_policy"}
 
 
 def __getattr__(name: str) -> Any:

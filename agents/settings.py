@@ -4,8 +4,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from d2d_gym import limits
-from d2d_gym.agents.agent import AgentConfig
-from d2d_gym.agents.learners import LEARNERS
+from d2d_gym.agents.general.learners import LEARNERS
+from d2d_gym.agents.priced_ppo.agent import AgentConfig
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_choice, check_fields, setting
 from d2d_gym.scenario import Scenario
@@ -22,8 +22,8 @@ class Settings:
     """What to train, and for how long. `d2d-gym train --help` describes each field.
 
     `steps` and `n_envs` default to the algorithm's own. The fields from `learning_rate` to `actor_width` belong to
-    "ppo"; a general learner has its hyperparameters in `d2d_gym.agents.learners`, and "pairs" in
-    `d2d_gym.agents.pair_trainer`.
+    "ppo"; a general learner has its hyperparameters in `d2d_gym.agents.general.learners`, and "pairs" in
+    `d2d_gym.agents.pair_values.trainer`.
 
     Raises:
         InputError: For a value out of range, or one of "ppo"'s hyperparameters given to another algorithm.

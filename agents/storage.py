@@ -12,10 +12,10 @@ from safetensors import SafetensorError, deserialize
 from safetensors.numpy import save
 
 from d2d_gym import limits
-from d2d_gym.agents.agent import Agent, AgentConfig
 from d2d_gym.agents.columns import RELEASED, check_same, checked_layout
-from d2d_gym.agents.pair_agent import PairAgent, PairConfig
-from d2d_gym.agents.pair_inputs import LAYOUT
+from d2d_gym.agents.pair_values.agent import PairAgent, PairConfig
+from d2d_gym.agents.pair_values.inputs import LAYOUT
+from d2d_gym.agents.priced_ppo.agent import Agent, AgentConfig
 from d2d_gym.errors import InputError
 from d2d_gym.io.files import atomic_path
 from d2d_gym.scenario import Scenario
@@ -128,7 +128,7 @@ def agent_from(path: Path, tensors: Tensors, facts: dict[str, Any], scenario: Sc
                 raise InputError('this agent needs a scenario with observation="extended"')
             return PairAgent(PairConfig(**config), weights)
         if facts.get("algo", "ppo") != "ppo":
-            from d2d_gym.agents.general import GeneralAgent  # loads torch
+            from d2d_gym.agents.general.agent import GeneralAgent  # loads torch
 
             return GeneralAgent(config, weights, scenario)
         if facts["format_version"] > 1:

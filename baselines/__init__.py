@@ -4,7 +4,7 @@ import importlib
 import inspect
 from typing import Any
 
-from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.errors import InputError, suggest
 
 __all__ = ["POLICIES", "Policy", "make_policy"]
@@ -22,7 +22,7 @@ POLICIES = {
     "priced": "priced.Priced",
     "rsrp": "rsrp.RSRP",
     "margin": "margin.Margin",
-    "search": "simulated.Search",
+    "search": "search.Search",
 }
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from d2d_gym.baselines.common.links import MAX_BYTES, link_phi, row_buffers
 from d2d_gym.baselines.ecore import ECORE
-from d2d_gym.baselines.links import MAX_BYTES, link_phi, row_buffers
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, int64, kernel, loop

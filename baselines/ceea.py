@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.common.links import check_room
+from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.baselines.ecore import ecore
-from d2d_gym.baselines.links import check_room
 from d2d_gym.fields import check_choice, check_number
 from d2d_gym.jit import loop
 from d2d_gym.network import rows as R

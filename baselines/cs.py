@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from d2d_gym.baselines.base import Policy
-from d2d_gym.baselines.greedy import largest_first
-from d2d_gym.baselines.links import check_room, link_phi
-from d2d_gym.baselines.observed import USE_ASSIGN
+from d2d_gym.baselines.common.greedy import largest_first
+from d2d_gym.baselines.common.links import check_room, link_phi
+from d2d_gym.baselines.common.observed import USE_ASSIGN
+from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.network import rows as R
-from d2d_gym.network import sidelink
+from d2d_gym.network.interference import sidelink
 from d2d_gym.network.pairs import Pairs
 from d2d_gym.network.snapshot import Snapshot
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from d2d_gym.baselines.base import Policy
-from d2d_gym.baselines.links import check_room
+from d2d_gym.baselines.common.links import check_room
+from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.jit import int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.pairs import find_pairs

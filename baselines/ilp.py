@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pulp
 
-from d2d_gym.baselines.base import Policy
-from d2d_gym.baselines.greedy import largest_first
-from d2d_gym.baselines.links import check_room
-from d2d_gym.baselines.solver import TOLERANCE, solve_binary
+from d2d_gym.baselines.common.greedy import largest_first
+from d2d_gym.baselines.common.links import check_room
+from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.solver import TOLERANCE, solve_binary
 from d2d_gym.fields import check_number
 from d2d_gym.network.pairs import Pairs
 from d2d_gym.network.snapshot import Snapshot

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.base import Policy
-from d2d_gym.baselines.conflicts import conflict_prbs
-from d2d_gym.baselines.observed import USE_ASSIGN
-from d2d_gym.baselines.offers import Margins, Offers, checked_options, find_offers
+from d2d_gym.baselines.common.conflicts import conflict_prbs
+from d2d_gym.baselines.common.observed import USE_ASSIGN
+from d2d_gym.baselines.common.offers import Margins, Offers, checked_options, find_offers
+from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, int64, kernel

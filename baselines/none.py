@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d2d_gym.baselines.base import Policy
+from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.network.snapshot import Snapshot
 
 

@@ -5,9 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.base import Policy
-from d2d_gym.baselines.offers import Margins, checked_options, find_offers
-from d2d_gym.baselines.search import MARGINAL, REACH, SURPLUS, WIDTH, best_clusters, improve, unclustered
+from d2d_gym.baselines.common.local_search import (
+    MARGINAL,
+    REACH,
+    SURPLUS,
+    WIDTH,
+    best_clusters,
+    improve,
+    unclustered,
+)
+from d2d_gym.baselines.common.offers import Margins, checked_options, find_offers
+from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.jit import kernel
 from d2d_gym.network import rows as R
 from d2d_gym.network.energy import allowance_j

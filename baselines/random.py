@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from d2d_gym.baselines.base import Policy
-from d2d_gym.baselines.links import row_buffers
+from d2d_gym.baselines.common.links import row_buffers
+from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.fields import check_number
 from d2d_gym.jit import kernel
 from d2d_gym.network.pairs import d2d_row

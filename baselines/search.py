@@ -1,224 +1,151 @@
-"""Local search for the clusters that minimise PRBs plus priced energy in one step."""
+"""`search`: a local search on the simulator's true outcome of the coming step."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.links import MAX_BYTES, row_buffers
-from d2d_gym.baselines.offers import Offers
+from d2d_gym.baselines.common import search_trials as T
+from d2d_gym.baselines.common.local_search import Clustering, heads_of, improve, unclustered
+from d2d_gym.baselines.common.observed import USE_ASSIGN
+from d2d_gym.baselines.common.offers import Margins, checked_options, find_offers
+from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.priced import PriceCurve, curves_of, default_curve
+from d2d_gym.env.preview import what_if
 from d2d_gym.errors import InputError
-from d2d_gym.jit import formula, int64, kernel, loop
-from d2d_gym.network import energy
-from d2d_gym.network import rows as R
-from d2d_gym.network.demand import clustering_gain
-from d2d_gym.network.pairs import d2d_row
-from d2d_gym.network.params import Params
+from d2d_gym.fields import check_number
+from d2d_gym.network.params import Model
+from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
 
-# Rows of the users' price curves. Drawing x more watts has the price MARGINAL · logistic((x − SURPLUS) / WIDTH)
-# per watt, and a head may not draw more than REACH extra.
-MARGINAL, SURPLUS, WIDTH, REACH = range(4)
-_BETTER = 1e-12  # a smaller gain is rounding, and taking it could cycle
-_USUAL_HEADS = 16  # worth trying for each user; a denser network has its pairs listed again, once counted
-_MOST_PAIRS = MAX_BYTES // 56  # a pair takes seven numbers
-_TOO_MANY = (
-    f"priced would need over {MAX_BYTES / 2**30:g} GiB for the pairs worth trying: "
-    "use fewer users, a larger area or a shorter d2d_range_m"
+# Trials of one decision at `effort=1`, times the number of users: a trial's time grows with them.
+_COUPLED_WORK, _ADDITIVE_WORK = 32_000, 500_000
+_MOST_TRIALS = 4000  # which all but exhaust a network of a few users
+_ROUNDS = 3  # of measuring anew, under load coupling
+_DOUBT = 0.5  # a move is tried if its estimated loss is under this share of the mover's own PRBs
+_FEW_USERS = 24  # up to here every move is tried, whatever its estimate
+_TIE_WEIGHT = (
+    1e-4  # of the saving where the task has none: of two equal clusterings, the leaner leaves more room
 )
+_ESTIMATE = Margins(
+    new_harm=1.3, kept_harm=1.3, relief=1.3, harm_cap=4.0, relief_cap=1.5
+)  # side effects echo between cells, beyond first order
+_NO_MOVES, _NO_KICKS = np.zeros(0, np.int64), np.zeros((0, T.KICK_DRAWS))
 
 
-class Clustering(NamedTuple):
-    """The pairs to choose from, and those chosen."""
-
-    start: np.ndarray  # (users + 1,) each member's run of the pairs worth trying
-    member: np.ndarray  # (pairs,)
-    head: np.ndarray  # (pairs,)
-    worth: np.ndarray  # (pairs,) PRBs and the member's energy saved, at their prices
-    relay: np.ndarray  # (pairs, 3) draw added to the head
-    chosen: np.ndarray  # (users,) pair, or -1
-    size: np.ndarray  # (users,) members
-    draw: np.ndarray  # (users, 3)
-    curves: np.ndarray  # (4, users)
-    direct_w: np.ndarray  # (users,)
+def _measured_under(snapshot: Snapshot, head: np.ndarray) -> Snapshot:
+    assert snapshot.air is not None
+    written = {name: getattr(snapshot.air, name).copy() for name in ("activity", "busy", "heard", "harm")}
+    user, air = snapshot.user.copy(), snapshot.air._replace(**written)
+    T.remeasure(snapshot.params, user, snapshot.cell, air, head)
+    model = Model(snapshot.params, np.zeros((3, 0)))
+    return Snapshot(snapshot.scenario, model, user, snapshot.cell, snapshot.step, snapshot.episode_seed, air)
 
 
-@formula
-def energy_cost(curves: np.ndarray, i: int, extra_w: float) -> float:
-    """The integral of user i's price up to `extra_w`."""
-    if curves[MARGINAL, i] == 0:
-        return 0.0
-    x = (extra_w - curves[SURPLUS, i]) / curves[WIDTH, i]
-    return curves[MARGINAL, i] * curves[WIDTH, i] * (max(x, 0.0) + math.log1p(math.exp(-abs(x))))
+class Search(Policy):
+    """Starts from the last clustering, and keeps each move that raises the coming step's true reward.
 
+    It knows the model, with the interference that a clustering would cause, but no later step. Energy has the
+    shadow prices of `priced`. An own reward is taken as it is, from `what_if`. Estimates decide which moves are
+    tried first; trials that are left go to random moves.
 
-@loop
-def pair_value(p: Params, s: Clustering, e: int, sign: float) -> float:
-    """What is gained by forming pair e (sign 1) or by ending it (sign -1)."""
-    j = s.head[e]
-    old = (s.draw[j, 0], s.draw[j, 1], s.draw[j, 2])
-    new = energy.add(old, (sign * s.relay[e, 0], sign * s.relay[e, 1], sign * s.relay[e, 2]))
-    old_w, new_w = energy.power_w(p, old) - s.direct_w[j], energy.power_w(p, new) - s.direct_w[j]
-    if sign > 0 and new_w > s.curves[REACH, j] and new_w > old_w:
-        return -math.inf
-    return sign * s.worth[e] - energy_cost(s.curves, j, new_w) + energy_cost(s.curves, j, old_w)
-
-
-@loop
-def choose(p: Params, s: Clustering, i: int, e: int) -> float:
-    """Move user i to pair e, or make it direct with -1; return the gain."""
-    gained = 0.0
-    for pair, sign in ((s.chosen[i], -1), (e, 1)):
-        if pair >= 0:
-            gained += pair_value(p, s, pair, float(sign))
-            s.size[s.head[pair]] += sign
-            for term in range(3):
-                s.draw[s.head[pair], term] += sign * s.relay[pair, term]
-    s.chosen[i] = e
-    return gained
-
-
-@loop
-def settle(p: Params, s: Clustering, i: int, but: int) -> float:
-    """Move user i, unless it is a head, to its best choice other than head `but`; return the gain."""
-    if s.size[i] or s.start[i] == s.start[i + 1]:
-        return 0.0
-    gained, best, best_value = choose(p, s, i, int64(-1)), -1, 0.0
-    for e in range(s.start[i], s.start[i + 1]):
-        # Relaying never spares a head energy, so a pair's value is at most its worth.
-        if s.worth[e] > best_value and s.chosen[s.head[e]] < 0 and s.head[e] != but:
-            value = pair_value(p, s, e, 1.0)
-            if value > best_value:
-                best, best_value = e, value
-    return gained + choose(p, s, i, best)
-
-
-@loop
-def _flip(p: Params, s: Clustering, j: int, suitors: np.ndarray, before: np.ndarray) -> float:
-    """Dissolve j's cluster if it has one, or else offer j as a head to all; undo it unless that gains."""
-    own, nobody, gained = s.chosen[j], int64(-1), 0.0
-    for k, i in enumerate(suitors):
-        before[k] = s.chosen[i]
-    if s.size[j]:
-        for i in suitors:
-            if s.chosen[i] >= 0 and s.head[s.chosen[i]] == j:
-                gained += settle(p, s, i, j)
-        gained += settle(p, s, j, nobody)
-    elif own >= 0:
-        gained += choose(p, s, j, nobody)
-        for i in suitors:
-            gained += settle(p, s, i, nobody)
-    else:
-        return 0.0
-    if gained > _BETTER:
-        return gained
-    choose(p, s, j, nobody)
-    for k, i in enumerate(suitors):
-        if s.chosen[i] != before[k]:
-            choose(p, s, i, before[k])
-    choose(p, s, j, own)
-    return 0.0
-
-
-@kernel
-def _set_up(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, per_prb: float, curves: np.ndarray, size: int
-) -> Clustering:
-    """Everyone direct, with the pairs that would gain if each were alone. No other pair can: costs are convex.
-
-    Pairs beyond the first `size` are only counted, in `start`.
+    Args:
+        effort: Scales the number of clusterings tried in a decision, and so its time.
+        link_steps: A new link's signalling is spread over this many steps, or those that are left.
+        **curve: Fields of `PriceCurve` to replace.
     """
-    p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER].copy()
-    start, draw, (spare, phi) = np.zeros(n + 1, np.int64), np.empty((n, 3)), row_buffers(n)
-    member, head = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)
-    worth, relay, chosen = np.empty(size + 1), np.empty((size + 1, 3)), np.full(n, -1)
-    s = Clustering(start, member, head, worth, relay, chosen, np.zeros(n, np.int64), draw, curves, direct_w)
-    for i in range(n):
-        draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, user, i, i)
-    for i in range(n):
-        d2d_row(p, tables, user, i, spare, phi)
-        price, kept = curves[MARGINAL, i] / (1 + math.exp(curves[SURPLUS, i] / curves[WIDTH, i])), start[i]
-        for j in range(n):
-            if not phi[j] < math.inf:
-                continue
-            saving = per_prb * clustering_gain(user, i, j, phi[j])
-            saved_w = direct_w[i] - energy.member_power_w(p, user, i, phi[j])
-            if saving + price * saved_w <= 0:
-                continue
-            e = min(kept, size)
-            member[e], head[e] = i, j
-            worth[e] = saving + energy_cost(curves, i, 0.0) - energy_cost(curves, i, -saved_w)
-            relay[e, 0], relay[e, 1], relay[e, 2] = energy.relay_draw(p, user, i, j, phi[j])
-            kept += pair_value(p, s, e, 1.0) > 0
-        start[i + 1] = kept
-    return s
+
+    def __init__(self, effort: float = 1.0, link_steps: float = 2.0, **curve: float) -> None:
+        self.effort = check_number("effort", effort, 0.01, 1000)
+        self.link_steps = check_number("link_steps", link_steps, 1)
+        (self._curve,) = checked_options("search", curve, PriceCurve)
+
+    def reads_last_links(self, scenario: Scenario) -> bool:
+        """Whether the reward may depend on them. Elsewhere they are only where the search starts."""
+        return scenario.link_setup_prb_s > 0 or scenario.reward is not None
+
+    def assign(self, snapshot: Snapshot) -> np.ndarray:
+        """(users,) each user's head in the best clustering found."""
+        s, n = snapshot.scenario, snapshot.n_users
+        if s.needs_gains and snapshot.air is None:
+            raise InputError(f"search needs this scenario's gains, which an observation lacks: {USE_ASSIGN}")
+        slow = s.interference == "load" or s.reward is not None
+        trials = min((_COUPLED_WORK if slow else _ADDITIVE_WORK) / n, _MOST_TRIALS)
+        trials = math.ceil(self.effort * max(trials, n / 2))
+        blind = bool(n <= _FEW_USERS or s.throughput_weight or s.role_change_weight or s.reward is not None)
+        curves = curves_of(snapshot, default_curve(s)._replace(**self._curve))
+        if s.reward is not None:
+            curves = np.zeros_like(curves) + [[0], [0], [1], [math.inf]]
+            return _by_own_reward(snapshot, *self._set_up(snapshot, curves, True), trials)
+        return self._by_model(snapshot, curves, blind, trials)
+
+    def _set_up(self, snapshot: Snapshot, curves: np.ndarray, every: bool) -> tuple[T.Task, Clustering]:
+        s = snapshot.scenario
+        setup = 1 / min(self.link_steps, max(s.n_steps - snapshot.step, 1))
+        offers = find_offers(snapshot, _ESTIMATE._replace(setup=setup), every)
+        per_prb = (s.saving_weight or _TIE_WEIGHT) / (snapshot.prb_direct or 1.0)
+        link_prbs = setup * s.link_setup_prb_s / s.step_s
+        task = T.Task(snapshot.params, snapshot.user.copy(), snapshot.cell, offers, per_prb, link_prbs)
+        return task, unclustered(snapshot.params, snapshot.user, offers, per_prb, curves)
+
+    def _by_model(self, snapshot: Snapshot, curves: np.ndarray, blind: bool, trials: int) -> np.ndarray:
+        air = snapshot.air if snapshot.scenario.interference == "load" else None
+        doubt, params, n = math.inf if blind else _DOUBT, snapshot.params, snapshot.n_users
+        task, state = self._set_up(snapshot, curves, blind)
+        starts = [np.arange(n), snapshot.last_head, improve(params, state)]
+        values = []
+        for head in starts:
+            T.adopt(params, state, head)
+            values.append(T.try_moves(task, state, air, _NO_MOVES, doubt, 0, _NO_KICKS)[0])
+        T.adopt(params, state, starts[np.argmax(values)])
+        failed = np.zeros(0, np.int64)
+        for rounds_left in range(_ROUNDS, 0, -1):
+            if air is not None and n > _FEW_USERS:
+                head = heads_of(state)
+                task, state = self._set_up(_measured_under(snapshot, head), curves, blind)
+                T.adopt(params, state, head)
+            moves = T.ranked_moves(task, state, doubt)
+            names = np.append(state.member * n + state.head, np.arange(n) * (n + 1))[moves]
+            if air is not None and n > _FEW_USERS:  # trials are too scarce to repeat one
+                fresh = ~np.isin(names, failed)
+                moves, names = moves[fresh], names[fresh]
+            _, made, lost = T.try_moves(task, state, air, moves, doubt, trials // rounds_left, _NO_KICKS)
+            trials, failed = trials - made, np.append(failed, names[lost])
+        if trials > 0 and len(state.head):
+            T.try_moves(task, state, air, _NO_MOVES, doubt, trials, _draws(snapshot, trials))
+        return heads_of(state)
 
 
-@kernel
-def best_clusters(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, per_prb: float, curves: np.ndarray
-) -> np.ndarray:
-    """Each user's head, once no move of a user and no opening or closing of a cluster gains."""
-    n = user.shape[1]
-    s = _set_up(params, tables, user, per_prb, curves, n * _USUAL_HEADS)
-    if s.start[n] > _MOST_PAIRS:
-        raise InputError(_TOO_MANY)
-    if s.start[n] > n * _USUAL_HEADS:
-        s = _set_up(params, tables, user, per_prb, curves, s.start[n])
-    return improve(params, s)
+def _draws(snapshot: Snapshot, count: int) -> np.ndarray:
+    return np.random.default_rng(snapshot.step).random((count, T.KICK_DRAWS))
 
 
-@kernel
-def unclustered(
-    params: np.ndarray, user: np.ndarray, offers: Offers, per_prb: float, curves: np.ndarray
-) -> Clustering:
-    """Everyone direct, with these offers to choose from."""
-    p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER].copy()
-    draw, worth, alone = np.empty((n, 3)), np.empty(len(offers.head)), np.empty(n)
-    for i in range(n):
-        draw[i, 0], draw[i, 1], draw[i, 2] = own = energy.cellular_draw(p, user, i, i)
-        alone[i] = energy_cost(curves, i, energy.power_w(p, own) - direct_w[i])
-    for e, i in enumerate(offers.member):
-        as_member = energy_cost(curves, i, offers.member_w[e] - direct_w[i])
-        worth[e] = per_prb * offers.prbs[e] + alone[i] - as_member
-    chosen, size = np.full(n, -1), np.zeros(n, np.int64)
-    start, member, head = offers.start, offers.member, offers.head
-    return Clustering(start, member, head, worth, offers.relay, chosen, size, draw, curves, direct_w)
+def _by_own_reward(snapshot: Snapshot, task: T.Task, state: Clustering, trials: int) -> np.ndarray:
+    """The same search, with `what_if` as its judge."""
+    params, known = snapshot.params, dict[bytes, float]()
+    best, chosen = -math.inf, state.chosen.copy()
 
+    def judge() -> bool:
+        nonlocal best, chosen
+        head = heads_of(state)
+        if (key := head.tobytes()) not in known:
+            known[key] = what_if(snapshot, head)["reward"]
+        if gained := known[key] > best:
+            best, chosen = known[key], state.chosen.copy()
+        T.restore(params, state, chosen)
+        return gained
 
-@kernel
-def improve(params: np.ndarray, s: Clustering) -> np.ndarray:
-    """Move users, and open and close clusters, while that gains; return each user's head."""
-    p, n = params[0], len(s.chosen)
-    n_pairs = s.start[n]
-    first, suitors, before = np.zeros(n + 2, np.int64), np.empty(n_pairs, np.int64), np.empty(n, np.int64)
-    for e in range(n_pairs):  # a counting sort: j's suitors end up in first[j]:first[j + 1]
-        first[s.head[e] + 2] += 1
-    for j in range(n):
-        first[j + 2] += first[j + 1]
-    for e in range(n_pairs):
-        suitors[first[s.head[e] + 1]] = s.member[e]
-        first[s.head[e] + 1] += 1
-    gained = math.inf
-    while gained > 1e-9:
-        gained = 0.0
-        for i in range(n):
-            gained += settle(p, s, i, int64(-1))
-        for j in range(n):
-            if first[j] < first[j + 1]:
-                gained += _flip(p, s, j, suitors[first[j] : first[j + 1]], before)
-    return heads_of(s)
-
-
-@loop
-def fill_heads(s: Clustering, head: np.ndarray) -> None:
-    """Write each user's head into `head`."""
-    for i in range(len(head)):
-        head[i] = s.head[s.chosen[i]] if s.chosen[i] >= 0 else i
-
-
-@kernel
-def heads_of(s: Clustering) -> np.ndarray:
-    """(users,) each user's head."""
-    head = np.empty(len(s.chosen), np.int64)
-    fill_heads(s, head)
-    return head
+    judge()
+    improve(params, state)
+    judge()
+    T.adopt(params, state, snapshot.last_head)
+    judge()
+    gained = True
+    while gained and len(known) < trials:
+        gained = False
+        for move in T.ranked_moves(task, state, math.inf)[: trials - len(known)]:
+            T.make_move(params, state, move, True)
+            gained |= judge()
+    for draws in _draws(snapshot, max(trials - len(known), 0) if len(state.head) else 0):
+        T.kick(params, state, draws)
+        judge()
+    return heads_of(state)

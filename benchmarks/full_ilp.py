@@ -3,7 +3,7 @@
 import numpy as np
 import pulp
 
-from d2d_gym.baselines.solver import solve_binary
+from d2d_gym.baselines.common.solver import solve_binary
 from d2d_gym.network.snapshot import Snapshot
 
 

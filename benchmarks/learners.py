@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 
 from d2d_gym import Scenario, compare
 from d2d_gym.agents import Settings, load_agent
-from d2d_gym.agents.learners import LEARNERS
+from d2d_gym.agents.general.learners import LEARNERS
 from d2d_gym.agents.storage import UNTRAINED
 from d2d_gym.env.vector import D2DVectorEnv
-from d2d_gym.evaluation import stats
+from d2d_gym.evaluation.report import stats
 from d2d_gym.limits import FIRST_TRAINING_SEED
 from d2d_gym.training.progress import CSV, read_rows
 

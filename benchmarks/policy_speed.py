@@ -12,8 +12,8 @@ import torch
 from stable_baselines3 import PPO
 
 from d2d_gym import SB3VecEnv
-from d2d_gym.agents.graph_policy import GraphPolicy
-from d2d_gym.agents.learners import LEARNERS
+from d2d_gym.agents.general.graph_policy import GraphPolicy
+from d2d_gym.agents.general.learners import LEARNERS
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.limits import FIRST_TRAINING_SEED
 

@@ -7,7 +7,7 @@ import argparse
 import sys
 import time
 
-from d2d_gym.evaluation.stats import Estimate, estimate
+from d2d_gym.evaluation.report.stats import Estimate, estimate
 from d2d_gym.paper import cases, claims
 from d2d_gym.paper.measure import Case, Sample, measure
 from d2d_gym.paper.study import Study

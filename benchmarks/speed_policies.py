@@ -137,7 +137,7 @@ def _our_ppo(settings: Settings) -> tuple[float, float]:
     import torch
 
     from d2d_gym import agents, limits
-    from d2d_gym.agents.ppo import UserPPO
+    from d2d_gym.agents.priced_ppo.trainer import UserPPO
 
     torch.set_num_threads(1)
     model: Any = UserPPO(SCENARIO, agents.Settings())

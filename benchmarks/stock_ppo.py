@@ -12,7 +12,7 @@ import torch
 from stable_baselines3 import PPO
 
 from d2d_gym import SB3VecEnv
-from d2d_gym.agents.learners import sb3_seed
+from d2d_gym.agents.general.learners import sb3_seed
 from d2d_gym.cli.compare import parse_seeds
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.wrappers import PerUser

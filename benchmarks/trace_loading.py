@@ -13,7 +13,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from d2d_gym.io.site_file import load_sites
+from d2d_gym.io.sites.load import load_sites
 from d2d_gym.io.traces import load_trace
 
 NODES = 1000

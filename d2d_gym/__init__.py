@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from d2d_gym.env.preview import what_if
     from d2d_gym.evaluation import compare
     from d2d_gym.io.scenario_file import load_scenario
-    from d2d_gym.io.site_file import load_sites
+    from d2d_gym.io.sites.load import load_sites
     from d2d_gym.io.traces import TraceMobility, load_trace
     from d2d_gym.network.snapshot import Snapshot
     from d2d_gym.wrappers.sb3 import SB3VecEnv
@@ -53,7 +53,7 @@ _LOADED_ON_USE = {
     "TraceMobility": "io.traces",
     "compare": "evaluation",
     "load_scenario": "io.scenario_file",
-    "load_sites": "io.site_file",
+    "load_sites": "io.sites.load",
     "load_trace": "io.traces",
     "what_if": "env.preview",
 }

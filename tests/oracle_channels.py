@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from oracle import World
 
-from d2d_gym.network import spatial, state
+from d2d_gym.network import state
+from d2d_gym.network.radio import spatial
 
 lg = np.log10
 # A, B, C, D, E, F, G of the path loss; K of the line of sight; shadowing in dB and in m, with and without it.

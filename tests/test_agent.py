@@ -12,11 +12,12 @@ from scipy.integrate import quad
 from stable_baselines3.common.evaluation import evaluate_policy
 
 import d2d_gym
-from d2d_gym.agents import credit, load_agent
-from d2d_gym.agents.agent import AgentConfig
-from d2d_gym.agents.inputs import EXTRA, GAIN, PER_WATT, SAVED
-from d2d_gym.agents.networks import Networks, chance_over
-from d2d_gym.agents.prices import expected_excess
+from d2d_gym.agents import load_agent
+from d2d_gym.agents.priced_ppo import credit
+from d2d_gym.agents.priced_ppo.agent import AgentConfig
+from d2d_gym.agents.priced_ppo.inputs import EXTRA, GAIN, PER_WATT, SAVED
+from d2d_gym.agents.priced_ppo.networks import Networks, chance_over
+from d2d_gym.agents.priced_ppo.prices import expected_excess
 from d2d_gym.errors import InputError
 
 

@@ -10,7 +10,7 @@ from safetensors.numpy import save_file
 
 from d2d_gym import Scenario
 from d2d_gym.agents import Settings, columns, load_agent
-from d2d_gym.agents.general_trainer import GeneralTrainer
+from d2d_gym.agents.general.trainer import GeneralTrainer
 from d2d_gym.agents.storage import read_checkpoint, save_checkpoint
 from d2d_gym.env.observation import feature
 from d2d_gym.env.single import D2DClusterEnv

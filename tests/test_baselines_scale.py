@@ -9,7 +9,8 @@ from numpy.testing import assert_array_equal
 from oracle_cases import OPTIONS, make, network_of, play
 
 from d2d_gym import InputError, Scenario
-from d2d_gym.baselines import cs, ilp, links, make_policy, solver
+from d2d_gym.baselines import cs, ilp, make_policy
+from d2d_gym.baselines.common import links, solver
 from d2d_gym.bound import memory_bytes, program, solve_bound
 
 

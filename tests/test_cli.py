@@ -49,7 +49,7 @@ def test_a_label_that_the_terminal_cannot_show_is_escaped(tmp_path, monkeypatch)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "cp1252", write_through=True))
     print(run({"β é": "none"}, [0]).table())
     assert b"\n\\u03b2 \xe9 " in raw.getvalue()
-    monkeypatch.setattr("d2d_gym.evaluation.report.save_figures", lambda comparison, folder: [])
+    monkeypatch.setattr("d2d_gym.evaluation.folder.report_files.save_figures", lambda comparison, folder: [])
     assert (
         main(
             [

@@ -13,7 +13,8 @@ from compare_cases import SMALL, SMALL_TOML, direct, read_csv, run
 from d2d_gym import InputError, Scenario
 from d2d_gym.baselines import make_policy
 from d2d_gym.cli import main
-from d2d_gym.evaluation import PolicyFailedWarning, episode, load_policy, stats
+from d2d_gym.evaluation import PolicyFailedWarning, episode, load_policy
+from d2d_gym.evaluation.report import stats
 from d2d_gym.scenario import PRESETS
 
 

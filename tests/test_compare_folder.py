@@ -10,8 +10,10 @@ import pytest
 from compare_cases import SMALL, contents, direct, metrics, read_csv, run
 
 from d2d_gym import InputError, __version__
-from d2d_gym.evaluation import PolicyFailedWarning, figures, report
-from d2d_gym.evaluation.latex import latex_text
+from d2d_gym.evaluation import PolicyFailedWarning
+from d2d_gym.evaluation.folder import report_files
+from d2d_gym.evaluation.report import figures
+from d2d_gym.evaluation.report.formats import latex_text
 from d2d_gym.io.scenario_file import scenario_from_dict
 
 LABELS = ["<script>alert(1)</script>", "=SUM(A1);+2", r"_$\frac{$ 5% & a|b #1", "[x](y) *z* 日本"]
@@ -19,7 +21,7 @@ LABELS = ["<script>alert(1)</script>", "=SUM(A1);+2", r"_$\frac{$ 5% & a|b #1", 
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr(report, "save_figures", lambda comparison, folder: [])
+    monkeypatch.setattr(report_files, "save_figures", lambda comparison, folder: [])
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +31,7 @@ def written(tmp_path_factory):
 
 
 def test_the_page_is_self_contained_and_labels_stay_text(written):
-    page = (written.out / "report.html").read_text("utf-8")
+    page = (written.out / "report_files.html").read_text("utf-8")
     assert "<script" not in page and not re.search(r'href=|url\(|src="(?!data:)', page)
     assert page.count('src="data:image/png;base64,') == 5
     assert [html.unescape(label) for label in re.findall('"row"><div>(.*?)</div>', page)][:4] == LABELS
@@ -111,7 +113,7 @@ def test_another_runs_results_are_left_as_they_are(change, message, tmp_path, no
     ("name", "text", "message"),
     [
         ("episodes.csv", "policy,seed\n", "already holds episodes.csv"),
-        ("report.html", "mine", "already holds report.html"),
+        ("report_files.html", "mine", "already holds report_files.html"),
         ("manifest.json", "[1]", "not from a comparison"),
         ("manifest.json", '{"format": "d2d-gym comparison", "format_version": 2}', "format 2"),
     ],
@@ -134,7 +136,9 @@ def test_a_damaged_line_is_named(tmp_path, no_figures):
 def test_a_policy_that_never_ran_is_reported_and_can_be_mended(tmp_path, no_figures):
     with pytest.warns(PolicyFailedWarning):
         run({"ecore": "ecore", "ceea": lambda s: 1 / 0}, out=tmp_path)
-    assert "FAILED: ceea on seeds 0 to 2: ZeroDivisionError" in (tmp_path / "report.html").read_text("utf-8")
+    assert "FAILED: ceea on seeds 0 to 2: ZeroDivisionError" in (tmp_path / "report_files.html").read_text(
+        "utf-8"
+    )
     assert len(run({"ecore": "ecore", "ceea": direct}, out=tmp_path).episodes) == 6
     assert not (tmp_path / "failures.txt").exists()
 
@@ -177,6 +181,6 @@ def test_steps_that_a_solver_did_not_prove_are_counted_and_mark_its_row(tmp_path
     }
     assert shares == {"ilp": "1.0", "Hurried": "0.75"}
     assert "\nHurried * " in result.table() and "ilp *" not in result.table()
-    for name in ("table.md", "table.tex", "report.html"):
+    for name in ("table.md", "table.tex", "report_files.html"):
         text = re.sub(r"(?m)^%.*|[\\{}]", "", (tmp_path / name).read_text("utf-8"))
         assert "Hurried *" in text and "proved only 75.0% of its steps" in text

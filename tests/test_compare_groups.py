@@ -10,8 +10,10 @@ import scipy.stats
 from compare_cases import SMALL, read_csv, run
 
 from d2d_gym import InputError
-from d2d_gym.evaluation import Comparison, PolicyFailedWarning, load_comparison, parse_policies, report, stats
+from d2d_gym.evaluation import Comparison, PolicyFailedWarning, load_comparison, parse_policies
 from d2d_gym.evaluation.episode import Episode
+from d2d_gym.evaluation.folder import report_files
+from d2d_gym.evaluation.report import stats
 
 RUNS = ["ceea:w=0.1", "ceea:w=0.3", "ceea:w=0.9"]
 
@@ -57,7 +59,7 @@ def test_three_runs_hold_the_true_mean_nineteen_times_in_twenty():
 
 
 def test_a_group_is_one_row_in_every_table_and_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "save_figures", lambda comparison, folder: [])
+    monkeypatch.setattr(report_files, "save_figures", lambda comparison, folder: [])
     result = run({"mine": RUNS, "ecore": "ecore"}, reference="ecore", bound=True, out=tmp_path)
     apart = run([*RUNS, "ecore"])
     mean = np.mean([apart.values(label) for label in RUNS], axis=0)
@@ -75,7 +77,7 @@ def test_a_group_is_one_row_in_every_table_and_file(tmp_path, monkeypatch):
     assert result.summary["mine"]["share_of_bound"].value == pytest.approx(
         mean.mean() / result.values("bound").mean()
     )
-    for name in ("table.md", "table.tex", "report.html"):
+    for name in ("table.md", "table.tex", "report_files.html"):
         text = (tmp_path / name).read_text("utf-8")
         assert "mine (3 runs)" in text and "mine/2" in text and "cover training seeds" in text
     row = read_csv(tmp_path / "summary.csv")[0]
@@ -97,7 +99,7 @@ def test_a_run_that_fails_takes_its_seeds_from_the_whole_group():
 
 def test_run_folders_are_grouped_by_their_parent_their_label_or_their_settings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(report, "save_figures", lambda comparison, folder: [])
+    monkeypatch.setattr(report_files, "save_figures", lambda comparison, folder: [])
     for name, changes in {
         "all/seed-2": {"seed": 2},
         "all/seed-10": {"seed": 10},

@@ -22,7 +22,7 @@ from stable_baselines3.common.vec_env import (
 )
 
 from d2d_gym import InputError, SB3VecEnv
-from d2d_gym.agents.graph_policy import GraphPolicy
+from d2d_gym.agents.general.graph_policy import GraphPolicy
 from d2d_gym.cli import main
 from d2d_gym.errors import InputWarning
 from d2d_gym.evaluation import PolicyFailedWarning, Wrapped, load_comparison, load_policy
@@ -111,7 +111,7 @@ def test_a_zip_under_vecnormalize_needs_its_statistics_and_finds_them(place, nam
 
 
 def test_statistics_are_named_on_the_command_line_and_doubted_if_saved_apart(tmp_path, monkeypatch):
-    monkeypatch.setattr("d2d_gym.evaluation.report.save_figures", lambda comparison, folder: [])
+    monkeypatch.setattr("d2d_gym.evaluation.folder.report_files.save_figures", lambda comparison, folder: [])
     model = trained(venv := VecNormalize(dummy(FlattenObservation)))
     path, expected = saved(model, tmp_path), by_hand(model, frozen(venv))
     venv.save(tmp_path / "vecnormalize.pkl")

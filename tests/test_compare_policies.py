@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from d2d_gym import InputError
 from d2d_gym.baselines.ecore import ECORE
 from d2d_gym.evaluation import PolicyFailedWarning, load_policy, parse_policies
-from d2d_gym.evaluation.fingerprint import fingerprint
+from d2d_gym.evaluation.policies.fingerprint import fingerprint
 
 
 def heads(snapshot, convert=np.asarray):

@@ -9,15 +9,15 @@ from pathlib import Path
 import pytest
 
 from d2d_gym.errors import InputWarning
-from d2d_gym.evaluation import machine
-from d2d_gym.evaluation.pool import Pool
+from d2d_gym.parallel import memory
+from d2d_gym.parallel.pool import Pool
 
 GB = 10**9
 
 SLIM_SCRIPT = """
 import os, sys, time
 sys.modules["psutil"] = None
-from d2d_gym.evaluation.pool import Pool
+from d2d_gym.parallel.pool import Pool
 
 class Job:
     def run(self, what):
@@ -79,7 +79,7 @@ def test_free_memory_is_the_least_that_the_system_and_the_control_groups_leave(f
     for name, text in {"proc/meminfo": "MemTotal: 9 kB\nMemAvailable:   8000000 kB\n", **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert machine.available_memory(tmp_path) == expected
+    assert memory.available_memory(tmp_path) == expected
 
 
 @pytest.mark.parametrize(
@@ -87,9 +87,9 @@ def test_free_memory_is_the_least_that_the_system_and_the_control_groups_leave(f
     [(None, 0, 8, ""), (None, 4, 2, "using 2 of 8"), (None, 20, 1, "may run out"), (5, 4, 5, "may run out")],
 )
 def test_the_number_of_workers_follows_the_memory(asked, task_gb, count, notice, monkeypatch):
-    monkeypatch.setattr(machine, "available_memory", lambda: 10 * GB)
-    monkeypatch.setattr(machine, "available_cores", lambda: 8)
-    monkeypatch.setattr(machine.loky, "cpu_count", lambda: 16)
+    monkeypatch.setattr(memory, "available_memory", lambda: 10 * GB)
+    monkeypatch.setattr(memory, "available_cores", lambda: 8)
+    monkeypatch.setattr(memory.loky, "cpu_count", lambda: 16)
     told = []
-    assert machine.worker_count(asked, task_gb * GB, told.append) == count
+    assert memory.worker_count(asked, task_gb * GB, told.append) == count
     assert len(told) == bool(notice) and notice in "".join(told)

@@ -12,15 +12,16 @@ from compare_cases import SMALL, SMALL_TOML, contents, direct, metrics, read_csv
 from d2d_gym import InputError, bound
 from d2d_gym.baselines.ceea import CEEa
 from d2d_gym.cli import main
-from d2d_gym.evaluation import PolicyFailedWarning, load_comparison, rebuild_report, report, store
+from d2d_gym.evaluation import PolicyFailedWarning, load_comparison, rebuild_report
+from d2d_gym.evaluation.folder import report_files, writing
 
-RELEASED = Path(__file__).parent / "stored" / "comparison-v1"  # without its figures and report.html
+RELEASED = Path(__file__).parent / "stored" / "comparison-v1"  # without its figures and report_files.html
 POLICIES = {name: name for name in ("ecore", "ceea", "ilp", "random")} | {"β": "ceea:w=0.5", "ppo": "ppo"}
 
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
-    monkeypatch.setattr(report, "save_figures", lambda comparison, folder: [])
+    monkeypatch.setattr(report_files, "save_figures", lambda comparison, folder: [])
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def test_the_released_folder_opens_whole_and_gives_its_own_figures(released, mon
     assert (loaded.scenario, loaded.labels, loaded.seeds) == (SMALL, [*POLICIES, "bound"], [0, 1, 2])
     assert loaded.markdown() == (RELEASED / "table.md").read_text("utf-8")
     assert main(["report", str(released)]) == 0 and loaded.table() in capsys.readouterr().out
-    assert "d2d-gym</dt><dd>0.1.0" in (released / "report.html").read_text("utf-8")
+    assert "d2d-gym</dt><dd>0.1.0" in (released / "report_files.html").read_text("utf-8")
     for name in ("episodes.csv", "summary.csv"):
         for old, new in zip(read_csv(RELEASED / name), read_csv(released / name), strict=True):
             assert all(
@@ -178,7 +179,7 @@ def check_refused(folder, message):
 def test_a_full_disk_is_named_and_the_run_goes_on_afterwards(tmp_path, monkeypatch, capsys):
     (tmp_path / "small.toml").write_text(SMALL_TOML)
     command = f"compare --policies ceea --seeds 0:3 --workers 1 --quiet --scenario {tmp_path}/small.toml --out".split()
-    append = store.Store._append
+    append = writing.Store._append
 
     def filling(self, name, text):
         append(self, name, text[:30] if (full := '"seed": 1' in text) else text)
@@ -186,7 +187,7 @@ def test_a_full_disk_is_named_and_the_run_goes_on_afterwards(tmp_path, monkeypat
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(store.Store, "_append", filling)
+        patch.setattr(writing.Store, "_append", filling)
         assert main([*command, str(tmp_path / "out")]) == 2
     said = capsys.readouterr().err.splitlines()[-1]
     assert "the disk is full" in said and "same command goes on" in said

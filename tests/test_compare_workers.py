@@ -13,7 +13,8 @@ import pytest
 from compare_cases import SMALL, SMALL_TOML, direct, metrics, read_csv, run
 
 from d2d_gym import InputError
-from d2d_gym.evaluation import PolicyFailedWarning, cluster
+from d2d_gym.evaluation import PolicyFailedWarning
+from d2d_gym.parallel import dask_cluster
 
 OWN_MODULE = """
 import os
@@ -89,7 +90,7 @@ def test_dask_gives_the_serial_metrics_and_survives_a_crash(policies):
         pytest.MonkeyPatch.context() as patch,
         pytest.raises(InputError, match="cannot reach a Dask scheduler"),
     ):
-        patch.setattr(cluster, "CONNECT_TIMEOUT_S", 0.2)
+        patch.setattr(dask_cluster, "CONNECT_TIMEOUT_S", 0.2)
         run(["none"], workers=None, scheduler=address)
 
 

@@ -10,8 +10,8 @@ from oracle_cases import ENV
 from stable_baselines3 import PPO
 
 from d2d_gym import InputError, SB3VecEnv, Scenario
-from d2d_gym.agents.graph_policy import INDEX, GraphPolicy, StandardLinear
-from d2d_gym.agents.learners import LEARNERS
+from d2d_gym.agents.general.graph_policy import INDEX, GraphPolicy, StandardLinear
+from d2d_gym.agents.general.learners import LEARNERS
 from d2d_gym.env.observation import candidate_index
 from d2d_gym.limits import FIRST_TRAINING_SEED
 from d2d_gym.wrappers import PerUser

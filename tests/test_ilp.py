@@ -11,7 +11,7 @@ from oracle_cases import DEGENERATE, MIXED_TRAFFIC, OPTIONS, make, network_of, p
 from benchmarks.full_ilp import solve_full
 from d2d_gym import Scenario
 from d2d_gym.baselines import ilp, make_policy
-from d2d_gym.baselines.solver import solve_binary
+from d2d_gym.baselines.common.solver import solve_binary
 from d2d_gym.env.simulator import Simulator
 from d2d_gym.errors import InputError
 from d2d_gym.network.pairs import Pairs

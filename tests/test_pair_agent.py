@@ -8,10 +8,10 @@ import pytest
 
 import d2d_gym
 from d2d_gym.agents import PairAgent, Settings, load_agent
-from d2d_gym.agents.counterfactual import pair_differences
-from d2d_gym.agents.pair_agent import pair_values, price_curves
-from d2d_gym.agents.pair_choice import Offers, Prices, added_excess, choose
-from d2d_gym.agents.pair_trainer import PairTrainer, price_targets
+from d2d_gym.agents.pair_values.agent import pair_values, price_curves
+from d2d_gym.agents.pair_values.choice import Offers, Prices, added_excess, choose
+from d2d_gym.agents.pair_values.counterfactual import pair_differences
+from d2d_gym.agents.pair_values.trainer import PairTrainer, price_targets
 from d2d_gym.cli import main
 from d2d_gym.env.observation import candidate_index, feature, to_assignment
 from d2d_gym.env.single import D2DClusterEnv

@@ -187,5 +187,7 @@ def test_the_graph_has_an_edge_for_each_allowed_request():
 
 
 def test_the_wrappers_and_recipes_load_neither_torch_nor_pettingzoo():
-    code = "import sys, d2d_gym.agents.learners; assert not {'torch', 'pettingzoo'} & set(sys.modules)"
+    code = (
+        "import sys, d2d_gym.agents.general.learners; assert not {'torch', 'pettingzoo'} & set(sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)

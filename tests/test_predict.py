@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from d2d_gym import InputError, SB3VecEnv
 from d2d_gym.baselines import POLICIES, make_policy
-from d2d_gym.baselines.predict import snapshot_from
+from d2d_gym.baselines.common.predict import snapshot_from
 from d2d_gym.network import rows as R
 
 SHORT = {"n_users": 16, "n_steps": 6, "n_candidates": 20}  # every head in range is a candidate

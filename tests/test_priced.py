@@ -8,8 +8,8 @@ from oracle_cases import DEGENERATE, make, network_of, play
 
 from d2d_gym import compare
 from d2d_gym.baselines import make_policy
+from d2d_gym.baselines.common.local_search import MARGINAL, REACH, SURPLUS, WIDTH
 from d2d_gym.baselines.priced import PriceCurve, price_curves
-from d2d_gym.baselines.search import MARGINAL, REACH, SURPLUS, WIDTH
 from d2d_gym.errors import InputError
 
 CROWDED = {"area": (150, -40, 260, 60), "n_steps": 30}

@@ -132,7 +132,7 @@ def test_kernels_compile_when_no_cache_is_writable(read_only_install, tmp_path):
     (tmp_path / "a file").touch()
     code = """
 import d2d_gym.env.vector
-from d2d_gym.network.vecmath import log2
+from d2d_gym.network.radio.math64 import log2
 print(log2(8.0), log2.stats.cache_path)
 """
     assert run_python(code, read_only_install, XDG_CACHE_HOME=str(tmp_path / "a file")) == ["3.0", "None"]

@@ -19,6 +19,7 @@ RELEASED = {
     file.stem.removeprefix("names-"): json.loads(file.read_text())
     for file in sorted(Path(__file__).with_name("stored").glob("names-*.json"))
 }
+IMPORTED = json.loads(Path(moved.__file__).with_name("released_imports.json").read_text())
 
 
 def need_extras(path):
@@ -47,7 +48,28 @@ def test_names_and_arguments_remain(release, path):
 @pytest.mark.parametrize(("old", "new"), moved.MOVED.items())
 def test_an_old_path_leads_to_the_same_object(old, new):
     need_extras(old)
-    assert pkgutil.resolve_name(f"d2d_gym.{old}") is pkgutil.resolve_name(f"d2d_gym.{new}")
+    pairs = [(old, new)]
+    if old.endswith(":*"):
+        pairs = [(old[:-1] + name, f"{new}:{name}") for name in RELEASED["0.2.0"][f"d2d_gym.{old[:-2]}"]]
+        pairs = [
+            pair for pair in pairs if "." not in pair[0].partition(":")[2] and pair[0] not in moved.MOVED
+        ]
+    for was, now in pairs:
+        assert pkgutil.resolve_name(f"d2d_gym.{was}") is pkgutil.resolve_name(f"d2d_gym.{now}")
+
+
+@pytest.mark.parametrize("path", IMPORTED)
+def test_names_that_a_module_only_imported_remain(path):
+    need_extras(path)
+    for origin, names in IMPORTED[path].items():
+        for name in names.split():
+            assert pkgutil.resolve_name(f"{path}:{name}") is pkgutil.resolve_name(f"d2d_gym.{origin}:{name}")
+
+
+def test_a_constant_of_the_first_release_is_back():
+    from d2d_gym.evaluation.comparison import BOUND, METRICS
+
+    assert (BOUND, METRICS[0]) == ("bound", "score")
 
 
 def test_old_paths_work_as_the_first_import_and_as_attributes():

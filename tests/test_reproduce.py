@@ -14,7 +14,7 @@ from d2d_gym import Scenario
 from d2d_gym.baselines import make_policy
 from d2d_gym.cli import main
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.stats import Estimate
+from d2d_gym.evaluation.report.stats import Estimate
 from d2d_gym.paper import cases, claims, figures, load_reproduction, report
 from d2d_gym.paper.cases import CALB, CEEA, CORE, ECORE, ILP, NONE
 from d2d_gym.paper.measure import measure

@@ -14,7 +14,7 @@ from d2d_gym import InputError, load_scenario, load_trace
 from d2d_gym.baselines import make_policy
 from d2d_gym.errors import InputWarning
 from d2d_gym.io.scenario_file import dump_scenario, scenario_from_dict, scenario_to_dict
-from d2d_gym.io.site_file import load_sites
+from d2d_gym.io.sites.load import load_sites
 
 STORED = Path(__file__).parent / "stored" / "scenario-v1"
 

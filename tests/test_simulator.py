@@ -19,7 +19,7 @@ from oracle_episode import Episode
 
 from d2d_gym import Hotspot, LogDistance
 from d2d_gym.env.observation import candidate_index
-from d2d_gym.network import vecmath
+from d2d_gym.network.radio import math64
 from d2d_gym.scenario import PRESETS
 
 CASES = {**OPTIONS, **{name: {**ALL_TERMS, **changes} for name, changes in DEGENERATE.items()}}
@@ -172,6 +172,6 @@ def test_no_clustering_earns_exactly_nothing():
 def test_log2_and_exp2_agree_with_numpy():
     rng = np.random.default_rng(0)
     powers = np.concatenate([rng.uniform(-999, 999, 2000), rng.normal(size=2000), np.arange(-20, 20, 0.5)])
-    assert_allclose([vecmath.exp2(x) for x in powers], np.exp2(powers), rtol=2e-15)
+    assert_allclose([math64.exp2(x) for x in powers], np.exp2(powers), rtol=2e-15)
     values = np.concatenate([np.exp2(powers), 1 + rng.normal(0, 1e-9, 100)])
-    assert_allclose([vecmath.log2(x) for x in values], np.log2(values), rtol=2e-15)
+    assert_allclose([math64.log2(x) for x in values], np.log2(values), rtol=2e-15)

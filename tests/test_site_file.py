@@ -12,7 +12,7 @@ from trace_cases import INPUTS, QUIET, as_keywords, damaged, follow, metres, pro
 from d2d_gym import InputError, Site, limits, load_scenario, load_trace
 from d2d_gym.errors import InputWarning
 from d2d_gym.io.scenario_file import dump_scenario, scenario_from_dict, scenario_to_dict
-from d2d_gym.io.site_file import load_sites
+from d2d_gym.io.sites.load import load_sites
 
 pytestmark = QUIET
 

@@ -15,7 +15,7 @@ from safetensors.numpy import save_file
 
 from d2d_gym import Scenario, compare, limits
 from d2d_gym.agents import Settings, load_agent
-from d2d_gym.agents.ppo import UserPPO
+from d2d_gym.agents.priced_ppo.trainer import UserPPO
 from d2d_gym.agents.storage import read_checkpoint
 from d2d_gym.cli import main
 from d2d_gym.errors import InputError

@@ -10,8 +10,8 @@ from compare_cases import SMALL, read_csv
 
 from d2d_gym import compare, limits
 from d2d_gym.agents import Settings, load_agent
-from d2d_gym.agents.general_trainer import GeneralTrainer
-from d2d_gym.agents.learners import LEARNERS
+from d2d_gym.agents.general.learners import LEARNERS
+from d2d_gym.agents.general.trainer import GeneralTrainer
 from d2d_gym.agents.storage import read_checkpoint, save_checkpoint
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError

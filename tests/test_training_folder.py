@@ -32,7 +32,7 @@ RELEASED = Path(__file__).with_name("stored") / "run-v1"
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     monkeypatch.setattr(Progress, "draw", lambda *_: None)
-    monkeypatch.setattr("d2d_gym.evaluation.report.write_report", lambda *_, **__: None)
+    monkeypatch.setattr("d2d_gym.evaluation.folder.report_files.write_report", lambda *_, **__: None)
     monkeypatch.chdir(tmp_path)
     Path("small.toml").write_text(SMALL_TOML)
 

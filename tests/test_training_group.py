@@ -8,7 +8,7 @@ import pytest
 from compare_cases import SMALL, SMALL_TOML, read_csv
 
 from d2d_gym.agents import Settings, load_agent
-from d2d_gym.agents.ppo import UserPPO
+from d2d_gym.agents.priced_ppo.trainer import UserPPO
 from d2d_gym.cli import main
 from d2d_gym.errors import InputError
 from d2d_gym.training import Run, RunGroup

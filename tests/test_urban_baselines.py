@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from d2d_gym import InputError, LogDistance, Scenario, Site, what_if
 from d2d_gym.baselines import POLICIES, make_policy
-from d2d_gym.baselines.conflicts import conflict_prbs
+from d2d_gym.baselines.common.conflicts import conflict_prbs
+from d2d_gym.baselines.common.observed import snapshot_from
+from d2d_gym.baselines.common.offers import Margins, find_offers
 from d2d_gym.baselines.cs import _weaker_hop_sinr
-from d2d_gym.baselines.observed import snapshot_from
-from d2d_gym.baselines.offers import Margins, find_offers
 from d2d_gym.bound import memory_bytes, upper_bound
 from d2d_gym.cli import main
 from d2d_gym.env.single import D2DClusterEnv

@@ -10,7 +10,8 @@ from oracle_cases import Standing, make
 
 from benchmarks import calibration
 from d2d_gym import Site
-from d2d_gym.network import fastmath, state, tr36843, tr38901
+from d2d_gym.network import state
+from d2d_gym.network.radio import math32, tr36843, tr38901
 
 LAWS = {"uma": tr38901.URBAN_MACRO, "umi": tr38901.URBAN_MICRO}
 # Law, ground distance, heights of mast and phone, GHz, line of sight, dB.
@@ -68,16 +69,14 @@ def test_d2d_and_walls_by_hand():
 )
 def test_fastmath_agrees_with_numpy(name, exact, inputs, rtol, atol):
     inputs = inputs.astype(np.float32).astype(float)
-    assert_allclose([getattr(fastmath, name)(x) for x in inputs], exact(inputs), rtol=rtol, atol=atol)
+    assert_allclose([getattr(math32, name)(x) for x in inputs], exact(inputs), rtol=rtol, atol=atol)
 
 
 def test_so_does_its_angle():
     points = np.vstack(
         [np.random.default_rng(0).normal(0, 300, (1000, 2)), [(0, 1), (1, 0), (0, -1), (1, 1), (0, 0)]]
     )
-    assert_allclose(
-        [fastmath.atan2_deg(y, x) for y, x in points], np.degrees(np.arctan2(*points.T)), atol=5e-5
-    )
+    assert_allclose([math32.atan2_deg(y, x) for y, x in points], np.degrees(np.arctan2(*points.T)), atol=5e-5)
 
 
 def gains_db(channel, positions_m, seeds, **changes):

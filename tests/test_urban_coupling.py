@@ -13,7 +13,7 @@ from oracle_urban import UrbanNetwork
 
 from d2d_gym import TrafficClass
 from d2d_gym.env.preview import what_if
-from d2d_gym.network.interference import TOLERANCE
+from d2d_gym.network.interference.fixed_point import TOLERANCE
 
 SMALL = {"n_users": 60, "n_steps": 6, "site_distance_m": 300}
 

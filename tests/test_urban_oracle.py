@@ -10,7 +10,7 @@ from oracle_urban import UrbanEpisode, UrbanNetwork
 
 from d2d_gym import Site, TraceMobility, TrafficClass
 from d2d_gym.env.observation import candidate_index, columns
-from d2d_gym.network.interference import TOLERANCE
+from d2d_gym.network.interference.fixed_point import TOLERANCE
 
 URBAN = {"preset": "D2DUrban-v0", "site_distance_m": 250, "role_change_weight": 0.4}
 SECTORS = (

@@ -39,7 +39,7 @@ def scenario_from(args: argparse.Namespace, wrappers_apply: bool = False) -> Sce
     env_id, changes = args.env or DEFAULT_ENV, {} if args.users is None else {"n_users": args.users}
     if env_id in PRESETS:
         return resolve_scenario(env_id, args.scenario, **changes)
-    from d2d_gym.evaluation.registered import resolve_id  # loads the simulator
+    from d2d_gym.evaluation.policies.registered_ids import resolve_id  # loads the simulator
 
     scenario, stack = resolve_id(env_id, args.scenario, **changes)
     if stack and stack.wrappers and not wrappers_apply:

@@ -13,7 +13,7 @@ from d2d_gym.env.simulator import Simulator, check_seed
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import Actor, load_policy, parse_policies
-from d2d_gym.evaluation.episode import repeatable
+from d2d_gym.evaluation.policies.actors import repeatable
 from d2d_gym.fields import check_number
 from d2d_gym.io.files import atomic_path
 from d2d_gym.render.drawing import Panel, compose, save_gif

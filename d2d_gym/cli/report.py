@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation import load_comparison, rebuild_report, store
+from d2d_gym.evaluation import load_comparison, rebuild_report
+from d2d_gym.evaluation.folder import writing
 from d2d_gym.paper import record
 
 
@@ -18,16 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Print the tables, and write the files anew."""
     folder = Path(args.folder).expanduser()
-    if (folder / store.MANIFEST).exists():
+    if (folder / writing.MANIFEST).exists():
         print((load_comparison if args.print_only else rebuild_report)(folder, args.reference).table())
         if not args.print_only:
-            print(f"\nReport: {folder / store.REPORT}")
+            print(f"\nReport: {folder / writing.REPORT}")
     elif (folder / record.RECORD).exists():
         if args.reference:
             raise InputError("--reference is for a comparison, and this is a reproduction")
         _reproduction(folder, args.print_only)
     else:
-        raise InputError(f"{folder} holds neither a comparison's {store.MANIFEST} nor a {record.RECORD}")
+        raise InputError(f"{folder} holds neither a comparison's {writing.MANIFEST} nor a {record.RECORD}")
 
 
 def _reproduction(folder: Path, print_only: bool) -> None:

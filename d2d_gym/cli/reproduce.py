@@ -5,12 +5,12 @@ from pathlib import Path
 
 from d2d_gym.cli.options import add_running_arguments
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.pool import MAX_WORKERS
 from d2d_gym.fields import check_number
 from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.paper import cases
 from d2d_gym.paper.report import REPORT, claim_folder, write_report
 from d2d_gym.paper.study import run_study
+from d2d_gym.parallel.pool import MAX_WORKERS
 
 DEFAULT_DROPS, MAX_DROPS = 500, 20_000
 

@@ -6,7 +6,7 @@ import sys
 from d2d_gym.cli.compare import parse_seeds, resumable
 from d2d_gym.cli.options import add_running_arguments, add_scenario_arguments, scenario_from
 from d2d_gym.evaluation import parse_policies
-from d2d_gym.evaluation.shifted import DEFAULT_SEEDS, URBAN_ENV, robustness
+from d2d_gym.evaluation.run_robustness import DEFAULT_SEEDS, URBAN_ENV, robustness
 from d2d_gym.evaluation.shifts import SHIFTS
 
 DEFAULT_POLICIES = "rsrp,margin,priced"

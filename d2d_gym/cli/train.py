@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym import limits
-from d2d_gym.agents.learners import LEARNERS
+from d2d_gym.agents.general.learners import LEARNERS
 from d2d_gym.agents.settings import ALGOS, DEFAULT_ALGOS, SHARED, Settings
 from d2d_gym.cli.compare import parse_seeds
 from d2d_gym.cli.options import add_scenario_arguments, scenario_from
@@ -187,7 +187,7 @@ def _resume_command(args: argparse.Namespace, folder: Path) -> str:
 
 def run(args: argparse.Namespace) -> int:
     """Train, compare and print the table. The exit code is 1 if an episode of the comparison failed."""
-    from d2d_gym.evaluation.pool import Pool
+    from d2d_gym.parallel.pool import Pool
     from d2d_gym.training import RunGroup
     from d2d_gym.training.final import final_comparison
 

@@ -5,10 +5,11 @@ import numpy as np
 from d2d_gym.env import outcome as O
 from d2d_gym.env import reward
 from d2d_gym.jit import boolean, int64, kernel, loop
-from d2d_gym.network import coupled, demand, energy, measured, sidelink
+from d2d_gym.network import demand, energy
 from d2d_gym.network import rows as R
+from d2d_gym.network.interference import coupled, measured, sidelink
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import larger
+from d2d_gym.network.radio.link_budget import larger
 from d2d_gym.network.state import Air
 
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from d2d_gym.env import columns as C
 from d2d_gym.jit import formula, hot, int64, loop
-from d2d_gym.network import coupled, energy, measured, sidelink
+from d2d_gym.network import energy
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.demand import clustering_gain, route_prbs
+from d2d_gym.network.interference import coupled, measured, sidelink
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import distance_m2
+from d2d_gym.network.radio.link_budget import distance_m2
 
 _RUN = 16  # rows that are scaled in one vectorised loop
 _USER, _CANDIDATE, _CELL = (

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.jit import int64, loop
-from d2d_gym.network import coupled, demand, sidelink
+from d2d_gym.network import demand
 from d2d_gym.network import rows as R
+from d2d_gym.network.interference import coupled, sidelink
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import d2d_cost, distance_m2
+from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2
 from d2d_gym.network.state import Air
 
 # The keys of `info`, in the order of the rows that hold them.

@@ -4,10 +4,11 @@ import numpy as np
 
 from d2d_gym.env import outcome as O
 from d2d_gym.jit import loop
-from d2d_gym.network import demand, measured, sidelink
+from d2d_gym.network import demand
 from d2d_gym.network import rows as R
+from d2d_gym.network.interference import measured, sidelink
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import larger
+from d2d_gym.network.radio.link_budget import larger
 from d2d_gym.network.state import Air
 
 

@@ -11,10 +11,12 @@ from d2d_gym.env.observe import Seen
 from d2d_gym.env.outcome import Outcome, read_requests
 from d2d_gym.env.threads import claim
 from d2d_gym.jit import announced, kernel, loop
-from d2d_gym.network import coupled, d2d_channel, demand, energy, links, measured, sidelink, traffic
+from d2d_gym.network import demand, energy, links, traffic
 from d2d_gym.network import rows as R
 from d2d_gym.network.candidates import find_candidates
+from d2d_gym.network.interference import coupled, measured, sidelink
 from d2d_gym.network.params import Model, Params
+from d2d_gym.network.radio import d2d_channel
 from d2d_gym.network.state import Air, State, Surroundings, air_of, surroundings_of
 
 # What to do with each world.

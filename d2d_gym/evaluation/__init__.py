@@ -1,12 +1,13 @@
 """Evaluating policies on identical seeds; see docs/evaluation.md."""
 
-from d2d_gym.evaluation.actors import Actor
-from d2d_gym.evaluation.comparison import Comparison
-from d2d_gym.evaluation.load import load_comparison, rebuild_report
-from d2d_gym.evaluation.run import PolicyFailedWarning, compare
-from d2d_gym.evaluation.shifted import Robustness, robustness
-from d2d_gym.evaluation.specs import load_policy, parse_policies
-from d2d_gym.evaluation.wrapped import Wrapped
+from d2d_gym.evaluation.folder.reopening import load_comparison, rebuild_report
+from d2d_gym.evaluation.policies.actors import Actor
+from d2d_gym.evaluation.policies.labels import parse_policies
+from d2d_gym.evaluation.policies.specs import load_policy
+from d2d_gym.evaluation.policies.wrapped import Wrapped
+from d2d_gym.evaluation.report.comparison import Comparison
+from d2d_gym.evaluation.run_compare import PolicyFailedWarning, compare
+from d2d_gym.evaluation.run_robustness import Robustness, robustness
 
 __all__ = [
     "Actor",

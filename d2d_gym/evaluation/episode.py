@@ -1,10 +1,6 @@
 """One episode of one policy, and what is measured in it."""
 
-import random
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +8,7 @@ from numba.core import event
 
 from d2d_gym.env import outcome
 from d2d_gym.env.single import D2DClusterEnv
-from d2d_gym.evaluation.actors import Actor
+from d2d_gym.evaluation.policies.actors import Actor, repeatable
 from d2d_gym.scenario import Scenario
 
 ALWAYS_MEASURED = (
@@ -110,24 +106,3 @@ def _metrics(scenario: Scenario, steps: dict[str, np.ndarray], users: np.ndarray
         del mean["new_links"]
     known: dict[str, Any] = mean | metrics
     return {name: float(known[name]) + 0.0 for name in METRICS if name in known}  # + 0.0 turns -0.0 into 0.0
-
-
-@contextmanager
-def repeatable(seed: int) -> Iterator[None]:
-    """Seed the global generators and keep torch to one thread, so that it matters not where an episode runs."""
-    torch: Any = sys.modules.get("torch")
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    random.seed(seed)
-    np.random.seed([seed % 2**32, seed >> 32])
-    if torch:
-        torch_state, threads = torch.get_rng_state(), torch.get_num_threads()
-        torch.default_generator.manual_seed(seed)
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        if torch:
-            torch.set_rng_state(torch_state)
-            torch.set_num_threads(threads)

@@ -13,8 +13,8 @@ import numpy as np
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.io.advice import setting, warn
 from d2d_gym.io.coordinates import Origin, off_globe
-from d2d_gym.io.site_file import SITE_OPTIONS, sites_and_trace
-from d2d_gym.io.site_options import SiteOptions
+from d2d_gym.io.sites.load import SITE_OPTIONS, sites_and_trace
+from d2d_gym.io.sites.options import SiteOptions
 from d2d_gym.io.traces import Trace, TraceMobility, load_trace
 from d2d_gym.io.traces.options import READ_OPTIONS, ReadOptions
 from d2d_gym.scenario import Scenario

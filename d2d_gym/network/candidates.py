@@ -12,8 +12,8 @@ import numpy as np
 from d2d_gym.jit import formula, hot, int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import d2d_cost, distance_m2, larger, smaller
-from d2d_gym.network.vecmath import bits_of, from_bits
+from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2, larger, smaller
+from d2d_gym.network.radio.math64 import bits_of, from_bits
 
 TILE = 32
 # A key is a head's cost with its index in the lowest bits, so min and max sort both without branching.

@@ -4,7 +4,7 @@ import numpy as np
 
 from d2d_gym.jit import formula, int64, loop
 from d2d_gym.network import rows as R
-from d2d_gym.network.radio import larger
+from d2d_gym.network.radio.link_budget import larger
 
 
 @formula

@@ -9,7 +9,7 @@ import numpy as np
 from d2d_gym.jit import formula, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import larger
+from d2d_gym.network.radio.link_budget import larger
 
 Draw = tuple[float, float, float]
 

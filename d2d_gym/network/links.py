@@ -4,10 +4,10 @@ import numpy as np
 
 from d2d_gym.jit import int64, kernel, loop
 from d2d_gym.network import rows as R
-from d2d_gym.network import shadowing
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import channel_gain, larger, link_cost, smaller
-from d2d_gym.network.vecmath import exp2, log2
+from d2d_gym.network.radio import shadowing
+from d2d_gym.network.radio.link_budget import channel_gain, larger, link_cost, smaller
+from d2d_gym.network.radio.math64 import exp2, log2
 
 _FAINT = 1e-200  # the gain from a tier without a serving site
 TOTAL, BEST, BEST_SITE, HEARD_ROWS = 0, 2, 4, 6  # rows of `heard`, each followed by that of the second tier

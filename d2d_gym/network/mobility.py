@@ -16,7 +16,7 @@ from d2d_gym.network.layout import (
     contains,
     random_point,
 )
-from d2d_gym.network.radio import smaller
+from d2d_gym.network.radio.link_budget import smaller
 
 _MAX_TURNS = 1000  # in one step
 _MAX_BOUNCES = 100  # in one step; after that many, a user may be anywhere in its region

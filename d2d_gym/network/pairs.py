@@ -8,7 +8,7 @@ from d2d_gym.jit import kernel, loop
 from d2d_gym.network import energy
 from d2d_gym.network.demand import clustering_gain
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio import d2d_cost, distance_m2
+from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2
 
 
 class Pairs(NamedTuple):

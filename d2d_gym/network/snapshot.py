@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.network import coupled, sidelink
 from d2d_gym.network import rows as R
+from d2d_gym.network.interference import coupled, sidelink
 from d2d_gym.network.pairs import PairPower, Pairs, d2d_matrix, find_pairs, pair_power
 from d2d_gym.network.params import Model, listed_model
-from d2d_gym.network.radio import channel_gain
+from d2d_gym.network.radio.link_budget import channel_gain
 from d2d_gym.network.state import Air
 from d2d_gym.scenario import Scenario
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from d2d_gym import limits
 from d2d_gym.errors import InputError
-from d2d_gym.network import coupled, layout, links, mobility, shadowing, spatial
+from d2d_gym.network import layout, links, mobility
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
+from d2d_gym.network.interference import coupled
 from d2d_gym.network.params import PARAMS, build_model
+from d2d_gym.network.radio import shadowing, spatial
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.network.traffic import TrafficModel
 from d2d_gym.scenario import FAR_M, Scenario

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.evaluation import Actor, load_policy
-from d2d_gym.evaluation.episode import repeatable
+from d2d_gym.evaluation.policies.actors import repeatable
 from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.offline.play import steps
 from d2d_gym.offline.recover import storable

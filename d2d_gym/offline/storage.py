@@ -15,8 +15,8 @@ from gymnasium.envs.registration import EnvSpec
 
 from d2d_gym import limits
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.actors import name_of
-from d2d_gym.evaluation.run import MAX_SEEDS, checked_seeds
+from d2d_gym.evaluation.policies.actors import name_of
+from d2d_gym.evaluation.run_compare import MAX_SEEDS, checked_seeds
 from d2d_gym.fields import check_number
 from d2d_gym.version import __version__
 

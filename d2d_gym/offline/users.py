@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from d2d_gym import limits
 from d2d_gym.evaluation import Actor, load_policy
-from d2d_gym.evaluation.episode import repeatable
+from d2d_gym.evaluation.policies.actors import repeatable
 from d2d_gym.fields import check_number
 from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.offline.play import UserPlay

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.evaluation.stats import Estimate
+from d2d_gym.evaluation.report.stats import Estimate
 from d2d_gym.paper import cases
 from d2d_gym.paper.cases import CALB, CEEA, CORE, ECORE, ILP, LOOSE, NAMES, NONE, TIGHT
 from d2d_gym.paper.measure import Case

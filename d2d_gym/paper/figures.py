@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from d2d_gym.evaluation.figures import COLOURS, MARKERS, STYLE
+from d2d_gym.evaluation.report.figures import COLOURS, MARKERS, STYLE
 from d2d_gym.io.files import atomic_path
 from d2d_gym.paper import cases, claims
 from d2d_gym.paper.cases import CALB, CEEA, CORE, ECORE, NAMES, NONE

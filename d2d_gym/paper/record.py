@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.stats import Estimate
-from d2d_gym.evaluation.stored import stored_scenario
+from d2d_gym.evaluation.folder.reading import stored_scenario
+from d2d_gym.evaluation.report.stats import Estimate
 from d2d_gym.io.files import atomic_path, write_text
 from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.paper import cases

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.store import csv_text
-from d2d_gym.evaluation.stored import scenario_difference
+from d2d_gym.evaluation.folder.reading import scenario_difference
+from d2d_gym.evaluation.folder.writing import csv_text
 from d2d_gym.io.files import write_text
 from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.paper import cases, claims, figures

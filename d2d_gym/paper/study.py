@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from tqdm import tqdm
 
-from d2d_gym.evaluation.pool import Pool
-from d2d_gym.evaluation.remote import Lost
-from d2d_gym.evaluation.run import progress_bar
-from d2d_gym.evaluation.stats import Replicates, bootstrap, estimate
+from d2d_gym.evaluation.report.stats import Replicates, bootstrap, estimate
+from d2d_gym.evaluation.run_compare import progress_bar
 from d2d_gym.paper.cases import NONE, stride_of
 from d2d_gym.paper.measure import Case, Sample, measure
+from d2d_gym.parallel.messages import Lost
+from d2d_gym.parallel.pool import Pool
 from d2d_gym.scenario import Scenario
 
 __all__ = ["RESAMPLES", "Replicates", "Study", "estimate", "run_study"]

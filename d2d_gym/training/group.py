@@ -15,8 +15,8 @@ from tqdm import tqdm
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import load_agent
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.machine import TORCH_BYTES
-from d2d_gym.evaluation.pool import Pool
+from d2d_gym.parallel.memory import TORCH_BYTES
+from d2d_gym.parallel.pool import Pool
 from d2d_gym.scenario import Scenario
 from d2d_gym.training.description import differences, read_description, record_of, write_description
 from d2d_gym.training.folder import COMPARISON, DESCRIPTION, SEEDS, check_free, locked, set_comparison_aside

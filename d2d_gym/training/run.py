@@ -12,9 +12,9 @@ import torch
 from tqdm import tqdm
 
 from d2d_gym import limits
-from d2d_gym.agents.general_trainer import GeneralTrainer
-from d2d_gym.agents.pair_trainer import PairTrainer
-from d2d_gym.agents.ppo import UserPPO
+from d2d_gym.agents.general.trainer import GeneralTrainer
+from d2d_gym.agents.pair_values.trainer import PairTrainer
+from d2d_gym.agents.priced_ppo.trainer import UserPPO
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import BEST, UNTRAINED, StoredAgent, load_agent, save_checkpoint
 from d2d_gym.env.simulator import next_seed

@@ -1,0 +1,193 @@
+"""`GeneralAgent`: the policy of a general learner, acting on the environment's own observation. Needs torch."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.policies import BasePolicy
+
+from d2d_gym.agents.columns import check_unmoved, checked_layout, layout_of
+from d2d_gym.agents.general.graph_policy import GraphPolicy
+from d2d_gym.agents.general.learners import Learner
+from d2d_gym.env.observation import Observation, observation_space
+from d2d_gym.errors import InputError
+from d2d_gym.scenario import Scenario
+from d2d_gym.wrappers import row_names, user_rows
+
+# A checkpoint names its classes, and only these are looked up: it can make us import nothing.
+_ALGORITHMS: dict[str, Any] = {"PPO": PPO, "DQN": DQN, "SAC": SAC}
+_GRAPH = "GraphPolicy"
+Sizes = tuple[int, int, int]  # users, candidates and cells
+
+
+def describe_policy(algo: str, learner: Learner, model: Any, scenario: Scenario) -> dict[str, Any]:
+    """All that is needed to build `model.policy` again, as JSON values."""
+    options = dict(model.policy_kwargs)
+    if "activation_fn" in options:
+        options["activation_fn"] = options["activation_fn"].__name__
+    shown = int(model.action_space.n) - 1 if learner.per_user else None
+    config = {
+        "algo": algo,
+        "algorithm": learner.algorithm,
+        "policy": learner.policy,
+        "policy_kwargs": options,
+        "action_mode": learner.action_mode,
+        "row_candidates": shown,
+        "row_names": None if shown is None else row_names(scenario, shown),
+        "sizes": (scenario.n_users, scenario.n_candidates, scenario.n_cells),
+        "columns": layout_of(scenario),
+    }
+    return json.loads(json.dumps(config))
+
+
+class GeneralAgent:
+    """What `load_agent` returns for a run of `train --algo` other than "ppo".
+
+    Per-user and graph policies serve any number of users. One that flattens the whole network serves only the
+    sizes that it was trained on. Columns that follow those it was trained on are passed over.
+
+    Args:
+        config: As `describe_policy` gives it.
+        weights: The policy's `state_dict`, as arrays.
+        scenario: The task that it will play, to refuse a misfit at once.
+
+    Attributes:
+        algo: The learner's name.
+        action_mode: The `action_mode` that the environment must have.
+
+    Raises:
+        InputError: If the weights fit neither the config, the observation's columns nor the scenario.
+    """
+
+    def __init__(
+        self, config: dict[str, Any], weights: dict[str, np.ndarray], scenario: Scenario | None = None
+    ) -> None:
+        self.config, self.weights = config, weights
+        self.algo, self.action_mode = config["algo"], config["action_mode"]
+        self.columns = checked_layout(config["columns"])
+        check_unmoved(self.columns)
+        task, shown = scenario or Scenario(), config["row_candidates"]
+        comparable = shown is not None and shown <= task.n_candidates and layout_of(task) == self.columns
+        if comparable and list(row_names(task, shown)) != config["row_names"]:
+            raise InputError("the weights were trained on other rows than PerUser now makes: train again")
+        for name, values in weights.items():
+            if not np.isfinite(values).all():
+                raise InputError(f"the weights of {name} are not finite: training has diverged")
+        self._policies: dict[Sizes | None, BasePolicy] = {}
+        if scenario is None:
+            self._policy(tuple(config["sizes"]))
+        else:
+            self._check_widths({key: len(names) for key, names in layout_of(scenario).items()})
+            self._policy((scenario.n_users, scenario.n_candidates, scenario.n_cells))
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes with the weights."""
+        content = b"".join(values.tobytes() for _, values in sorted(self.weights.items()))
+        return hashlib.sha256(json.dumps(self.config).encode() + content).hexdigest()[:16]
+
+    def predict(
+        self,
+        observation: Observation,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """Act like an SB3 model.
+
+        Args:
+            observation: The environment's own Dict observation, or a batch of B of them.
+            state: Returned as it is.
+            episode_start: Not used.
+            deterministic: Take the likeliest action rather than a sample.
+
+        Returns:
+            The action for `action_mode`, (N,) choices or (N · K,) scores, with a leading B for a batch; and `state`.
+
+        Raises:
+            InputError: For another kind of observation, or sizes that the policy cannot serve.
+        """
+        try:
+            self._check_widths({key: observation[key].shape[-1] for key in self.columns})
+            seen = {key: observation[key] for key in ("action_mask", "time")}
+            seen |= {key: observation[key][..., : len(names)] for key, names in self.columns.items()}
+            *batch, n, k, _ = seen["candidates"].shape
+            n_cells = seen["cells"].shape[-2]
+        except InputError:
+            raise
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+            raise InputError(
+                "predict takes the environment's own Dict observation, or a batch of them"
+            ) from None
+        if seen["action_mask"].shape[-1] != k + 1:
+            raise InputError(
+                f"this {self.algo} agent needs an environment with action_mode={self.action_mode!r}"
+            )
+        policy = self._policy((n, k, n_cells))
+        if self.config["row_candidates"] is None:
+            return policy.predict(seen, deterministic=deterministic)[0], state
+        rows = user_rows(seen, self.config["row_candidates"])
+        action = policy.predict(rows.reshape(-1, rows.shape[-1]), deterministic=deterministic)[0]
+        return action.reshape(*batch, n), state
+
+    def _check_widths(self, widths: dict[str, int]) -> None:
+        for key, names in self.columns.items():
+            if missing := list(names)[widths[key] :]:
+                raise InputError(
+                    f"this {self.algo} agent reads columns of {key} that this scenario does not show: "
+                    + ", ".join(missing)
+                )
+
+    def _policy(self, sizes: Sizes) -> BasePolicy:
+        """The policy for a network of these sizes; all of them hold the same weights."""
+        c, per_user = self.config, self.config["row_candidates"] is not None
+        if per_user and sizes[1] < c["row_candidates"]:
+            raise InputError(
+                f"this {self.algo} agent chooses among {c['row_candidates']} candidates, but n_candidates is {sizes[1]}"
+            )
+        if not per_user and c["policy"] != _GRAPH and list(sizes) != c["sizes"]:
+            wording = "{} users, {} candidates and {} cells".format
+            raise InputError(
+                f"this {self.algo} agent serves only {wording(*c['sizes'])}, not {wording(*sizes)}"
+            )
+        key = None if per_user else sizes
+        if key not in self._policies:
+            self._policies[key] = self._build(*self._spaces(*sizes))
+        return self._policies[key]
+
+    def _spaces(self, n: int, k: int, n_cells: int) -> tuple[spaces.Space, spaces.Space]:
+        usual = observation_space(Scenario(n_users=n, n_candidates=k), k + 1).spaces
+        leading = {"users": (n,), "candidates": (n, k), "cells": (n_cells,)}
+        own = {key: spaces.Box(-1, 1, (*leading[key], len(names))) for key, names in self.columns.items()}
+        whole: dict[str, Any] = dict(sorted((usual | own).items()))
+        if (shown := self.config["row_candidates"]) is not None:
+            rows = user_rows({key: np.zeros(box.shape, np.float32) for key, box in whole.items()}, shown)
+            return spaces.Box(-1, 1, rows.shape[1:]), spaces.Discrete(shown + 1)
+        if self.action_mode == "scores":
+            return spaces.Dict(whole), spaces.Box(-1, 1, (n * k,))
+        return spaces.Dict(whole), spaces.MultiDiscrete(np.full(n, k + 1))
+
+    def _build(self, observed: spaces.Space, actions: spaces.Space) -> BasePolicy:
+        c, options = self.config, dict(self.config["policy_kwargs"])
+        kind = (
+            GraphPolicy if c["policy"] == _GRAPH else _ALGORITHMS[c["algorithm"]].policy_aliases[c["policy"]]
+        )
+        if "activation_fn" in options:
+            if options["activation_fn"] not in torch.nn.modules.activation.__all__:
+                raise InputError(f"torch has no activation {options['activation_fn']!r}")
+            options["activation_fn"] = getattr(torch.nn, options["activation_fn"])
+        try:
+            with torch.random.fork_rng(
+                devices=[]
+            ):  # first weights are drawn, and the caller's stream is not ours
+                policy = kind(observed, actions, lambda _: 0.0, **options)
+            policy.load_state_dict({name: torch.from_numpy(values) for name, values in self.weights.items()})
+        except RuntimeError as error:
+            raise InputError(
+                f"the weights do not fit {c['policy']}: {' '.join(str(error).split())}"
+            ) from None
+        return policy

@@ -1,0 +1,1 @@
+"""The algorithm `pairs`: learnt values of (member, head) pairs, for networks whose links disturb each other."""

@@ -1,0 +1,82 @@
+"""The critic: the price of a user's energy, learnt as the chance that the user ends over its budget.
+
+"Price" always means this shadow price: the PRBs that one more unit of a user's energy is worth.
+
+The penalty is linear beyond the budget, so a little more energy spent now costs its slope times that chance.
+The chance falls with the allowance left, as a mixture of logistic curves whose shapes a network predicts.
+"""
+
+import math
+
+import numpy as np
+
+from d2d_gym.agents.priced_ppo.inputs import ALLOWANCE, EXTRA, GAIN, SAVED, Inputs, squash
+from d2d_gym.jit import float32, kernel, loop
+from d2d_gym.network.radio.link_budget import larger
+
+PARTS = 3
+WEIGHT, CENTRE, WIDTH = range(3)  # a user's curve is (3, PARTS)
+MASKED = -1e4  # the worth of an empty slot
+_STRAIGHT = 17.0  # widths from its centre, beyond which a curve is flat in float32
+
+
+@loop
+def expected_excess(curve: np.ndarray, allowance: float) -> float:
+    """How far over its budget a user is expected to end: the integral of that chance."""
+    total = 0.0
+    for part in range(PARTS):
+        x = (curve[CENTRE, part] - allowance) / curve[WIDTH, part]
+        bend = math.log(float32(1) + math.exp(float32(-abs(x)))) if abs(x) < _STRAIGHT else 0.0
+        total += curve[WEIGHT, part] * curve[WIDTH, part] * (max(x, 0.0) + bend)
+    return total
+
+
+@loop
+def added_excess(curve: np.ndarray, allowance: float, spent: float) -> float:
+    """How much further over its budget a user is expected to end if it spends this much now."""
+    return expected_excess(curve, allowance - spent) - expected_excess(curve, allowance)
+
+
+@kernel
+def appraise(x: Inputs, curves: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(B, N, K) twice: each pair's PRBs saved less its priced energy, and what rivals for its head add to that.
+
+    `slopes` (B,) is the cost of a unit of excess, in PRBs for one step.
+    """
+    size, n, n_candidates = x.head.shape
+    worth, crowding = np.full(x.head.shape, MASKED, np.float32), np.zeros(x.head.shape, np.float32)
+    price, asked, excess, best = np.empty(n), np.empty(n), np.empty(n), np.empty(n, np.int64)
+    alone = np.empty((n, n_candidates))  # the head's added excess without rivals
+    for b in range(size):
+        allowance, terms, curve, slope = x.account[b, ALLOWANCE], x.terms[b], curves[b], slopes[b]
+        for i in range(n):
+            price[i], asked[i], excess[i] = 0.0, 0.0, expected_excess(curve[i], allowance[i])
+            for part in range(PARTS):
+                above = (allowance[i] - curve[i, CENTRE, part]) / curve[i, WIDTH, part]
+                price[i] += slope * curve[i, WEIGHT, part] / (1 + math.exp(float32(above)))
+        for i in range(n):
+            best[i], top = -1, 0.0
+            for k in range(n_candidates):
+                j, extra, saved = x.head[b, i, k], terms[EXTRA, i, k], terms[SAVED, i, k]
+                if j == i:
+                    continue
+                value = terms[GAIN, i, k] + price[i] * saved - price[j] * extra
+                if value > 0:  # costs are convex, so no other pair can gain
+                    alone[i, k] = expected_excess(curve[j], allowance[j] - extra) - excess[j]
+                    spared = excess[i] - expected_excess(curve[i], allowance[i] + saved)
+                    value = terms[GAIN, i, k] - slope * (alone[i, k] - spared)
+                worth[b, i, k] = max(value, -50.0)
+                if value > top:
+                    best[i], top = k, value
+            if best[i] >= 0:
+                asked[x.head[b, i, best[i]]] += terms[EXTRA, i, best[i]]
+        for i in range(n):
+            for k in range(n_candidates):
+                j, extra = x.head[b, i, k], terms[EXTRA, i, k]
+                rivals = asked[j] - (extra if k == best[i] else 0.0)
+                if worth[b, i, k] > 0 and rivals > 1e-12:
+                    added = slope * (added_excess(curve[j], allowance[j] - rivals, extra) - alone[i, k])
+                    crowding[b, i, k] = min(added, 2 * worth[b, i, k])
+                    x.pair[b, i, k, -1] = squash(float32(2) * crowding[b, i, k])
+                x.pair[b, i, k, -2] = squash(float32(2) * larger(worth[b, i, k], float32(-2)))
+    return worth, crowding

@@ -1,0 +1,64 @@
+"""What two D2D links of different cells would cost each other, from the measured gains between their phones."""
+
+import math
+
+import numpy as np
+
+from d2d_gym.baselines.common.offers import Offers
+from d2d_gym.jit import formula, int64, loop
+from d2d_gym.network import rows as R
+from d2d_gym.network.interference.sidelink import power_w
+from d2d_gym.network.params import Params
+
+
+@formula
+def _way(user: np.ndarray, offers: Offers, e: int, up: int) -> tuple[int, int, float]:
+    """The sender, the receiver and the PRBs of link e's way down (0) or up (1)."""
+    i, j = offers.member[e], offers.head[e]
+    prbs = user[R.RATE_DL + up, i] * offers.phi[e]
+    return (i, j, prbs) if up else (j, i, prbs)
+
+
+@loop
+def _extra_prbs(
+    p: Params, user: np.ndarray, band_prbs: float, gain: np.ndarray, offers: Offers, victim: int, source: int
+) -> float:
+    """The PRBs that link `victim` needs more, by eq. (1), once link `source` is on the air."""
+    bits, extra = 1 / (offers.phi[victim] * p.shannon_hz), 0.0
+    for up in range(2):
+        sender, receiver, prbs = _way(user, offers, victim, up)
+        if prbs > 0:
+            heard_w = 0.0
+            for its_up in range(2):
+                other, peer, its_prbs = _way(user, offers, source, its_up)
+                share = min(its_prbs / band_prbs, 1.0)
+                heard_w += share * power_w(p, user, other, gain[other, peer]) * gain[other, receiver]
+            signal_w = power_w(p, user, sender, gain[sender, receiver]) * gain[sender, receiver]
+            sinr = 1 / (1 / (2**bits - 1) + heard_w / signal_w)
+            extra += prbs * (bits / math.log2(1 + max(sinr, p.sinr_outage)) - 1)
+    return extra
+
+
+@loop
+def conflict_prbs(
+    p: Params,
+    user: np.ndarray,
+    cell: np.ndarray,
+    gain: np.ndarray,
+    offers: Offers,
+    e: int,
+    granted: np.ndarray,
+) -> float:
+    """The PRBs that offer e and the `granted` ones would cost each other. `gain` is `Air.d2d_gain`.
+
+    Two links that both were there in the last step are left out, since they were measured with each other.
+    """
+    k, total = int64(user[R.SERVING, offers.head[e]]), 0.0
+    kept = user[R.LAST_HEAD, offers.member[e]] == offers.head[e] + 1
+    for g in granted:
+        q = int64(user[R.SERVING, offers.head[g]])
+        measured = kept and user[R.LAST_HEAD, offers.member[g]] == offers.head[g] + 1
+        if q != k and cell[R.TIER, q] == cell[R.TIER, k] and not measured:
+            total += _extra_prbs(p, user, cell[R.PRBS, q], gain, offers, e, g)
+            total += _extra_prbs(p, user, cell[R.PRBS, k], gain, offers, g, e)
+    return total

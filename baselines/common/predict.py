@@ -1,0 +1,137 @@
+"""Running a snapshot policy on observations."""
+
+import copy
+import weakref
+from typing import Any
+
+import numpy as np
+
+from d2d_gym.baselines.common.links import count_pairs, link_phi
+from d2d_gym.baselines.common.observed import USE_EXTENDED, snapshot_from
+from d2d_gym.env.observation import (
+    FEATURES,
+    Observation,
+    candidate_index,
+    to_candidate_action,
+)
+from d2d_gym.env.observe import observe_candidates
+from d2d_gym.errors import InputError
+from d2d_gym.network import rows as R
+from d2d_gym.network.params import Model, build_model
+from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
+
+_HINT = "pass the environment, as in make_policy(name, env=env), and do not wrap its observations"
+
+
+def _explains(snapshot: Snapshot, observation: Observation) -> bool:
+    """Whether the snapshot's model gives the candidates and the energy budget that were observed."""
+    if any(observation[key].shape[-1] != len(names) for key, names in FEATURES.items()):
+        return False
+    unspent = (snapshot.role == R.DIRECT) & (snapshot.step == 1)
+    if not np.allclose(snapshot.energy_j[unspent], snapshot.direct_energy_j[unspent], rtol=1e-2):
+        return False
+    index, xy = candidate_index(observation), snapshot.position_m
+    if not (-1 <= index.min() <= index.max() < len(index)):
+        return False
+    expected = np.empty(observation["candidates"].shape, np.float32)
+    distances_m2 = ((xy[:, None] - xy[index]) ** 2).sum(axis=2)
+    if (distances_m2[index >= 0] > (1.02 * snapshot.scenario.d2d_range_m) ** 2).any():  # more than rounding
+        return False
+    members = np.arange(len(index)).repeat(index.shape[1])
+    phi = link_phi(*snapshot.model, snapshot.user, members, index.ravel().astype(np.int64))
+    observe_candidates(snapshot.model.params[0], snapshot.user, index, phi.reshape(index.shape), expected)
+    same = (np.abs(expected - observation["candidates"]) < 1e-3).all(axis=2)
+    in_range = count_pairs(*snapshot.model, snapshot.user, -np.inf)
+    same &= (index >= 0) == (np.arange(index.shape[1]) < in_range[:, None])
+    return bool(same.mean() >= 0.9)  # rounding can move the odd link across a threshold
+
+
+def _shows_assignment_mode(observation: Observation) -> bool:
+    n, k = observation["candidates"].shape[:2]
+    if n == k + 1:
+        raise InputError(f"with {n} users both action modes have one shape: {_HINT}")
+    return observation["action_mask"].shape[1] == n
+
+
+def _n_steps(observation: Observation) -> int:
+    return round(1 / float(observation["time"][1]))
+
+
+class Predictor:
+    """Keeps one copy of a policy for each environment of a batch."""
+
+    def __init__(self, env: Any) -> None:
+        self.scenario: Scenario | None = None
+        self.by_assignment: bool | None = None
+        self._copies: dict[int, Any] = {}
+        self._models: dict[Scenario, Model] = {}
+        self._env: weakref.ref[Any] | None = None
+        self._by_scores = False
+        if env is not None:
+            self.scenario, mode = (_attribute(env, name) for name in ("scenario", "action_mode"))
+            self.by_assignment, self._model = mode == "assignment", build_model(self.scenario)
+            self._env, self._by_scores = weakref.ref(env), mode == "scores"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_env": None}
+
+    def _follow_scenario(self) -> None:
+        """An environment may take another scenario at `reset`."""
+        env = self._env() if self._env else None
+        if env is not None and (scenario := _attribute(env, "scenario")) != self.scenario:
+            self.scenario, self._model = scenario, build_model(scenario)
+
+    def __call__(self, policy: Any, observation: Observation) -> np.ndarray:
+        """The action of `policy` for one observation, or for each of a batch."""
+        if not isinstance(observation, dict) or not observation.keys() >= {*FEATURES, "action_mask", "time"}:
+            raise InputError("predict takes the environment's own Dict observation, or a batch of them")
+        if (observation["time"][..., 0] == 1).any():
+            self._follow_scenario()
+        if observation["users"].ndim == 2:
+            return self._act(policy, 0, observation)
+        rows = range(len(observation["users"]))
+        return np.stack([self._act(policy, b, {key: v[b] for key, v in observation.items()}) for b in rows])
+
+    def _act(self, policy: Any, b: int, observation: Observation) -> np.ndarray:
+        snapshot = self._snapshot(observation)
+        if snapshot.scenario.observation != "extended" and policy.reads_last_links(snapshot.scenario):
+            raise InputError(f"this observation does not show the last step's links: {USE_EXTENDED}")
+        if b not in self._copies:
+            self._copies[b] = copy.deepcopy(policy, {id(self): None})
+        if snapshot.step == 0:
+            self._copies[b].reset()
+        head = self._copies[b].assign(snapshot)
+        by_assignment = (
+            _shows_assignment_mode(observation) if self.by_assignment is None else self.by_assignment
+        )
+        if self._by_scores:
+            return np.where(candidate_index(observation) == head[:, None], 1, -1).astype(np.float32).ravel()
+        if not by_assignment:
+            return to_candidate_action(head, candidate_index(observation))
+        users = np.arange(len(head))  # rounded positions can bring a head into range
+        return np.where(observation["action_mask"][users, head], head, users)
+
+    def _snapshot(self, observation: Observation) -> Snapshot:
+        if (s := self.scenario) is not None:
+            expected = (s.n_users, s.n_users if self.by_assignment else s.n_candidates + 1, s.n_steps)
+            if (*observation["action_mask"].shape, _n_steps(observation)) != expected:
+                raise InputError(f"this policy was made for another environment: {_HINT}")
+            return snapshot_from(observation, s, self._model)
+        scenario = Scenario(n_users=len(observation["users"]), n_steps=_n_steps(observation))
+        if scenario not in self._models:
+            self._models[scenario] = build_model(scenario)
+        snapshot = snapshot_from(observation, scenario, self._models[scenario])
+        if not _explains(snapshot, observation):
+            raise InputError(f"this observation is not from the default physical model: {_HINT}")
+        return snapshot
+
+
+def _attribute(env: Any, name: str) -> Any:
+    try:
+        if hasattr(env, "get_attr"):  # SB3's VecEnv, and Gymnasium's sync and async ones
+            return env.get_attr(name)[0]
+        inner = env.unwrapped
+        return inner.get_attr(name)[0] if hasattr(inner, "get_attr") else getattr(inner, name)
+    except AttributeError:
+        raise InputError(f"env must be a d2d-gym environment, got {env!r}") from None

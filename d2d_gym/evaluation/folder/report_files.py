@@ -1,0 +1,88 @@
+"""The files that present a comparison: tables, figures and report.html."""
+
+import base64
+import json
+import math
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from d2d_gym.evaluation.episode import METRICS
+from d2d_gym.evaluation.folder import writing
+from d2d_gym.evaluation.folder.manifest import Manifest
+from d2d_gym.evaluation.report import tables
+from d2d_gym.evaluation.report.comparison import Comparison
+from d2d_gym.evaluation.report.figures import Chart, save_figures
+from d2d_gym.io.files import write_text
+from d2d_gym.io.scenario_file import scenario_to_dict
+from d2d_gym.scenario import Scenario
+
+
+def write_report(c: Comparison, manifest: Manifest, folder: Path) -> None:
+    """Write all files that derive from the episodes."""
+    write_text(folder / writing.EPISODES, writing.episodes_text(c.episodes))
+    if c.failures:
+        write_text(folder / writing.FAILURES, "\n".join(f"{f}\n{f.traceback}" for f in c.failures))
+    write_text(folder / writing.SUMMARY, writing.csv_text(_summary_rows(c)))
+    write_text(folder / writing.MARKDOWN, c.markdown())
+    write_text(folder / writing.LATEX, c.latex())
+    charts = save_figures(c, folder / writing.FIGURES)
+    write_text(folder / writing.REPORT, _page(c, manifest, charts, folder / writing.FIGURES))
+
+
+def _summary_rows(c: Comparison) -> list[list[Any]]:
+    rows: list[list[Any]] = [
+        ["policy", "metric", "seeds", "mean", "low", "high"]
+        + ["reference", "difference", "difference_low", "difference_high", "win_rate", "runs"]
+    ]
+    for label, summary in c.summary.items():
+        for metric, estimate in summary.items():
+            if math.isnan(estimate.value):
+                continue
+            versus: list[Any] = [None] * 5
+            if label != c.reference and metric in METRICS:
+                paired = c.paired(label, metric=metric)
+                versus = [c.reference, *paired.difference, paired.win_rate]
+            row = [
+                label,
+                metric,
+                len(c.values(label, metric if metric in METRICS else "score")),
+                *estimate,
+                *versus,
+                len(c.runs(label)),
+            ]
+            rows.append([None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row])
+    return rows
+
+
+def _page(c: Comparison, manifest: Manifest, charts: list[Chart], figures: Path) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    template = resources.files("d2d_gym.evaluation.folder").joinpath("report.html.jinja").read_text("utf-8")
+    default = json.loads(json.dumps(scenario_to_dict(Scenario())))
+    settings = [
+        (
+            key,
+            value if isinstance(value, str) else json.dumps(value, ensure_ascii=False),
+            value != default.get(key),
+        )
+        for key, value in manifest["scenario"].items()
+        if key != "version" and value is not None
+    ]
+    return environment.from_string(template).render(
+        caption=tables.caption(c),
+        tables=tables.tables(c),
+        notes=tables.notes(c),
+        failures=tables.cautions(c),
+        reference=c.reference,
+        charts=[
+            (chart, base64.b64encode((figures / f"{chart.name}.png").read_bytes()).decode())
+            for chart in charts
+        ],
+        settings=settings,
+        manifest=manifest,
+        seeds=tables.describe_seeds(c.seeds, most=200),
+    )

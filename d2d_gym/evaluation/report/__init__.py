@@ -1,0 +1,1 @@
+"""From episodes to statistics, tables and figures."""

@@ -1,0 +1,36 @@
+"""`Comparison`: results that can present themselves."""
+
+import sys
+
+from d2d_gym.evaluation.report import formats
+from d2d_gym.evaluation.report.results import Results
+
+
+class Comparison(Results):
+    """What `compare` and `load_comparison` return.
+
+    Attributes:
+        scenario: The task.
+        labels: The table's rows: each policy or group, and "bound" last if the bound was computed.
+        policies: The same without "bound".
+        groups: For each group's label, the labels of its training runs.
+        seeds: The episodes, rising.
+        reference: The label that differences refer to.
+        failures: Each failed episode's `policy`, `seed`, `message` and `traceback`.
+        out: The folder, if there is one.
+    """
+
+    def table(self) -> str:
+        """The results as plain text for a terminal. What standard output cannot encode is escaped."""
+        return formats.as_text(self, getattr(sys.stdout, "encoding", None) or "utf-8")
+
+    def markdown(self) -> str:
+        """The tables and their notes as Markdown."""
+        return formats.as_markdown(self)
+
+    def latex(self) -> str:
+        """The tables as LaTeX, in ASCII. They need the package booktabs."""
+        return formats.as_latex(self)
+
+    def __repr__(self) -> str:
+        return self.table()

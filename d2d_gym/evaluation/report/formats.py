@@ -1,0 +1,151 @@
+"""A comparison's tables as plain text, Markdown and LaTeX. Labels stay text in each."""
+
+import re
+import textwrap
+import unicodedata
+
+from d2d_gym.evaluation.report.results import Results
+from d2d_gym.evaluation.report.tables import Cell, Table, caption, cautions, notes, tables
+
+WIDTH = 120
+
+
+def _width(text: str) -> int:
+    return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in text)
+
+
+def _text_table(table: Table) -> str:
+    columns = []
+    for heading, cells in zip(table.headings, zip(*table.rows.values(), strict=True), strict=True):
+        left, right = (max(len(part) for part in parts) for parts in zip(*cells, strict=True))
+        texts = [f"{cell.value:>{left}}" + f" {cell.interval:<{right}}" * (right > 0) for cell in cells]
+        width = max(len(heading), len(texts[0]))
+        columns.append([heading.center(width), "-" * width, *(text.rjust(width) for text in texts)])
+    lines = ["  ".join(row) for row in zip(*columns, strict=True)]
+    room = max(len("policy"), min(WIDTH - 2 - len(lines[0]), max(map(_width, table.rows))))
+    labels = ["policy", "-" * room, *table.rows]
+    starts = [
+        label + (" " * gap if (gap := room - _width(label)) >= 0 else "\n" + " " * room) for label in labels
+    ]
+    return "\n".join(f"{start}  {line}".rstrip() for start, line in zip(starts, lines, strict=True))
+
+
+def _encodable(text: str, encoding: str) -> str:
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def as_text(c: Results, encoding: str = "utf-8") -> str:
+    """For a terminal. A character that `encoding` lacks is written as its escape, such as \\u03b2."""
+    escaped = [
+        Table(
+            table.title,
+            [_encodable(heading, encoding) for heading in table.headings],
+            {_encodable(name, encoding): cells for name, cells in table.rows.items()},
+        )
+        for table in tables(c)
+    ]
+    lines = [_encodable(line, encoding) for line in notes(c) + cautions(c)]
+    below = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in lines]
+    return "\n\n".join([textwrap.fill(caption(c), WIDTH), *map(_text_table, escaped), "\n".join(below)])
+
+
+def markdown_text(text: str) -> str:
+    """Escape a text so that Markdown shows it as it is."""
+    return re.sub(r"([\\`*_\[\]<>|&~$#!]|^[-+]|(?<=^\d)[.)](?= ))", r"\\\1", text)
+
+
+def as_markdown(c: Results) -> str:
+    """The content of table.md."""
+    blocks = [caption(c)]
+    for table in tables(c):
+        rows = [["policy", *map(markdown_text, table.headings)], [":--", *["--:"] * len(table.headings)]]
+        rows += [[markdown_text(label), *map(str, cells)] for label, cells in table.rows.items()]
+        blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
+    blocks.append("\n".join(f"- {markdown_text(line)}" for line in notes(c) + cautions(c)))
+    return "\n\n".join(blocks) + "\n"
+
+
+def _latex_cell(cell: Cell) -> str:
+    if cell.value == "-":
+        return "--"
+    value = cell.value.replace("%", r"\%")
+    return f"${value}$" + (rf" {{\scriptsize ${cell.interval}$}}" if cell.interval else "")
+
+
+def as_latex(c: Results) -> str:
+    """The content of table.tex. Notes are comments; cautions are printed below the tables."""
+    lines = [
+        r"% Needs \usepackage{booktabs}.",
+        *(f"% {_encodable(line, 'ascii')}" for line in [caption(c), *notes(c)]),
+    ]
+    for table in tables(c):
+        lines += ["", rf"\begin{{tabular}}{{l{'r' * len(table.headings)}}}", r"\toprule"]
+        lines += [" & ".join(map(latex_text, ["policy", *table.headings])) + r" \\", r"\midrule"]
+        for label, cells in table.rows.items():
+            lines.append(
+                " & ".join(["{}" * label.startswith("(") + latex_text(label), *map(_latex_cell, cells)])
+                + r" \\"
+            )
+        lines += [r"\bottomrule", r"\end{tabular}", r"\medskip"]
+    return "\n".join(lines + [f"\n{latex_text(line)}" for line in cautions(c)]) + "\n"
+
+
+_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "–": r"\textendash{}",
+    "—": r"\textemdash{}",
+    "−": "$-$",
+    "°": r"$^\circ$",
+    "²": "$^2$",
+    "³": "$^3$",
+}
+_LETTERS = dict(zip("ßæÆøØłŁœŒı", ("ss", "ae", "AE", "o", "O", "l", "L", "oe", "OE", "i"), strict=True))
+_SYMBOLS = {
+    "×": "times",
+    "±": "pm",
+    "·": "cdot",
+    "≤": "le",
+    "≥": "ge",
+    "≈": "approx",
+    "→": "to",
+    "∞": "infty",
+}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
+        "`'^~=u.\"rHvc",
+        strict=True,
+    )
+)
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # Greek letters that have no command
+
+
+def latex_text(text: str) -> str:
+    """Greek letters, accents and common symbols become commands; other characters their number, as U+65E5."""
+    return re.sub("-(?=-)", "-{}", "".join(map(_character, unicodedata.normalize("NFC", text))))
+
+
+def _character(char: str) -> str:
+    if char in _ESCAPES or " " <= char <= "~":
+        return _ESCAPES.get(char, char)
+    if char in _LETTERS:
+        return f"\\{_LETTERS[char]}{{}}"
+    if char in _SYMBOLS:
+        return f"$\\{_SYMBOLS[char]}$"
+    base, *marks = list(unicodedata.normalize("NFKD", char))
+    if not marks and (" " <= base <= "~" or base in _LIKE_LATIN):
+        return _character(_LIKE_LATIN.get(base, base))
+    if not marks and ("α" <= base <= "ω" or "Α" <= base <= "Ω") and base.isalpha():
+        name = unicodedata.name(base).split()[-1].lower().replace("lamda", "lambda")
+        return f"$\\{name.capitalize() if base.isupper() else name}$"
+    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    return f"{{\\footnotesize U+{ord(char):04X}}}"

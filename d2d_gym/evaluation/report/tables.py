@@ -1,0 +1,222 @@
+"""A comparison's tables and their notes."""
+
+import itertools
+import math
+import textwrap
+from collections import Counter
+from typing import NamedTuple
+
+from d2d_gym.evaluation.episode import BUDGET_TOLERANCE
+from d2d_gym.evaluation.policies.labels import BOUND
+from d2d_gym.evaluation.report.results import Results
+from d2d_gym.evaluation.report.stats import Estimate
+
+
+class Cell(NamedTuple):
+    """A number and its interval, as text."""
+
+    value: str = ""
+    interval: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.value} {self.interval}".strip()
+
+
+class Table(NamedTuple):
+    """A table that each format can lay out."""
+
+    title: str
+    headings: list[str]
+    rows: dict[str, list[Cell]]  # by the text that begins the row
+
+
+def _cell(estimate: Estimate, form: str, interval: bool = True, scale: float = 1.0) -> Cell:
+    if math.isnan(estimate.value):
+        return Cell("-")
+    value, low, high = (format(number * scale, form) for number in estimate)
+    shown = interval and not math.isnan(estimate.low)
+    return Cell(value, f"[{low.rstrip('%')}, {high.rstrip('%')}]" if shown else "")
+
+
+def _score_cells(c: Results, label: str) -> dict[str, Cell]:
+    s, summary, versus = c.scenario, c.summary[label], c.paired(label)
+    cells = {"score": _cell(summary["score"], "z.3f"), "PRB saving": _cell(summary["prb_saving"], "z.3f")}
+    if s.link_setup_prb_s:
+        cells["signalling"] = _cell(summary["signalling_cost"], "z.3f", False)
+    if s.energy_weight and s.reward is None:
+        cells["energy penalty"] = _cell(summary["energy_penalty"], "z.3f", False)
+    if s.throughput_weight and s.reward is None:
+        cells["throughput gain"] = _cell(summary["throughput_gain"], "z.3f", False)
+    if len(c.labels) > 1:
+        compared = label != c.reference
+        short = c.reference if len(c.reference) <= 14 else "reference"
+        cells[f"score vs {short}"] = _cell(versus.difference, "+z.3f") if compared else Cell("-")
+        cells["wins"] = _cell(Estimate(versus.win_rate), ".0%") if compared else Cell("-")
+    if BOUND in c.labels:
+        share = summary["share_of_bound"]
+        cells["of bound"] = Cell("<0%") if share.value < -5e-4 else _cell(share, "z.1%", False)
+    return cells
+
+
+def _network_cells(c: Results, label: str) -> dict[str, Cell]:
+    summary, limit = c.summary[label], c.scenario.energy_budget + BUDGET_TOLERANCE
+    solved = {"proven": Cell(_proven(c, label))} if _solvers(c) else {}
+    return {
+        "throughput, Mbit/s": _cell(summary["throughput_dl_bps"], ".2f", scale=1e-6),
+        "overconsumption p99": _cell(summary["overconsumption_p99_pooled"], "z.1%"),
+        f"under {100 * limit:.3g}%": _cell(summary["within_budget"], ".1%", False),
+        "bit/s/Hz": _cell(summary["se_dl"], ".2f", False),
+        "clusters": _cell(summary["clusters"], ".2f", False),
+        "size": _cell(summary["cluster_size"], ".2f", False),
+        "ms/step": _cell(summary["decision_ms"], ".3f", False),
+        **solved,
+    }
+
+
+def _solvers(c: Results) -> list[str]:
+    return [label for label in c.policies if not math.isnan(c.summary[label]["proven"].value)]
+
+
+def _proven(c: Results, label: str) -> str:
+    """The share of proven steps, which is never rounded up to all."""
+    share = c.summary[label]["proven"].value
+    return "-" if math.isnan(share) else f"{min(share, 0.999):.1%}" if share < 1 else "100%"
+
+
+def _row_name(c: Results, label: str) -> str:
+    count = len(c.groups.get(label, ()))
+    runs = f" ({count} run{'s' * (count > 1)})" if count else ""
+    return label + runs + " *" * (c.summary[label]["proven"].value < 1)
+
+
+def tables(c: Results) -> list[Table]:
+    """The scores, the network's figures and, if there are groups, the scores of their runs."""
+    runs = [run for runs in c.groups.values() for run in runs]
+    parts = (
+        ("Scores", _score_cells, c.labels),
+        ("Network", _network_cells, c.policies),
+        ("Runs", _score_cells, runs),
+    )
+    built = []
+    for title, cells, labels in parts:
+        if rows := {_row_name(c, label): cells(c, label) for label in labels}:
+            headings = list(next(iter(rows.values())))
+            built.append(Table(title, headings, {name: list(row.values()) for name, row in rows.items()}))
+    return built
+
+
+def describe_seeds(seeds: list[int], most: int = 6) -> str:
+    """Such as "seeds 0 to 99, 105"."""
+    runs = []
+    for _, group in itertools.groupby(enumerate(sorted(seeds)), lambda pair: pair[1] - pair[0]):
+        run = [seed for _, seed in group]
+        runs += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else list(map(str, run))
+    more = f", ... ({len(seeds)} in all)" if len(runs) > most else ""
+    return f"seed{'s' * (len(seeds) > 1)} {', '.join(runs[:most])}{more}"
+
+
+def caption(c: Results) -> str:
+    """The line above the tables."""
+    task = f"{c.scenario.n_users} users, {c.scenario.n_steps} steps, {describe_seeds(c.seeds)}."
+    return f"{task} Means over seeds, with 95% bootstrap intervals." if len(c.seeds) > 1 else task
+
+
+def _formula(c: Results) -> str:
+    s = c.scenario
+    if s.reward is not None:
+        return "score = the mean of the scenario's own reward."
+    terms = [
+        (s.saving_weight, "+", "PRB saving"),
+        (s.throughput_weight, "+", "throughput gain"),
+        (float(s.energy_weight > 0), "-", "energy penalty"),
+        (s.role_change_weight, "-", "share of users changing role"),
+    ]
+    formula = " ".join(f"{sign} {f'{w:g} x ' * (w != 1)}{name}" for w, sign, name in terms if w)
+    penalty = (
+        f" The penalty is {s.energy_weight:g} x the mean overconsumption beyond {100 * s.energy_budget:g}%."
+    )
+    links = f" The saving is net of the signalling for new links, at {s.link_setup_prb_s:g} PRB-seconds each."
+    remarks = penalty * (s.energy_weight > 0) + links * (s.link_setup_prb_s > 0)
+    return f"score = {formula.removeprefix('+ ') or 0}.{remarks}"
+
+
+def _below_zero(c: Results) -> list[str]:
+    """Why some policies score below zero although they save PRBs."""
+    saving = {label: c.summary[label]["prb_saving"].value for label in c.policies}
+    drained = [
+        label
+        for label in c.policies
+        if c.summary[label]["score"].value < 0
+        and 0 < c.scenario.saving_weight * saving[label] < c.summary[label]["energy_penalty"].value
+    ]
+    if not drained or c.scenario.reward is not None:
+        return []
+    names = " and ".join(filter(None, [", ".join(drained[:-1]), drained[-1]]))
+    others = [value for label, value in saving.items() if label not in drained and not math.isnan(value)]
+    most = "the most " if others and min(saving[label] for label in drained) > max(others) else ""
+    s, their = ("s", "its") if len(drained) == 1 else ("", "their")
+    return [
+        f"{names} save{s} {most}PRBs but score{s} below zero: relaying drains the batteries of {their} cluster "
+        "heads, and the penalty outweighs the saving."
+    ]
+
+
+def notes(c: Results) -> list[str]:
+    """What a reader needs to make sense of the tables."""
+    lines = [_formula(c), *_below_zero(c)]
+    rejected = {label: c.summary[label]["rejected"].value for label in c.policies}
+    if counts := ", ".join(f"{label} {count:.2g}" for label, count in rejected.items() if count > 0):
+        lines.append(f"Requests rejected per step (head out of range, or not direct itself): {counts}.")
+    if len(c.labels) > 1:
+        lines.append(f"Differences are paired by seed; wins is the share of seeds above {c.reference}.")
+    if several := [label for label, runs in c.groups.items() if len(runs) > 1]:
+        lines.append(
+            f"Means over training runs: {', '.join(several)}. Their intervals cover training seeds (Student's t) "
+            "as well as episodes; all others cover episodes only."
+        )
+    lines.append(
+        "Throughput and bit/s/Hz are downlink; p99 is over all users of all seeds; ms/step is decision time."
+    )
+    return lines
+
+
+def failure_notes(c: Results) -> list[str]:
+    """A line for each policy that failed on some seeds."""
+    lines = []
+    for label, group in itertools.groupby(c.failures, lambda failure: failure.policy):
+        failures = list(group)
+        seeds, left = [failure.seed for failure in failures], len(c.values(label))
+        message = textwrap.shorten(failures[0].message, 400, placeholder=" ...")
+        rest = f" Its figures cover only the other {left}." if left else ""
+        lines.append(f"FAILED: {label} on {describe_seeds(seeds)}: {message.rstrip('.')}.{rest}")
+    return lines
+
+
+def _left_out(c: Results) -> list[str]:
+    causes = {
+        "how clusters disturb each other": c.scenario.interference != "fixed",
+        "the cost of new links": c.scenario.link_setup_prb_s > 0,
+    }
+    return [cause for cause, holds in causes.items() if holds]
+
+
+def cautions(c: Results) -> list[str]:
+    """What no table may be shown without: failed and missing episodes, and solvers that gave no optimum."""
+    lines, failed = failure_notes(c), Counter(failure.policy for failure in c.failures)
+    for label in c.labels:
+        finished = len(c.values(label))
+        stopped = any(len(c.values(run)) + failed[run] < len(c.seeds) for run in c.runs(label))
+        if stopped or (label in c.groups and finished < len(c.seeds)):
+            lines.append(f"INCOMPLETE: the figures of {label} cover {finished} of {len(c.seeds)} seeds.")
+    if (solvers := _solvers(c)) and not c.scenario.additive:
+        lines.append(
+            f"The ILP is no optimum here ({', '.join(solvers)}): it adds up each pair's measured gain, which leaves "
+            f"out {' and '.join(_left_out(c))}. Proven refers to that sum only."
+        )
+    for label in solvers:
+        if c.summary[label]["proven"].value < 1:
+            lines.append(
+                f"* {label} reached its time limit, and proved only {_proven(c, label)} of its steps optimal: "
+                "raise time_limit_s."
+            )
+    return lines

@@ -1,0 +1,182 @@
+"""`compare`: check the request, run the episodes that are missing, write the results."""
+
+import itertools
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from d2d_gym.env.simulator import Simulator, check_seed
+from d2d_gym.errors import InputError
+from d2d_gym.evaluation.episode import Episode, Failure
+from d2d_gym.evaluation.folder.manifest import describe_run
+from d2d_gym.evaluation.folder.writing import Store, open_store
+from d2d_gym.evaluation.job import Job, Task, episode_lost, task_bytes
+from d2d_gym.evaluation.policies.actors import Actor
+from d2d_gym.evaluation.policies.groups import line_up
+from d2d_gym.evaluation.policies.labels import BOUND, labelled
+from d2d_gym.evaluation.policies.registered_ids import resolve_id
+from d2d_gym.evaluation.policies.specs import load_policy
+from d2d_gym.evaluation.policies.wrapper_stack import Stack
+from d2d_gym.evaluation.report import tables
+from d2d_gym.evaluation.report.comparison import Comparison
+from d2d_gym.fields import check_choice
+from d2d_gym.parallel import dask_cluster
+from d2d_gym.parallel.pool import MAX_WORKERS, Pool
+from d2d_gym.scenario import DEFAULT_ENV, Scenario
+
+__all__ = ["MAX_SEEDS", "MAX_WORKERS", "PolicyFailedWarning", "checked_seeds", "compare", "progress_bar"]
+
+MAX_SEEDS = 1_000_000
+_SLOW_STATISTICS = 5_000  # episodes, from which on the intervals take long enough to be announced
+
+
+class PolicyFailedWarning(RuntimeWarning):
+    """Some episodes failed; `Comparison.failures` lists them."""
+
+
+def compare(
+    policies: Any,
+    seeds: Iterable[int] = range(100),
+    *,
+    env: str = DEFAULT_ENV,
+    scenario: Scenario | str | os.PathLike | None = None,
+    out: str | os.PathLike | None = None,
+    reference: str | None = None,
+    bound: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> Comparison:
+    """Run each policy on each seed; see docs/evaluation.md.
+
+    Args:
+        policies: A list of specs, or a dict of label to spec; `load_policy` takes each spec. In a dict, a list of
+            specs is a group: the training runs of one algorithm. So is a folder of `seed-N` runs.
+        seeds: The episodes.
+        env: The id of the task: one of ours, or one that you registered on top of ours.
+        scenario: A `Scenario` to use instead of the id's, or a TOML file that changes it.
+        out: A folder for the episodes and the report. A run that was stopped resumes from it.
+        reference: The label that differences refer to: "ceea" if it is there, or else the first.
+        bound: Also compute each seed's upper bound.
+        workers: The number of processes: one per core by default, or as many as fit in memory. With 1, episodes
+            run in this process.
+        scheduler: A Dask scheduler's address, or a `Client`, to run on instead.
+        progress: Show a progress bar and notices on standard error.
+
+    Returns:
+        The episodes and their statistics. Episodes that failed are listed in it, and give a `PolicyFailedWarning`.
+
+    Raises:
+        InputError: An argument is wrong, a model does not fit the task, or `out` holds another run's results.
+    """
+    task, registered = resolve_id(env, scenario)
+    labels, specs, groups = line_up(labelled(policies), reference)
+    seeds, extra = checked_seeds(seeds), [BOUND] if bound else []
+    labels, played = labels + extra, [*specs, *extra]
+    if reference is None:
+        reference = "ceea" if "ceea" in labels else labels[0]
+    check_choice("reference", reference, tuple(dict.fromkeys(labels + played)))
+
+    def tell(message: str) -> None:
+        if progress:
+            tqdm.write(message, sys.stderr)
+
+    pool = Pool(workers, scheduler, tell)
+    if bound:
+        from d2d_gym.bound import check_applies
+
+        check_applies(task)
+    sending: Any = nullcontext if scheduler is None else dask_cluster.own_modules_by_value
+    with sending():  # wrappers are pickled as they are copied
+        actors = {label: _actor(label, spec, task, registered) for label, spec in specs.items()}
+    # An impossible scenario is no policy's fault.
+    for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:
+        Simulator(task, 1, mode, masks=masks).worlds.draw(0, seeds[0])
+    with sending():  # now also the modules that the specs imported
+        job = Job(task, actors, portable=workers != 1)
+    on_cores = workers != 1 and scheduler is None
+    needed = task_bytes(task, actors.values(), bound, job.packed_bytes) if on_cores else 0
+
+    def play(tasks: list[Task]) -> Iterable[Episode | Failure]:
+        return pool.run(job, tasks, needed, episode_lost)
+
+    with ExitStack() as stack:
+        stack.enter_context(pool)
+        folder, store = None if out is None else Path(out).expanduser(), None
+        if folder is not None:
+            settings = {"reference": reference, "bound": bool(bound), "groups": groups}
+            manifest = describe_run(task, specs, actors, seeds, **settings)
+            store = stack.enter_context(open_store(folder, manifest, tell, play))
+        done, total = store.done if store else {}, len(played) * len(seeds)
+        todo = [(label, seed) for seed in seeds for label in played if (label, seed) not in done]
+        if done:
+            tell(f"Resuming: {folder} already holds {len(done):,} of {total:,} episodes.")
+        results = play(todo)
+        with progress_bar("compare", total, progress, initial=len(done), unit="episode") as bar:
+            episodes, failures = _collect(results, store, bar, tell)
+        episodes += done.values()
+        comparison = Comparison(task, labels, seeds, reference, episodes, failures, folder, groups)
+        if total >= _SLOW_STATISTICS:
+            tell(f"Computing the intervals of {total:,} episodes.")
+        if store:
+            from d2d_gym.evaluation.folder.report_files import write_report  # loads matplotlib
+
+            tell(f"Writing the report to {folder}.")
+            write_report(comparison, store.manifest, store.folder)
+    for note in tables.failure_notes(comparison):
+        warnings.warn(note, PolicyFailedWarning, stacklevel=2)
+    return comparison
+
+
+def _actor(label: str, spec: Any, task: Scenario, registered: Stack | None) -> Actor:
+    try:
+        return load_policy(spec, task, registered)
+    except InputError as error:
+        if repr(label) in str(error):
+            raise
+        raise InputError(f"policy {label!r}: {error}") from error
+
+
+def _collect(
+    results: Iterable[Episode | Failure], store: Store | None, bar: tqdm, tell: Callable[[str], None]
+) -> tuple[list[Episode], list[Failure]]:
+    """Save each episode as it arrives, and announce each policy's first failure."""
+    episodes: list[Episode] = []
+    failures: list[Failure] = []
+    for result in results:
+        if isinstance(result, Failure):
+            if all(failure.policy != result.policy for failure in failures):
+                tell(str(result))
+            failures.append(result)
+        else:
+            episodes.append(result)
+            if store:
+                store.add(result)
+        bar.update()
+    return episodes, failures
+
+
+def progress_bar(name: str, total: int, shown: bool, **options: Any) -> tqdm:
+    """A bar on standard error, which is seldom redrawn if that is a log file."""
+    interval_s = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
+    return tqdm(desc=name, total=total, disable=not shown, mininterval=interval_s, smoothing=0, **options)
+
+
+def checked_seeds(seeds: Any) -> list[int]:
+    """The seeds in rising order, or an `InputError` unless they are distinct seeds, at least one."""
+    if isinstance(seeds, str | bytes) or not isinstance(seeds, Iterable):
+        raise InputError(f"seeds must be a list or a range, such as range(100), got {seeds!r}")
+    listed = list(itertools.islice(seeds, MAX_SEEDS + 1))
+    if not 1 <= len(listed) <= MAX_SEEDS:
+        raise InputError(f"give from 1 to {MAX_SEEDS:,} seeds")
+    ordered = sorted(map(check_seed, listed))
+    for seed, following in itertools.pairwise(ordered):
+        if seed == following:
+            raise InputError(f"seed {seed} is listed twice")
+    return ordered

@@ -1,0 +1,1 @@
+"""Base stations from a file: a table, OpenCelliD's export or GeoJSON."""

@@ -1,0 +1,268 @@
+"""The rows of a site list, as arrays: any table, OpenCelliD's export or GeoJSON."""
+
+import math
+import re
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import count
+
+import numpy as np
+
+from d2d_gym.errors import suggest
+from d2d_gym.io import degrees
+from d2d_gym.io.advice import warn
+from d2d_gym.io.coordinates import (
+    METRES,
+    POSITION_NAMES,
+    position_advice,
+    position_columns,
+    positions,
+    scale_of,
+    scaled,
+    unit_of,
+)
+from d2d_gym.io.numerals import readings
+from d2d_gym.io.sheets import open_table
+from d2d_gym.io.sites.options import SiteOptions, label
+from d2d_gym.io.tables import Chunk, Table
+from d2d_gym.io.textfile import FilePath, error_at
+
+ROW = np.dtype(
+    [
+        ("xy", float, 2),  # metres, or longitude and latitude
+        ("line", np.int64),
+        ("small", bool),
+        ("serves", bool),
+        ("azimuth", float),  # NaN for none
+        ("height", float),  # NaN for none
+        ("mast", np.int64),  # equal for the cells of one mast; -1 if unknown
+        ("operator", np.int32),  # an index into `SiteRows.labels`
+        ("radio", np.int32),
+    ]
+)
+_TRAITS = {
+    "kind": "kind type tier celltype sitetype",
+    "serves": "serves serving",
+    "azimuth": "azimuth azimut azimuthdegrees antennaazimuth az bearing",
+    "height": "height antennaheight antheight",
+    "mast": "site siteid mast mastid tower towerid enb enbid enodeb enodebid gnb gnbid",
+    "sector": "sector sectorid sectorno",
+    "cell": "cell cellid cid ci eci",
+    "operator": "operator carrier provider network",
+    "mcc": "mcc",
+    "mnc": "mnc net",
+    "radio": "radio technology tech rat",
+}
+_OPENCELLID = "radio mcc net area cell unit lon lat range samples changeable created updated averageSignal"
+_OPENCELLID_RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
+_KINDS = {"": False, "macro": False} | dict.fromkeys(("small", "micro", "pico", "femto"), True)
+_SERVES = dict.fromkeys(("", "true", "yes", "y", "1"), True) | dict.fromkeys(("false", "no", "n", "0"), False)
+_CELLS_PER_ENB = 256  # an LTE cell's identity is its base station's, followed by 8 bits
+_HEIGHTS_M = (2, 500)  # what `Site` takes
+
+
+@dataclass
+class SiteRows:
+    """What a site list holds. Choosing an operator, a radio or a place comes later."""
+
+    path: FilePath
+    rows: np.ndarray  # of `ROW`
+    labels: list[str]  # operators and radios
+    geographic: bool
+    also_degrees: bool  # the table has longitudes and latitudes as well, and metres were read
+    by_cell: bool  # a row is a cell or a sector, not a mast
+    estimated: bool  # a cell's position is inferred from where phones heard it, as in OpenCelliD
+
+
+@lru_cache(maxsize=1024)
+def _angles(cell: str) -> tuple[float, ...]:
+    """The azimuths in a cell such as `120°` or `0;120;240`; none if it is not of that kind."""
+    parts = re.split(
+        r"[;/|,]" if cell.count(",") > 1 else r"[;/|]|, |,(?=\d{3}\b)", cell.strip("[] ").replace("°", "")
+    )
+    values = [next(iter(readings(part).values()), math.inf) for part in parts[:13]]
+    return (
+        tuple(value % 360 for value in values) if len(values) <= 12 and max(map(abs, values)) <= 360 else ()
+    )
+
+
+@lru_cache(maxsize=1024)
+def _height(cell: str) -> float:
+    return next(iter(readings(cell.strip().removesuffix("m")).values()), math.nan)
+
+
+class _Reader:
+    def __init__(self, table: Table, options: SiteOptions, prefer_degrees: bool) -> None:
+        self.table, self.options = table, options.reading
+        self._name_opencellid()
+        self.axes = position_columns(table, prefer_degrees)
+        self.traits = {role: k for role in _TRAITS if (k := self._column(role)) is not None}
+        if not self.axes:
+            raise table.error(position_advice(table, self.traits.values()))
+        self.by_name = not all(re.fullmatch(r"[\d-]+", wanted) for wanted in options.operator or [""])
+        self.labels: dict[str, int] = defaultdict(count().__next__)
+        self.masts: dict[tuple[int, str], int] = defaultdict(count().__next__)
+        self.ignored: dict[str, Counter[str]] = defaultdict(Counter)
+        self.label = lru_cache(maxsize=4096)(lambda text: self.labels[label(text)])
+
+    def _name_opencellid(self) -> None:
+        """Its files for one country come without the header."""
+        table, names = self.table, _OPENCELLID.split()
+        bare = not any(table.header) and len(names) - 1 <= len(table.header) <= len(names)
+        if bare and {cell.upper() for cell in table.sample()[0]} & _OPENCELLID_RADIOS:
+            table.rename(names)
+
+    def _column(self, role: str) -> int | None:
+        table = self.table
+        if not table.chose(role) and role in table.names and table.names.index(role) in table.fits(role):
+            return table.names.index(role)
+        strict = table.chose(role) or role in ("kind", "serves")
+        return table.find(role) if strict else next(iter(table.fits(role)), None)
+
+    def _words(self, chunk: Chunk, role: str, meanings: dict[str, bool]) -> Sequence[bool] | bool:
+        """A column named `type` often tells the structure, such as a rooftop, in place of the tier."""
+        if role not in chunk.cells:
+            return meanings[""]
+        loose = (
+            role == "kind" and "type" in self.table.names[self.traits[role]] and not self.table.chose(role)
+        )
+        found = {}
+        for cell, times in Counter(chunk.cells[role]).items():
+            word = cell.strip().casefold()
+            if (short := word.removesuffix("cell").rstrip(" -_")) not in meanings:
+                if not loose:
+                    problem = f"is unknown: {suggest(word, filter(None, meanings))}"
+                    raise self.table.cell_error(chunk, role, chunk.cells[role].index(cell), problem)
+                self.ignored[role][cell.strip()] += times
+            found[cell] = meanings.get(short, meanings[""])
+        return [found[cell] for cell in chunk.cells[role]]
+
+    def _codes(self, cells: Sequence[str] | None) -> list[int] | int:
+        return self.labels[""] if cells is None else list(map(self.label, cells))
+
+    def _masts(self, chunk: Chunk, rows: np.ndarray) -> list[int] | np.ndarray | int:
+        operators = rows["operator"].astype(np.int64)
+        if "mast" in chunk.cells:
+            pairs = zip(operators.tolist(), map(str.strip, chunk.cells["mast"]), strict=True)
+            return [self.masts[pair] if pair[1] else -1 for pair in pairs]
+        if not self.estimated:
+            return -1
+        cells = [cell.strip().removesuffix(".0") for cell in chunk.cells["cell"]]
+        eci = np.array([int(cell) if len(cell) < 10 and cell.isdecimal() else -1 for cell in cells])
+        known = (rows["radio"] == self.labels["lte"]) & (eci >= _CELLS_PER_ENB)
+        return np.where(known, operators << 32 | eci // _CELLS_PER_ENB, -1)
+
+    @property
+    def estimated(self) -> bool:
+        return {"radio", "mnc", "cell"} <= self.traits.keys() and "mast" not in self.traits
+
+    def _parsed(self, chunk: Chunk, role: str, parse: Callable[[str], object]) -> list:
+        values = list(map(parse, chunk.cells[role]))
+        unread = (
+            cell.strip() for cell, v in zip(chunk.cells[role], values, strict=True) if v == () or v != v
+        )
+        self.ignored[role].update(filter(None, unread))
+        return values
+
+    def rows(self, chunk: Chunk) -> np.ndarray:
+        cells, rows = chunk.cells, np.zeros(len(chunk.lines), ROW)
+        rows["xy"], rows["line"] = positions(self.table, chunk, self.axes), chunk.lines
+        rows["small"], rows["serves"] = (
+            self._words(chunk, "kind", _KINDS),
+            self._words(chunk, "serves", _SERVES),
+        )
+        operators = cells.get("operator")
+        if "mnc" in cells and not self.table.chose("operator") and not (operators and self.by_name):
+            operators = (
+                list(map("-".join, zip(cells["mcc"], cells["mnc"], strict=True)))
+                if "mcc" in cells
+                else cells["mnc"]
+            )
+        rows["operator"], rows["radio"] = self._codes(operators), self._codes(cells.get("radio"))
+        rows["mast"], rows["azimuth"], rows["height"] = self._masts(chunk, rows), np.nan, np.nan
+        if "height" in cells:
+            unit = METRES.get(unit_of(self.table, self.traits["height"]), METRES["m"])
+            heights = scaled(np.array(self._parsed(chunk, "height", _height)), unit)
+            odd = (heights < _HEIGHTS_M[0]) | (heights > _HEIGHTS_M[1])
+            self.ignored["height"].update(cells["height"][k].strip() for k in np.flatnonzero(odd).tolist())
+            rows["height"] = np.where(odd, np.nan, heights)
+        if "azimuth" in cells:
+            angles = [found or (np.nan,) for found in self._parsed(chunk, "azimuth", _angles)]
+            rows = np.repeat(rows, list(map(len, angles)))
+            rows["azimuth"] = [angle for found in angles for angle in found]
+        return rows
+
+    def warn_of_ignored(self) -> None:
+        meant = {
+            "kind": "are macros",
+            "azimuth": "radiate all round",
+            "height": "get the channel's own height",
+        }
+        for role, cells in self.ignored.items():
+            if cells:
+                examples = ", ".join(repr(cell[:30]) for cell, _ in cells.most_common(3))
+                heading = self.table.header[self.traits[role]]
+                problem = (
+                    f"{heading!r} gives no usable {role} in {cells.total():,} row(s), such as {examples}"
+                )
+                warn(self.table.path, f"{problem}: those sites {meant[role]}")
+
+    def geographic(self, xy: np.ndarray, line: int, trace_in_degrees: bool) -> bool:
+        """Whether the positions are degrees. This also puts the longitude first, or scales to metres."""
+        options, table = self.options, self.table
+        unit = options.length_unit or (
+            "" if "point" in self.axes else unit_of(table, [*self.axes.values()][0])
+        )
+        stated = [options.geographic, bool(options.order or "lon" in self.axes or unit == "deg") or None]
+        geographic = next((answer for answer in stated if answer is not None), False if unit else None)
+        if geographic is None:
+            alone = not np.ptp(xy, axis=0).any() and degrees.in_range(xy) and degrees.is_fine(xy, 0)
+            likely = degrees.sites_look_like_degrees(xy)
+            if "point" in self.axes:
+                geographic = likely or alone
+            elif likely or (alone and (trace_in_degrees or options.origin is not None)):
+                raise error_at(table.path, line, degrees.question(xy))
+            elif alone and degrees.is_fine(xy):
+                warn(table.path, 'x and y were read as metres: for degrees set order="lon-lat"')
+        order = options.order
+        if geographic and order is None and "point" in self.axes and not (order := degrees.evident_order(xy)):
+            warn(table.path, degrees.assumed_order(xy, "lon-lat"))
+        if geographic and order == "lat-lon":
+            xy[:] = xy[:, ::-1].copy()
+        if not geographic and unit not in ("", "deg"):
+            for k, column in enumerate([*self.axes.values()] * (3 - len(self.axes))):
+                xy[:, k] = scaled(
+                    xy[:, k], scale_of(table, column, METRES, "length_unit", options.length_unit)
+                )
+        return bool(geographic)
+
+
+def read_rows(path: FilePath, options: SiteOptions, on_globe: bool = False) -> SiteRows:
+    """All rows of a site list. Of two coordinate systems, degrees are taken if the scenario is `on_globe`."""
+    given, store = options.reading, array("b")
+    on_globe = on_globe or bool(given.origin or (given.around and degrees.in_range(np.array([given.around]))))
+    with open_table(path, given.encoding, given.sheet) as text:
+        table = Table(path, text, POSITION_NAMES | _TRAITS, given.columns, given.delimiter, given.decimal)
+        reader = _Reader(table, options, on_globe if given.geographic is None else given.geographic)
+        for chunk in table.chunks(reader.axes, reader.traits):
+            store.frombytes(reader.rows(chunk).tobytes())
+    if not len(rows := np.frombuffer(store, ROW)):
+        raise error_at(path, None, "the file holds no sites")
+    also_degrees = (
+        "x" in reader.axes and not table.chose("x") and bool(table.fits("lon") and table.fits("lat"))
+    )
+    also_degrees &= given.geographic is None
+    unplaced = np.isnan(rows["xy"]).any(axis=1)
+    if also_degrees and (unplaced.all() or degrees.sites_look_like_degrees(rows["xy"][~unplaced])):
+        return read_rows(path, options, on_globe=True)
+    for line in rows["line"][unplaced][:1]:
+        raise error_at(path, line, "the site has no position")
+    for line in rows["line"][(np.abs(rows["xy"]) > 1e15).any(axis=1)][:1]:
+        raise error_at(path, line, "a coordinate is beyond 1e+15")
+    geographic = reader.geographic(rows["xy"], rows["line"][0], on_globe)
+    reader.warn_of_ignored()
+    by_cell = bool(reader.traits.keys() & {"sector", "azimuth"}) or reader.estimated
+    return SiteRows(path, rows, list(reader.labels), geographic, also_degrees, by_cell, reader.estimated)

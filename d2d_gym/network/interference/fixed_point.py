@@ -1,0 +1,140 @@
+"""Interference that follows the load: the fixed point of one band (Siomina and Yuan, arXiv 1201.4116).
+
+A flow needs more PRBs the more interference it meets, and interferes by the share of the band that it occupies.
+Links of one cell are orthogonal. An overloaded cell fills its band, and its flows share it in proportion.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from d2d_gym.jit import formula, int64, kernel, loop
+from d2d_gym.network.params import Params
+from d2d_gym.network.radio.link_budget import larger, link_cost, smaller
+from d2d_gym.network.radio.math64 import log2
+from d2d_gym.network.state import LANES
+
+TOLERANCE = 1e-5  # the iteration ends when no flow's PRBs change by more than this share
+MAX_ITERATIONS = 2000
+_PATIENCE = 40  # iterations after which a flow that still swings is damped
+_LN_2 = 0.6931471805599453
+
+SOURCE, RECEIVER, CELL = range(3)  # rows of `Band.ends`
+RATE, POWER, SIGNAL, NOISE, SINR, PHI, _NEXT, FLOW_ROWS = range(8)  # rows of `Band.flow`
+
+
+class Band(NamedTuple):
+    """F flows from some sources to some receivers. `settle` fills the rows SINR and PHI, and `emission`."""
+
+    ends: np.ndarray  # (3, F)
+    flow: np.ndarray  # (FLOW_ROWS, F) bit/s; watts for each PRB sent, received and of noise; linear SINR; φ
+    gain: np.ndarray  # (sources, receivers) float32; 0 inside a cell and between tiers
+    emission: np.ndarray  # (sources,) watts for each PRB, averaged over the band
+
+
+@kernel
+def empty_band(n_flows: int, n_sources: int, n_receivers: int) -> Band:
+    """A band to fill in. Flows and receivers are padded to whole vectors with ones that carry nothing."""
+    width = -(-n_flows // LANES) * LANES
+    band = Band(
+        np.zeros((3, width), np.int64),
+        np.zeros((FLOW_ROWS, width)),
+        np.zeros((n_sources, -(-larger(n_receivers, int64(1)) // LANES) * LANES), np.float32),
+        np.zeros(n_sources),
+    )
+    band.flow[NOISE] = 1.0
+    return band
+
+
+@formula
+def add_flow(
+    band: Band,
+    f: int,
+    ends: tuple[int, int, int],
+    rate_bps: float,
+    power_w: float,
+    gain: float,
+    noise_w: float,
+) -> None:
+    """Describe flow f. `ends` are its source, receiver and cell."""
+    band.ends[SOURCE, f], band.ends[RECEIVER, f], band.ends[CELL, f] = ends
+    band.flow[RATE, f], band.flow[POWER, f] = rate_bps, power_w
+    band.flow[SIGNAL, f], band.flow[NOISE, f] = power_w * gain, noise_w
+
+
+@loop
+def _occupy(band: Band, prbs: np.ndarray, load: np.ndarray) -> None:
+    """Each source's emission, from the PRBs that its flows need."""
+    source, cell, rate, power, phi = (
+        band.ends[SOURCE],
+        band.ends[CELL],
+        band.flow[RATE],
+        band.flow[POWER],
+        band.flow[PHI],
+    )
+    load[:], band.emission[:] = 0.0, 0.0
+    for f in range(len(rate)):
+        load[np.uint64(cell[f])] += rate[f] * phi[f]
+    for k in range(len(load)):
+        load[k] = 1 / larger(load[k], prbs[k])
+    for f in range(len(rate)):
+        band.emission[np.uint64(source[f])] += power[f] * rate[f] * phi[f] * load[np.uint64(cell[f])]
+
+
+@loop
+def _interfere(band: Band, heard: np.ndarray) -> None:
+    """The interference at each receiver. Four sources at a time keep the sum in registers."""
+    heard[:], gain, emission, last = 0.0, band.gain, band.emission, len(band.emission) - 1
+    for s in range(0, last + 1, 4):
+        s1, s2, s3 = smaller(s + 1, last), smaller(s + 2, last), smaller(s + 3, last)
+        g0, g1, g2, g3 = gain[s], gain[s1], gain[s2], gain[s3]
+        e0, e1 = np.float32(emission[s]), np.float32(emission[s1] * (s1 > s))
+        e2, e3 = np.float32(emission[s2] * (s2 > s1)), np.float32(emission[s3] * (s3 > s2))
+        for r in range(len(heard)):
+            heard[r] += (e0 * g0[r] + e1 * g1[r]) + (e2 * g2[r] + e3 * g3[r])
+
+
+@kernel
+def settle(p: Params, band: Band, prbs: np.ndarray) -> float:
+    """Iterate from silence to the fixed point; return the last relative change. `prbs` is each cell's capacity.
+
+    Starting from silence makes the result a function of this step alone. Until a cell overloads, loads only rise
+    and reach the least fixed point. Beyond that a flow can swing, and is then damped. The CQI table's steps may leave
+    no fixed point at all: there a swinging flow keeps the more robust of its levels.
+    """
+    heard, load = np.zeros(band.gain.shape[1], np.float32), np.empty(len(prbs))
+    receiver, signal, noise = band.ends[RECEIVER], band.flow[SIGNAL], band.flow[NOISE]
+    sinr, phi, new = band.flow[SINR], band.flow[PHI], band.flow[_NEXT]
+    for iteration in range(MAX_ITERATIONS):
+        for f in range(len(phi)):
+            new[f] = heard[np.uint64(receiver[f])]
+        for f in range(len(phi)):
+            new[f] = sinr[f] = signal[f] / (noise[f] + new[f])
+        link_cost(p, 1.0, new)
+        unsettled = falling = 0
+        for f in range(len(phi)):
+            unsettled += abs(new[f] - phi[f]) > TOLERANCE * new[f]
+            falling += phi[f] - new[f] > TOLERANCE * new[f]
+        if iteration >= _PATIENCE and falling:
+            for f in range(len(phi)):
+                new[f] = larger(new[f], phi[f]) if p.cqi else 0.5 * (new[f] + phi[f])
+            unsettled -= falling if p.cqi else 0
+        change, done = 0.0, unsettled == 0 or iteration == MAX_ITERATIONS - 1
+        for f in range(len(phi) if done else 0):
+            change = larger(abs(1 - phi[f] / new[f]), change)
+        for f in range(len(phi)):
+            phi[f] = new[f]
+        _occupy(band, prbs, load)
+        if done:
+            break
+        _interfere(band, heard)
+    return change
+
+
+@formula
+def sensitivity(p: Params, band: Band, f: int) -> float:
+    """The PRBs that a settled flow needs more for each watt of interference: the slope of eq. (1)."""
+    sinr, prbs = band.flow[SINR, f], band.flow[RATE, f] * band.flow[PHI, f]
+    if not p.sinr_outage < sinr < p.sinr_cap:
+        return 0.0
+    return prbs * sinr * sinr / (band.flow[SIGNAL, f] * (1 + sinr) * _LN_2 * log2(1 + sinr))

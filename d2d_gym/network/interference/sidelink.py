@@ -1,0 +1,214 @@
+"""D2D links where a scenario `needs_gains`: which exist, their power, their measured cost, and the candidates."""
+
+import math
+
+import numpy as np
+
+from d2d_gym.jit import float32, formula, hot, int64, kernel, loop, single, trailing_zeros
+from d2d_gym.network import rows as R
+from d2d_gym.network import state as S
+from d2d_gym.network.interference.measured import from_others
+from d2d_gym.network.params import Params
+from d2d_gym.network.radio.geometry import rough_m2, wrapped_m2
+from d2d_gym.network.radio.link_budget import larger, link_cost, smaller
+from d2d_gym.network.radio.math64 import bits_of, from_bits
+
+# Rows of `link`, (LINK_ROWS, links). Down is from the head to the member.
+PHI_DOWN, PHI_UP = 0, 1
+PHI = 2  # their mean, weighted by the member's traffic; that of the way down for a silent member
+HEAD_W, MEMBER_W = 3, 4  # radiated by each end
+LINK_ROWS = 5
+
+_BLOCK = 2048  # pairs priced at once, so that memory does not grow with their number
+_INDEX = (
+    1 << 15
+) - 1  # a key is a cost with the pair's place in its lowest bits, so it sorts without branching
+
+
+@formula
+@hot
+def _most_w(p: Params, user: np.ndarray, i: int) -> float:
+    """A phone that its site hears well must not drown others there, so its uplink power limits its D2D power."""
+    return smaller(p.d2d_over_uplink * user[R.UL_POWER, i], p.d2d_w) if p.power_control else p.d2d_w
+
+
+@formula
+@hot
+def power_w(p: Params, user: np.ndarray, i: int, gain: float) -> float:
+    """Open-loop power control: the watts for each PRB with which user i sends over a D2D link of this gain."""
+    most_w = _most_w(p, user, i)
+    return smaller(p.d2d_target_w / gain, most_w) if p.power_control else most_w
+
+
+@formula
+def linked(p: Params, user: np.ndarray, air: S.Air, i: int, j: int) -> bool:
+    """Whether two users are in range and hear each other over the noise. No action changes that."""
+    distance_m2 = wrapped_m2(user[R.X, i] - user[R.X, j], user[R.Y, i] - user[R.Y, j], p.wrap_x, p.wrap_y)
+    signal_w = smaller(_most_w(p, user, i), _most_w(p, user, j)) * air.d2d_gain[i, j]
+    return (distance_m2 <= p.d2d_range_m2) & (signal_w >= p.sinr_outage * p.noise_d2d_w)
+
+
+@loop
+@single
+def _flag_likely(p: Params, i: int, places: np.ndarray, gain: np.ndarray, flags: np.ndarray) -> None:
+    """`linked` for a whole row in `float32`: 2 for a link, 0 for none, and 1 where its rounding could decide."""
+    x, y, most_w, wrap_x, wrap_y = places[0], places[1], places[2], float32(p.wrap_x), float32(p.wrap_y)
+    own_x, own_y, own_w, range_m = x[i], y[i], most_w[i], float32(math.sqrt(p.d2d_range_m2))
+    slack_m = 0.001 * range_m + 1e-6 * (abs(own_x) + abs(own_y)) + 0.01
+    slack_m2 = slack_m * (2.0 * range_m + slack_m) + 2e-6 * (wrap_x * wrap_x + wrap_y * wrap_y)
+    outer_m2, inner_m2 = range_m * range_m + slack_m2, range_m * range_m - slack_m2
+    least_w = float32(p.sinr_outage * p.noise_d2d_w)
+    for j in range(len(gain)):
+        distance_m2 = rough_m2(x[j] - own_x, y[j] - own_y, wrap_x, wrap_y)
+        signal_w = gain[j] * smaller(most_w[j], own_w)
+        likely = (distance_m2 <= outer_m2) & (signal_w >= 0.999 * least_w)
+        sure = (distance_m2 < inner_m2) & (signal_w > 1.001 * least_w)
+        flags[j] = np.uint8(likely) + np.uint8(sure)
+
+
+@kernel
+def _list_links(
+    p: Params, user: np.ndarray, air: S.Air, first: int, member: np.ndarray, head: np.ndarray
+) -> tuple[int, int]:
+    """List the links of members from `first` on, while there is room; return the next member and their number."""
+    (n, width), count = air.d2d_gain.shape, int64(0)
+    places, words = np.zeros((3, width), np.float32), np.empty(width // 8, np.int64)
+    for i in range(n):
+        places[0, i], places[1, i] = user[R.X, i] - p.centre_x, user[R.Y, i] - p.centre_y
+        places[2, i] = _most_w(p, user, i)
+    flags, gain = words.view(np.uint8), air.d2d_gain
+    for i in range(first, n):
+        if count + n > len(head):
+            return i, count
+        _flag_likely(p, i, places, gain[i], flags)
+        count = _list_flagged(p, user, air, i, words, member, head, count)
+    return n, count
+
+
+@loop
+@hot
+def _list_flagged(
+    p: Params,
+    user: np.ndarray,
+    air: S.Air,
+    i: int,
+    words: np.ndarray,
+    member: np.ndarray,
+    head: np.ndarray,
+    count: int,
+) -> int:
+    """Few flags are set, so they are read eight at a time, and only the words that hold one are opened."""
+    for w in range(len(words)):
+        word = words[w]
+        while word:
+            bit, word = trailing_zeros(word), word & (word - 1)
+            if bit & 1 or linked(p, user, air, i, 8 * w + (bit >> 3)):
+                member[count], head[count], count = i, 8 * w + (bit >> 3), count + 1
+    return count
+
+
+@formula
+@hot
+def weigh(p: Params, user: np.ndarray, i: int, j: int, gain: float, link: np.ndarray, e: int) -> None:
+    """Complete link e, between member i and head j, from its φ each way."""
+    dl_bps, ul_bps = user[R.RATE_DL, i], user[R.RATE_UL, i]
+    down, up = dl_bps * link[PHI_DOWN, e], ul_bps * link[PHI_UP, e]
+    link[PHI, e] = (down + up) / (dl_bps + ul_bps) if dl_bps + ul_bps > 0 else link[PHI_DOWN, e]
+    link[HEAD_W, e], link[MEMBER_W, e] = down * power_w(p, user, j, gain), up * power_w(p, user, i, gain)
+
+
+@loop
+@hot
+def _price_ways(
+    p: Params,
+    user: np.ndarray,
+    cell: np.ndarray,
+    air: S.Air,
+    member: np.ndarray,
+    head: np.ndarray,
+    link: np.ndarray,
+) -> None:
+    for e in range(len(head)):
+        i, j = member[e], head[e]
+        k, gain = int64(user[R.SERVING, j]), air.d2d_gain[i, j]
+        at_member = from_others(air.heard, int64(S.EMISSION), air, k, cell[R.TIER, k], i, j, gain)
+        at_head = from_others(air.heard, int64(S.EMISSION), air, k, cell[R.TIER, k], j, i, gain)
+        link[PHI_DOWN, e] = power_w(p, user, j, gain) * gain / (p.noise_d2d_w + at_member)
+        link[PHI_UP, e] = power_w(p, user, i, gain) * gain / (p.noise_d2d_w + at_head)
+    link_cost(p, 1.0, link[PHI_DOWN, : len(head)])
+    link_cost(p, 1.0, link[PHI_UP, : len(head)])
+
+
+@loop
+def price_pairs(
+    p: Params,
+    user: np.ndarray,
+    cell: np.ndarray,
+    air: S.Air,
+    member: np.ndarray,
+    head: np.ndarray,
+    link: np.ndarray,
+) -> None:
+    """Fill `link` with the measured costs of these linked pairs. A link uses the PRBs of its head's cell."""
+    _price_ways(p, user, cell, air, member, head, link)
+    for e in range(len(head)):
+        weigh(p, user, member[e], head[e], air.d2d_gain[member[e], head[e]], link, e)
+
+
+@kernel
+def phi_matrix(params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: S.Air) -> np.ndarray:
+    """(N, N): the measured φ from each member to each head; inf where there is no link."""
+    p, n, first = params[0], user.shape[1], int64(0)
+    member, head, link = (
+        np.empty(_BLOCK + n, np.int64),
+        np.empty(_BLOCK + n, np.int64),
+        np.empty((LINK_ROWS, _BLOCK + n)),
+    )
+    phi = np.full((n, n), math.inf)
+    while first < n:
+        first, count = _list_links(p, user, air, first, member, head)
+        price_pairs(p, user, cell, air, member[:count], head[:count], link)
+        for e in range(count):
+            phi[member[e], head[e]] = link[PHI, e]
+    return phi
+
+
+@kernel
+def find_candidates(
+    p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, index: np.ndarray, best: np.ndarray
+) -> None:
+    """Fill `index`, (N, K), with each user's heads from the largest measured gain down, and -1 after the last.
+
+    `best`, (LINK_ROWS, N · K), gets their links. Every link is tried, since the nearest phone need not be the best.
+    """
+    (n, n_candidates), first = index.shape, int64(0)
+    member, head, link = (
+        np.empty(_BLOCK + n, np.int64),
+        np.empty(_BLOCK + n, np.int64),
+        np.empty((LINK_ROWS, _BLOCK + n)),
+    )
+    keys = np.empty(n_candidates)
+    index[:] = -1
+    while first < n:
+        first, count = _list_links(p, user, air, first, member, head)
+        _price_ways(p, user, cell, air, member[:count], head[:count], link)
+        e = 0
+        while e < count:
+            i, start = member[e], e
+            offered = user[R.RATE_DL, i] + user[R.RATE_UL, i]
+            down = user[R.RATE_DL, i] / offered if offered > 0 else 1.0
+            keys[:] = math.inf
+            while e < count and member[e] == i:
+                j = head[e]
+                cost = down * (link[PHI_DOWN, e] + user[R.PHI_DL, j]) + (1 - down) * (
+                    link[PHI_UP, e] + user[R.PHI_UL, j]
+                )
+                key = from_bits(bits_of(cost) & ~_INDEX | e - start)
+                for k in range(n_candidates):
+                    keys[k], key = smaller(keys[k], key), larger(keys[k], key)
+                e += 1
+            for k in range(smaller(n_candidates, e - start)):
+                chosen, slot = start + (bits_of(keys[k]) & _INDEX), i * n_candidates + k
+                j = index[i, k] = head[chosen]
+                best[PHI_DOWN, slot], best[PHI_UP, slot] = link[PHI_DOWN, chosen], link[PHI_UP, chosen]
+                weigh(p, user, i, j, air.d2d_gain[i, j], best, slot)

@@ -1,0 +1,81 @@
+"""From distance to channel gain to PRBs per bit/s. Each function converts a whole array in place."""
+
+import math
+from typing import TypeVar
+
+import numpy as np
+
+from d2d_gym.jit import formula, hot, int64, loop
+from d2d_gym.network import rows as R
+from d2d_gym.network.params import CQI_EFFICIENCY, CQI_SINR, TABLE_SIZE, TABLE_STEPS_PER_OCTAVE, Params
+from d2d_gym.network.radio.math64 import exp2, log2
+
+N = TypeVar("N", int, float)
+
+
+@formula
+def larger(a: N, b: N) -> N:
+    """max(a, b) as one machine instruction; b if a is NaN."""
+    return a if a > b else b
+
+
+@formula
+def smaller(a: N, b: N) -> N:
+    """min(a, b) as one machine instruction; b if a is NaN."""
+    return a if a < b else b
+
+
+@formula
+def distance_m2(user: np.ndarray, i: int, j: int) -> float:
+    """The squared distance between two users; NaN if one is absent."""
+    return (user[R.X, i] - user[R.X, j]) ** 2 + (user[R.Y, i] - user[R.Y, j]) ** 2
+
+
+@loop
+@hot
+def channel_gain(p: Params, tables: np.ndarray, link: int, values: np.ndarray) -> None:
+    """Squared distances become channel gains h (the paper's table of path losses)."""
+    floor_m2, at_1m, exponent = p.floor_m2[link], p.gain_at_1m[link], p.gain_exponent[link]
+    if p.tabulated[link]:
+        for i in range(len(values)):
+            place = smaller(
+                log2(larger(values[i] / floor_m2, 1.0)) * TABLE_STEPS_PER_OCTAVE, TABLE_SIZE - 1.5
+            )
+            below = tables[link, int64(place)]
+            values[i] = exp2(below + (place - int64(place)) * (tables[link, int64(place) + 1] - below))
+    elif exponent == -2:  # 40 dB a decade needs no logarithm
+        for i in range(len(values)):
+            values[i] = at_1m / larger(values[i], floor_m2) ** 2
+    else:
+        for i in range(len(values)):
+            values[i] = exponent * log2(larger(values[i], floor_m2))
+        for i in range(len(values)):
+            values[i] = at_1m * exp2(values[i])
+
+
+@loop
+@hot
+def link_cost(p: Params, scale: float, values: np.ndarray) -> None:
+    """SINRs (`scale` times the values) become φ = T^s / η, eq. (1). Outage is priced as at its threshold."""
+    outage, cap, shannon_hz = p.sinr_outage, p.sinr_cap, p.shannon_hz
+    if p.cqi:
+        for i in range(len(values)):
+            sinr, level = larger(scale * values[i], outage), 0
+            for k in range(1, len(CQI_SINR)):
+                level += sinr >= CQI_SINR[k]
+            values[i] = 1 / (p.cqi_hz * CQI_EFFICIENCY[level])
+    else:
+        for i in range(len(values)):
+            values[i] = 1 / (shannon_hz * log2(1 + smaller(larger(scale * values[i], outage), cap)))
+
+
+@loop
+def d2d_cost(p: Params, tables: np.ndarray, distances_m2: np.ndarray, phi: np.ndarray) -> None:
+    """φ of a D2D link at each squared distance, the same both ways; inf out of range."""
+    for i in range(len(phi)):
+        phi[i] = distances_m2[i]
+    channel_gain(p, tables, int64(R.D2D), phi)
+    link_cost(p, p.d2d_w / p.noise_d2d_w, phi)
+    range_m2 = p.d2d_range_m2
+    for i in range(len(phi)):
+        phi[i] = phi[i] if distances_m2[i] <= range_m2 else math.inf

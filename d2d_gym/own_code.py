@@ -1,0 +1,58 @@
+"""A user's own Python code: importing it by name, and telling it from installed code."""
+
+import functools
+import importlib
+import pkgutil
+import re
+import site
+import sys
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+from d2d_gym.errors import InputError, suggest
+
+IMPORT_SPEC = re.compile(r"(.+\.py|[\w.]+):([\w.]+)(?::(.*))?")  # a module or a file, a name in it, options
+
+
+def import_object(module: str, name: str) -> Any:
+    """An attribute of a module in the working directory or installed, or of a Python file."""
+    folder = Path.cwd()
+    if module.endswith(".py"):
+        file = Path(module).expanduser().resolve()
+        if not file.is_file():
+            raise InputError(f"there is no file {module}")
+        folder, module = file.parent, file.stem
+    else:
+        file = None
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))  # it stays, because workers import the module by name
+    importlib.invalidate_caches()
+    try:
+        loaded = importlib.import_module(module)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"cannot import {module!r}: {type(error).__name__}: {error}") from error
+    if file and Path(getattr(loaded, "__file__", None) or "").resolve() != file:
+        raise InputError(f"{file} has the name of another module: rename it")
+    try:
+        return pkgutil.resolve_name(f"{module}:{name}")
+    except (AttributeError, ValueError):
+        public = [key for key, value in vars(loaded).items() if callable(value) and not key.startswith("_")]
+        raise InputError(f"module {module!r} has no {name!r}: {suggest(name, public)}") from None
+
+
+@functools.cache
+def _installed() -> tuple[Path, ...]:
+    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    return tuple(Path(folder).resolve() for folder in folders)
+
+
+def is_own_code(module_name: str | None) -> bool:
+    """Whether a module is the user's, rather than part of Python, of an installed package or of this one."""
+    package = (module_name or "__main__").partition(".")[0]
+    if package == "__main__":  # even where an installed tool, such as a profiler, runs the script
+        return True
+    if package == "d2d_gym" or package in sys.builtin_module_names:
+        return False
+    file = getattr(sys.modules.get(module_name or ""), "__file__", None)
+    return not file or not any(Path(file).resolve().is_relative_to(folder) for folder in _installed())
