@@ -27,13 +27,14 @@ SHIPPED = Path(__file__).with_name("weights")
 BEST, LAST, UNTRAINED = "best.safetensors", "last.safetensors", "untrained.safetensors"
 Tensors = dict[str, np.ndarray]
 
-# The shipped agents: "ppo" names the first file in SHIPPED whose test the scenario passes, or else the default.
+# The shipped agents: "pretrained" names the first file in SHIPPED whose test the scenario passes, or else the default.
 # A file may hold any algorithm's agent.
 _SHIPPED_FOR: dict[str, Callable[[Scenario], bool]] = {
     "capacity.safetensors": lambda scenario: scenario.throughput_weight > 0 and scenario.energy_weight == 0,
     "urban.safetensors": lambda scenario: scenario.observation == "extended",
 }
 _SHIPPED_DEFAULT = "cluster.safetensors"
+PRETRAINED = ("pretrained", "ppo")  # the names of the shipped agent; the second is its older one
 _TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "I64": "<i8"}  # I64 is for counters
 
 
@@ -141,7 +142,7 @@ def agent_from(path: Path, tensors: Tensors, facts: dict[str, Any], scenario: Sc
 
 
 def _checkpoint_path(source: str | os.PathLike, scenario: Scenario | None) -> Path:
-    if source == "ppo":
+    if source in PRETRAINED:
         fitting = (name for name, fits in _SHIPPED_FOR.items() if scenario is not None and fits(scenario))
         return SHIPPED / next(fitting, _SHIPPED_DEFAULT)
     path = Path(source).expanduser()
@@ -152,16 +153,16 @@ def _checkpoint_path(source: str | os.PathLike, scenario: Scenario | None) -> Pa
             raise InputError(f"{path} holds a run for each training seed: name one, such as {runs[0].parent}")
         raise InputError(f"{path} is not a folder that d2d-gym train wrote: it has no {BEST}")
     if not path.is_file():
-        raise InputError(f"no agent at {path}: give 'ppo', a run folder or a .safetensors file")
+        raise InputError(f"no agent at {path}: give 'pretrained', a run folder or a .safetensors file")
     return path
 
 
-def load_agent(source: str | os.PathLike = "ppo", scenario: Scenario | None = None) -> Any:
+def load_agent(source: str | os.PathLike = "pretrained", scenario: Scenario | None = None) -> Any:
     """Load a trained agent. No code in the file is run.
 
     Args:
-        source: `"ppo"` for the shipped agent, a run's folder for its best agent, or a `.safetensors` file.
-        scenario: The task that it will play. `"ppo"` is the capacity agent if this rewards throughput and does
+        source: `"pretrained"` for the shipped agent, a run's folder for its best agent, or a `.safetensors` file.
+        scenario: The task that it will play. The shipped agent is the capacity agent if this rewards throughput and does
             not charge for energy, or else the urban agent if it has the extended observation. It keeps to this
             scenario's `energy_budget`. An own agent stays as trained.
 
@@ -175,9 +176,13 @@ def load_agent(source: str | os.PathLike = "ppo", scenario: Scenario | None = No
     """
     path = _checkpoint_path(source, scenario)
     agent = agent_from(path, *read_checkpoint(path), scenario)
-    if source == "ppo" and scenario and isinstance(agent, PairAgent):
+    if source in PRETRAINED and scenario and isinstance(agent, PairAgent):
         return PairAgent(agent.config.following(scenario), agent.weights)
-    return _following(agent, scenario) if source == "ppo" and scenario and isinstance(agent, Agent) else agent
+    return (
+        _following(agent, scenario)
+        if source in PRETRAINED and scenario and isinstance(agent, Agent)
+        else agent
+    )
 
 
 def _following(agent: Agent, scenario: Scenario) -> Agent:
