@@ -4,6 +4,7 @@ import errno
 import importlib.util
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
@@ -13,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 from d2d_gym.env import observe
 from d2d_gym.env.transition import advance
-from d2d_gym.jit import cache, formula, kernel, loop, single
+from d2d_gym.jit import atomic_increment, cache, formula, kernel, loop, single, trailing_zeros
 from d2d_gym.network import params, rows
 from d2d_gym.scenario import Scenario
 
@@ -159,3 +160,25 @@ def test_a_misspelt_parameter_fails():
     values["idel_w"] = values.pop("idle_w")
     with pytest.raises(KeyError, match="idel_w"):
         params.pack(values)
+
+
+@loop
+def take_numbers(counter, taken):
+    for k in range(len(taken)):
+        taken[k] = atomic_increment(counter)
+
+
+@pytest.mark.parametrize("take", [take_numbers, take_numbers.py_func], ids=["compiled", "python"])
+def test_threads_never_get_the_same_number(take):
+    counter, taken = np.array([5, -1]), np.empty((4, 20_000), np.int64)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(take, [counter] * 4, taken))
+    assert_array_equal(np.sort(taken, None), np.arange(5, 80_005))
+    assert counter.tolist() == [80_005, -1]
+
+
+@pytest.mark.parametrize("kind", [np.int64, np.uint64])
+def test_trailing_zeros(kind):
+    compiled = loop(lambda word: trailing_zeros(word))
+    words = (np.uint64(0b1011) << np.arange(64, dtype=np.uint64)).view(kind)
+    assert [compiled(word) for word in words] == [trailing_zeros(word) for word in words] == list(range(64))

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from numba.cpython.unsafe import numbers
 
 from d2d_gym.jit.dispatch import Entry
+from d2d_gym.jit.primitives import atomic_increment as atomic_increment
+from d2d_gym.jit.primitives import trailing_zeros as trailing_zeros
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,7 +18,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 int64: Any = np.int64
 float32: Any = np.float32
 boolean: Any = np.bool_
-trailing_zeros: Any = numbers.trailing_zeros  # of an integer's bits
 
 
 def _compile(function: F, **options: Any) -> F:
