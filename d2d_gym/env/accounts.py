@@ -1,4 +1,4 @@
-"""What an action does to one world, from the requests to the reward and the state that it leaves."""
+"""What an action does to one network, from the requests to the reward and the state that it leaves."""
 
 import numpy as np
 
@@ -27,11 +27,9 @@ def note_loads(cell: np.ndarray, load: np.ndarray) -> None:
     """Keep these loads, and those without clusters, as the last step's."""
     for k in range(cell.shape[1]):
         for band in range(2):
-            cell[R.LAST_DL + band, k], cell[R.LAST_DIRECT_DL + band, k] = (
-                load[band, k],
-                cell[R.DIRECT_DL + band, k],
-            )
-        cell[R.LAST_SIGNALLING, k] = 0.0
+            cell[R.LAST_DL + band, k] = load[band, k]
+            cell[R.LAST_DIRECT_DL + band, k] = cell[R.DIRECT_DL + band, k]
+        cell[R.LAST_COVERED_DL, k], cell[R.LAST_SIGNALLING, k] = load[R.LOAD_COVERED_DL, k], 0.0
 
 
 @loop
@@ -58,7 +56,7 @@ def _close(
         totals[O.REWARD] += totals[term]
     note_loads(cell, load)
     for i in range(len(head)):
-        noted = head[i] + 1 if head[i] != i else 0
+        noted = head[i] + 1 if head[i] != i else 0  # as the row LAST_HEAD holds it
         if p.setup_prbs > 0 and noted and noted != user[R.LAST_HEAD, i]:
             cell[R.LAST_SIGNALLING, int64(user[R.SERVING, head[i]])] += p.setup_prbs
         user[R.LAST_HEAD, i], user[R.ROLE, i], user[R.POTENTIAL, i] = noted, role[i], potential[i]
@@ -87,7 +85,7 @@ def _apply(
 def apply(
     p: Params, tables: np.ndarray, t: int, user: np.ndarray, cell: np.ndarray, out: O.Outcome, b: int
 ) -> None:
-    """Play world b's step t on the requests in `out.head`, where distance alone prices a link."""
+    """Play network b's step t on the requests in `out.head`, where a link's cost follows from its length alone."""
     _apply(p, tables, t, user, cell, np.empty((4, user.shape[1])), out, b)
 
 
@@ -95,7 +93,7 @@ def apply(
 def apply_coupled(
     p: Params, t: int, user: np.ndarray, cell: np.ndarray, air: Air, out: O.Outcome, b: int
 ) -> None:
-    """The same where a scenario `needs_gains`."""
+    """`apply` for a scenario that `needs_gains`."""
     head, counts, totals, each, load = out.head[b], out.counts[b], out.totals[b], out.per_user[b], out.load[b]
     work, link = np.empty((3, len(head))), np.empty((coupled.LINK_ROWS, len(head)))
     counts[O.REJECTED] = O.form_linked(p, user, air, head)
@@ -109,13 +107,5 @@ def apply_coupled(
     if p.by_load:  # a member's share rests on what its own cellular links would now cost
         measured.measure(p, user, cell, air)
     _close(p, t, user, cell, link[sidelink.PHI], work, out, b)
-    if p.by_load and not _all_direct(head):
+    if p.by_load and counts[O.MEMBERS]:
         reward.credit_side_effects(p, user, cell, air, head, link, totals, each)
-
-
-@loop
-def _all_direct(head: np.ndarray) -> bool:
-    members = 0
-    for i in range(len(head)):
-        members += head[i] != i
-    return members == 0

@@ -61,6 +61,7 @@ _ALL = {key: FEATURES[key] | EXTENDED_FEATURES[key] for key in FEATURES}
 
 
 def _row(name: str, scales: Scales) -> Any:
+    """A named tuple with a field for each column."""
     return namedtuple(name, scales)
 
 

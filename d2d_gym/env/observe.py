@@ -17,13 +17,9 @@ from d2d_gym.network.radio.link_budget import distance_m2
 _RUN = 16  # rows that are scaled in one vectorised loop
 _USER, _CANDIDATE, _CELL = (
     (np.tile(C.divisors(basic), _RUN), np.tile(C.divisors(basic | C.EXTENDED_FEATURES[key]), _RUN))
-    for key, basic in ((key, C.FEATURES[key]) for key in ("users", "candidates", "cells"))
+    for key, basic in C.FEATURES.items()
 )
-_USER_WIDTH, _CANDIDATE_WIDTH, _CELL_WIDTH = (
-    len(C.USER_FEATURES),
-    len(C.CANDIDATE_FEATURES),
-    len(C.CELL_FEATURES),
-)
+_USER_WIDTH, _CANDIDATE_WIDTH, _CELL_WIDTH = map(len, C.FEATURES.values())  # of the basic columns
 
 
 class Seen(NamedTuple):
@@ -33,7 +29,7 @@ class Seen(NamedTuple):
     candidates: np.ndarray  # (B, N, K, columns)
     cells: np.ndarray  # (B, C, columns)
     time: np.ndarray  # (B, 2)
-    action_mask: np.ndarray  # (B, N, choices); (B, N, 0) if nobody wants it
+    action_mask: np.ndarray  # (B, N, choices); (B, N, 0) under masks=False
 
 
 @formula
@@ -170,7 +166,7 @@ def observe_mask(
 
 @loop
 def observe_linked(p: Params, user: np.ndarray, air: S.Air, out: np.ndarray) -> None:
-    """The mask of assignments where gains decide which links exist."""
+    """The mask of the assignment mode, in a scenario that `needs_gains`."""
     for i in range(len(out) if out.size else 0):
         for j in range(len(out)):
             out[i, j] = sidelink.linked(p, user, air, i, j)
@@ -221,7 +217,10 @@ def observe_extended(
     users: np.ndarray,
     cells: np.ndarray,
 ) -> None:
-    """Fill the extended columns of the users and the cells, if the arrays have them. It comes before the basic ones."""
+    """Fill the extended columns of the users and the cells, if the arrays have them.
+
+    Call it before `observe_users` and `observe_cells`, which scale every column.
+    """
     if users.shape[1] == _USER_WIDTH:
         return
     for i in range(user.shape[1]):

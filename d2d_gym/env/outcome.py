@@ -50,7 +50,7 @@ _PER_USER_ROWS = tuple(enumerate(PER_USER))
 
 
 class Outcome(NamedTuple):
-    """What a step did in each world."""
+    """What a step did in each network."""
 
     head: np.ndarray  # (B, N)
     counts: np.ndarray  # (B, COUNTS)
@@ -59,17 +59,14 @@ class Outcome(NamedTuple):
     load: np.ndarray  # (B, LOAD_ROWS, C)
 
     def info(self, b: int) -> dict[str, Any]:
-        """The `info` of one world."""
+        """The `info` of one network."""
         each, load = self.per_user[b], self.load[b]
         info: dict[str, Any] = dict(zip(TOTALS, self.totals[b].tolist()))  # noqa: B905 (all but the reward)
         info.update(zip(COUNTS, self.counts[b].tolist()))  # noqa: B905 (`strict` takes time)
         for row, name in _PER_USER_ROWS:
             info[name] = each[row]
-        info["head"], info["cell_prb_dl"], info["cell_prb_ul"] = (
-            self.head[b],
-            load[R.LOAD_DL],
-            load[R.LOAD_UL],
-        )
+        info["head"] = self.head[b]
+        info["cell_prb_dl"], info["cell_prb_ul"] = load[R.LOAD_DL], load[R.LOAD_UL]
         return info
 
     def infos(self) -> dict[str, Any]:
@@ -121,7 +118,7 @@ def form_clusters(
 
 @loop
 def form_linked(p: Params, user: np.ndarray, air: Air, head: np.ndarray) -> int:
-    """The same where gains decide which links exist."""
+    """`form_clusters` for a scenario that `needs_gains`. It leaves φ to the fixed point."""
     rejected = 0
     for i in range(len(head)):
         if head[i] != i and not (head[i] >= 0 and sidelink.linked(p, user, air, i, head[i])):

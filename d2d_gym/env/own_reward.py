@@ -9,7 +9,7 @@ from d2d_gym.scenario import Reward
 
 
 def apply_own_reward(reward: Reward, snapshot: Snapshot, outcome: O.Outcome, b: int) -> None:
-    """Replace world b's reward and its shares. `snapshot` is the state that was acted on."""
+    """Replace network b's reward and its shares. `snapshot` is the state that was acted on."""
     given, n = reward(snapshot, outcome.info(b)), snapshot.n_users
     shares = np.asarray(given)
     if shares.dtype.kind not in "biuf" or shares.shape not in ((), (n,)) or not np.isfinite(shares).all():

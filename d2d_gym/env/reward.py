@@ -48,7 +48,10 @@ def credit_side_effects(
     totals: np.ndarray,
     each: np.ndarray,
 ) -> None:
-    """Under load coupling, give each member what it does to other cells, to first order; all split the rest."""
+    """Under load coupling, add each link's estimated effect on other cells to its member's share.
+
+    What the estimates leave unexplained is split equally among the present users.
+    """
     if totals[O.PRB_DIRECT] == 0:
         return
     per_prb, rest, present = p.saving_weight / totals[O.PRB_DIRECT], totals[O.REWARD_SAVING], 0.0
@@ -70,7 +73,7 @@ def credit_side_effects(
 def reward_energy(
     p: Params, t: int, user: np.ndarray, totals: np.ndarray, each: np.ndarray, potential: np.ndarray
 ) -> None:
-    """Charge Φ_t − Φ_{t−1}, each user its own part, once step t's energy is booked. `potential` gets those of Φ_t.
+    """Charge Φ_t − Φ_{t−1}, each user its own part, once step t's energy is booked. `potential` gets Φ_t's parts.
 
     Φ_t = t · cost, and the cost is the mean of max(0, w_i − budget) over the users who have been present so far.
     """
@@ -99,7 +102,10 @@ def reward_throughput(
     totals: np.ndarray,
     each: np.ndarray,
 ) -> None:
-    """The downlink throughput gain. A member gets what would be lost without it; all split the rest."""
+    """The downlink throughput gain. A member's share is what would be lost without its link.
+
+    What that leaves unexplained is split equally among the present users.
+    """
     if p.throughput_weight == 0 or totals[O.DIRECT_THROUGHPUT] == 0:
         return
     per_bps = p.throughput_weight / totals[O.DIRECT_THROUGHPUT]

@@ -1,4 +1,4 @@
-"""`Simulator`: the batch of worlds behind every environment. A single environment is a batch of one."""
+"""`Simulator`: the batch of networks behind every environment. A single environment is a batch of one."""
 
 import copy
 import warnings
@@ -23,10 +23,12 @@ from d2d_gym.network import doubts
 from d2d_gym.network import rows as R
 from d2d_gym.network.snapshot import Snapshot, last_heads
 from d2d_gym.network.worlds import Worlds
+from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import Scenario
 
-_USERS_PER_THREAD = 400  # with fewer in its run, a thread costs more to wake than it saves
-_EPISODES_DOUBTED = 3  # the first worlds of a simulator are searched for what `doubts.py` warns of
+_USERS_PER_THREAD = 400  # waking a thread for fewer users takes longer than their work
+_EPISODES_DOUBTED = 3  # only the first three episodes are checked for doubtful settings
+_LAST_LOAD = [R.LAST_DL, R.LAST_UL, R.LAST_COVERED_DL]
 
 
 def check_seed(seed: Any) -> int:
@@ -42,8 +44,8 @@ def next_seed(previous: int) -> int:
     return limits.FIRST_TRAINING_SEED + (mixed ^ (mixed >> 29)) % (2**53 - limits.FIRST_TRAINING_SEED)
 
 
-class Simulator:
-    """`size` worlds that step together. Every array it returns is new, so callers may keep or change them.
+class Simulator(Versioned):
+    """`size` networks that step together. Every array it returns is new, so callers may keep or change them.
 
     With `masks=False` the observation has no "action_mask", which in the assignment mode grows with N².
     """
@@ -78,16 +80,26 @@ class Simulator:
         self._layout = [((size, *parts[key].shape), parts[key].dtype) for key in Seen._fields]
         self._all_act, self._no_action = np.full(size, ACT), np.zeros((size, n), np.int64)
         self._rewards = [scenario.reward] * size
-        self._running = False  # every world has started
+        self._running = False  # every network has started
         self._doubts_left = _EPISODES_DOUBTED
         self._mask = np.empty(0, np.int8)
         self._kernel: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_kernel": None}
+        return super().__getstate__() | {"_kernel": None}
+
+    def _upgrade(self) -> None:
+        old, w = vars(self), self.worlds
+        if "last_head" in old:  # 0.1.0 kept the last step beside the networks' state
+            head = old.pop("last_head")
+            w.user[:, R.LAST_HEAD] = np.where(head == np.arange(head.shape[1]), 0, head + 1)
+            w.cell[:, _LAST_LOAD] = old.pop("last_load")
+            w.cell[:, [R.LAST_DIRECT_DL, R.LAST_DIRECT_UL]] = w.cell[:, [R.DIRECT_DL, R.DIRECT_UL]]
+        new = Simulator(self.scenario, self.size, self.action_mode, self.n_threads, old.get("masks", True))
+        self.__dict__ = vars(new) | old | {"_layout": new._layout}
 
     def reset(self, seeds: dict[int, int | None], scenario: Scenario | None = None) -> Observation:
-        """Begin an episode in each world named, and observe all of them. A seed may be None.
+        """Begin an episode in each network named, and observe all of them. A seed may be None.
 
         A `scenario` replaces the simulator's from these episodes on; if it is refused, nothing changes.
         """
@@ -125,7 +137,7 @@ class Simulator:
         return observation
 
     def step(self, actions: Any, restart: np.ndarray | None = None) -> tuple[Observation, Outcome]:
-        """Apply a batch of actions. The worlds marked in `restart` ignore theirs and begin their next episode."""
+        """Apply a batch of actions. The networks marked in `restart` ignore theirs and begin their next episode."""
         self._need_reset()
         w, todo = self.worlds, self._all_act
         if self.action_mode == "scores":
@@ -151,7 +163,7 @@ class Simulator:
         return observation, outcome
 
     def snapshot(self, b: int = 0) -> Snapshot:
-        """The state of world b."""
+        """The state of network b."""
         self._need_reset()
         return self.worlds.snapshot(b)
 
@@ -164,20 +176,20 @@ class Simulator:
 
     @property
     def last_head(self) -> np.ndarray:
-        """(B, N): the assignment as applied in each world's last step."""
+        """(B, N): the assignment as applied in each network's last step."""
         return last_heads(self.worlds.user)
 
     @property
     def last_load(self) -> np.ndarray:
-        """(B, 2, C): the downlink and uplink PRBs that the cells needed in that step."""
-        return self.worlds.cell[:, R.LAST_DL : R.LAST_UL + 1].copy()
+        """(B, 3, C): each cell's downlink and uplink PRBs in that step, and its downlink bit/s outside outage."""
+        return self.worlds.cell[:, _LAST_LOAD]
 
     def _need_reset(self) -> None:
         if not self._running:
             raise ResetNeeded("call reset() first")
 
     def _begin(self, seeds: dict[int, int | None], todo: np.ndarray) -> None:
-        """Draw worlds. A seed of None continues from the world's last seed, or starts at random."""
+        """Draw networks. A seed of None continues from the network's last seed, or starts at random."""
         for b, seed in seeds.items():
             if seed is None:
                 fresh = not self.started[b]

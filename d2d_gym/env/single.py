@@ -110,7 +110,7 @@ class D2DClusterEnv(gym.Env[Observation, np.ndarray]):
         return self.simulator.worlds.seeds.item()
 
     def snapshot(self) -> Snapshot:
-        """The read-only state on which the next action will be priced."""
+        """The read-only state that the next action will meet."""
         return self.simulator.snapshot()
 
     def action_masks(self) -> np.ndarray:

@@ -1,7 +1,8 @@
-"""The compiled step and reset of the worlds in a batch.
+"""The compiled step and reset of the networks in a batch.
 
-`advance` serves scenarios in which distance alone prices a link, and `advance_coupled` those that need every gain.
-They share the state, the accounts and the observation, and stand apart so that a program compiles only what it uses.
+`advance` serves scenarios in which a link's cost follows from its length, and `advance_coupled` those that
+need the gain of every link. They share the state, the accounts and the observation, and are separate so that a program
+compiles only the one it uses.
 """
 
 import numpy as np
@@ -19,12 +20,12 @@ from d2d_gym.network.params import Model, Params
 from d2d_gym.network.radio import d2d_channel
 from d2d_gym.network.state import Air, State, Surroundings, air_of, surroundings_of
 
-# What to do with each world.
-ACT, BEGIN, LOOK = range(3)  # apply an action; set up step 0 of a freshly drawn world; only observe
+# What to do with each network.
+ACT, BEGIN, LOOK = range(3)  # apply an action; set up step 0 of a freshly drawn network; only observe
 
 
 @kernel
-def _price_direct(p: Params, user: np.ndarray, cell: np.ndarray) -> None:
+def _without_clusters(p: Params, user: np.ndarray, cell: np.ndarray) -> None:
     """Powers and loads without clustering."""
     head, phi = np.empty(user.shape[1], np.int64), np.empty(user.shape[1])
     for i in range(len(head)):
@@ -63,7 +64,7 @@ def advance(
     seen: Seen,
     field: np.ndarray | None,
 ) -> None:
-    """Advance each world that `thread` claims. `field` is the shadowing, or None."""
+    """Advance each network that `thread` claims. `field` is the shadowing, or None."""
     p, tables = model.params[0], model.tables
     while True:
         b = claim(thread, runs)
@@ -78,7 +79,7 @@ def advance(
             links.move(p, state.paths[b], state.clock[b], user)
             traffic.offer(state.offered[b], state.clock[b], user)
             links.connect(p, tables, state.sites[b], cell.shape[1], None if field is None else field[b], user)
-            _price_direct(p, user, cell)
+            _without_clusters(p, user, cell)
         if todo[b] == BEGIN:
             accounts.note_loads(cell, cell[R.DIRECT_DL :])
         _offer_candidates(p, tables, user, candidates, seen.candidates[b])
@@ -102,13 +103,10 @@ def advance_coupled(
     surroundings: Surroundings,
     airs: Air,
 ) -> None:
-    """The same where a scenario `needs_gains`."""
+    """`advance` for a scenario that `needs_gains`."""
     p, tables, (_, n, n_candidates) = model.params[0], model.tables, state.candidates.shape
-    everyone, link, best = (
-        np.arange(n),
-        np.empty((coupled.LINK_ROWS, n)),
-        np.empty((sidelink.LINK_ROWS, n * n_candidates)),
-    )
+    all_direct, link = np.arange(n), np.empty((coupled.LINK_ROWS, n))
+    best = np.empty((sidelink.LINK_ROWS, n * n_candidates))
     while True:
         b = claim(thread, runs)
         if b < 0:
@@ -126,9 +124,9 @@ def advance_coupled(
             coupled.attach(p, tables, state.sites[b], cell.shape[1], field[b], around, user, air.site_gain)
             d2d_channel.d2d_gains(p, tables, around, user, air.d2d_gain)
             cell[R.DIRECT_ERROR, 0] = coupled.price_clusters(
-                p, user, cell, air, everyone, link, todo[b] == BEGIN
+                p, user, cell, air, all_direct, link, todo[b] == BEGIN
             )
-            _price_direct(p, user, cell)
+            _without_clusters(p, user, cell)
             if p.by_load:
                 measured.measure(p, user, cell, air)
             links.note_trend(user)

@@ -45,6 +45,7 @@ class D2DVectorEnv(VectorEnv):
         "render_fps": 10,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    max_episode_steps: int | None = None
 
     def __init__(
         self,
@@ -62,9 +63,7 @@ class D2DVectorEnv(VectorEnv):
             check_choice("render_mode of a batch", render_mode, tuple(self.metadata["render_modes"]))
         if not isinstance(autoreset_mode, AutoresetMode):
             check_choice("autoreset_mode", autoreset_mode, tuple(mode.value for mode in AutoresetMode))
-        if max_episode_steps in (None, -1):  # -1 is Gymnasium's word for no limit
-            self.max_episode_steps = None
-        else:
+        if max_episode_steps not in (None, -1):  # -1 is Gymnasium's word for no limit
             self.max_episode_steps = check_number("max_episode_steps", max_episode_steps, 1, whole=True)
         self.scenario = resolve_scenario(preset, scenario, **changes)
         self.simulator = Simulator(self.scenario, num_envs, action_mode, n_threads)
@@ -138,14 +137,12 @@ class D2DVectorEnv(VectorEnv):
             final_obs = np.full(self.num_envs, None, object)
             for b in np.flatnonzero(done):
                 final_obs[b] = {key: value[b] for key, value in observation.items()}
-            final = {
-                "final_obs": final_obs,
-                "final_info": self._with_masks(outcome.infos(), done, done),
-            }
+            final_info = self._with_masks(outcome.infos(), done, done)
             observation = self.simulator.reset(dict.fromkeys(np.flatnonzero(done).tolist()))
             infos = {} if done.all() else outcome.infos()
             infos = self._with_masks(infos, ~done, everyone)
-            infos.update(final, _final_obs=done.copy(), _final_info=done.copy())
+            infos.update(final_obs=final_obs, final_info=final_info)
+            infos.update(_final_obs=done.copy(), _final_info=done.copy())
         return observation, outcome.totals[:, O.REWARD].copy(), terminated, truncated, infos
 
     def _ended(self) -> np.ndarray:

@@ -30,7 +30,7 @@ def idle_settings(s: Scenario) -> list[str]:
 
 
 def stranded_users(worlds: Worlds, b: int) -> list[str]:
-    """A message if users of world b would rather attach to a site that only interferes.
+    """A message if users of network b would rather attach to a site that only interferes.
 
     On the grid only macros count: that a neighbour's small cell reaches over the edge is part of the paper's setting.
     """

@@ -15,11 +15,8 @@ RECTANGLE, DISC, HEXAGON, SEVEN_HEXAGONS, NINETEEN_HEXAGONS = 0.0, 1.0, 2.0, 3.0
 _SIN_60 = math.sqrt(3) / 2
 _RING = np.array([(math.cos(k * math.pi / 3), math.sin(k * math.pi / 3)) for k in range(6)])
 MACROS = np.vstack([(0.0, 0.0), _RING, 2 * _RING, _RING + np.roll(_RING, 1, axis=0)])  # in site distances
-SECTOR_AZIMUTHS_DEG = (
-    60.0,
-    300.0,
-    180.0,
-)  # from north; TR 38.901, 7.8, has them as 30°, 150° and 270° from east
+# Clockwise from north. TR 38.901, 7.8, gives them as 30°, 150° and 270° from east.
+SECTOR_AZIMUTHS_DEG = (60.0, 300.0, 180.0)
 HEIGHTS_M = {"uma": 25.0, "umi": 10.0}  # TR 38.901, table 7.2-1
 MAST, HEIGHT, AZIMUTH = range(3)  # columns of `antennas`
 _TRIES = 10_000
@@ -37,7 +34,7 @@ def user_regions(scenario: Scenario) -> np.ndarray:
 
 
 def fixed_sites(scenario: Scenario) -> np.ndarray:
-    """(sites, 3): x, y and tier, serving sites first. Drawn small cells stand at their macro for now."""
+    """(sites, 3): x, y and tier, serving sites first. Small cells stand at their macro until they are dropped."""
     if scenario.sites:
         return np.array(
             [(s.x_m, s.y_m, MACRO if s.kind == "macro" else SMALL) for s in _serving_first(scenario)]

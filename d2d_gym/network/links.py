@@ -49,12 +49,12 @@ def hear(gain: np.ndarray, site: int, tier: int, serves: bool, heard: np.ndarray
 def connect(
     p: Params, tables: np.ndarray, sites: np.ndarray, n_cells: int, field: np.ndarray | None, user: np.ndarray
 ) -> None:
-    """Associate each user and price its links, by distance. Every other site of the tier interferes at full power.
+    """Associate each user and set its links' φ, by distance. Every other site of the tier interferes at full power.
 
-    Without shadowing, a `field` of None spares compiling it.
+    `field` is the shadowing. If it is None, the code for shadowing is not compiled.
     """
     n = user.shape[1]
-    work = np.empty((HEARD_ROWS + 4, -(-n // 16) * 16))  # padded so that the loops need no scalar tail
+    work = np.empty((HEARD_ROWS + 4, -(-n // 16) * 16))  # padded to whole vector registers
     x, y, gain, spare, heard = work[0], work[1], work[2], work[3], work[4:]
     if field is not None:
         waves = shadowing.waves_at(field, user)
@@ -114,7 +114,7 @@ def price_links(p: Params, user: np.ndarray) -> None:
 
 @loop
 def remember_phi(user: np.ndarray) -> None:
-    """Keep the downlink's φ in the row of its trend, until `note_trend`."""
+    """Park the downlink's φ in the row PHI_DL_TREND, where `note_trend` compares it with the new one."""
     for i in range(user.shape[1]):
         user[R.PHI_DL_TREND, i] = user[R.PHI_DL, i] * user[R.COVERED_DL, i]
 

@@ -133,7 +133,7 @@ def _part(i: int) -> int:
 def _walk_straight(
     seed: int, homes: np.ndarray, stride_m: float, cramped: np.ndarray, paths: np.ndarray
 ) -> bool:
-    """Move the users who are not `cramped`, and mark those who turn out to be; return whether any is."""
+    """Move the users whose stride fits in their region, and mark the others as `cramped`; return whether any is."""
     found = False
     for i in range(len(homes)):
         if not cramped[i]:

@@ -52,11 +52,11 @@ CQI_SINR = 10 ** (CQI_SINR_DB / 10)
 
 
 class Model(NamedTuple):
-    """What stays the same in every world of a scenario."""
+    """What stays the same in every network of a scenario."""
 
     params: np.ndarray  # (1,) of PARAMS
-    tables: np.ndarray  # (3, TABLE_SIZE) log2 gains of own path-loss functions; (3, 0) if there is none.
-    # In a `listed_model` it is φ of every D2D link instead.
+    # (3, TABLE_SIZE) log2 gains of own path-loss functions, or (3, 0). A `listed_model` keeps every link's φ here.
+    tables: np.ndarray
 
 
 def _linear(db: float) -> float:

@@ -1,7 +1,8 @@
 """Names for the rows of the state arrays.
 
 The state is a few wide arrays because each argument of a compiled call costs time.
-`user[PHI_DL, i]` is φ^d of user i; `cell[PRBS, k]` is the capacity of cell k.
+`user[PHI_DL, i]` is φ^d of user i; `cell[PRBS, k]` is the capacity of cell k. New rows go at the end, so that
+the pickles of earlier releases stay readable.
 """
 
 # user: (USER_ROWS, users)
@@ -32,10 +33,11 @@ DIRECT_COVERED_DL = 4  # downlink bit/s offered over links that are not in outag
 LAST_DL, LAST_UL = 5, 6  # PRBs needed in the last step
 LAST_DIRECT_DL, LAST_DIRECT_UL = 7, 8  # the same without clustering
 LAST_SIGNALLING = 9  # PRBs for the links that were new in the last step
-DIRECT_ERROR = 10  # in cell 0: of the fixed point without clusters
-CELL_ROWS = 11
+DIRECT_ERROR = 10  # in cell 0 only: the error that the fixed point without clusters was left with
+LAST_COVERED_DL = 11  # as DIRECT_COVERED_DL, under the last step's clusters
+CELL_ROWS = 12
 
-# load: (LOAD_ROWS, cells), the same three with clusters
+# load: (LOAD_ROWS, cells), the rows DIRECT_DL, DIRECT_UL and DIRECT_COVERED_DL, with clusters
 LOAD_DL, LOAD_UL, LOAD_COVERED_DL = range(3)
 LOAD_ROWS = 3
 

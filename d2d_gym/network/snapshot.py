@@ -8,9 +8,10 @@ import numpy as np
 from d2d_gym.network import rows as R
 from d2d_gym.network.interference import coupled, sidelink
 from d2d_gym.network.pairs import PairPower, Pairs, d2d_matrix, find_pairs, pair_power
-from d2d_gym.network.params import Model, listed_model
+from d2d_gym.network.params import Model, build_model, listed_model
 from d2d_gym.network.radio.link_budget import channel_gain
-from d2d_gym.network.state import Air
+from d2d_gym.network.state import Air, copy_into
+from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import Scenario
 
 
@@ -29,8 +30,8 @@ def last_heads(user: np.ndarray) -> np.ndarray:
     return np.where(noted > 0, noted - 1, np.arange(user.shape[-1]))
 
 
-class Snapshot:
-    """The read-only state on which the next action will be priced. Later steps do not change it.
+class Snapshot(Versioned):
+    """The read-only state that the next action will meet. Later steps do not change it.
 
     φ is in PRBs per bit/s. Under `interference="load"` SINRs, φ and gains are as measured: the coming step's
     channels under the last step's interference. `model`, `user`, `cell` and `air` are the raw arrays, for compiled
@@ -53,6 +54,15 @@ class Snapshot:
             self.model = model
         self.step = step  # steps already taken
         self.episode_seed = episode_seed
+
+    def _upgrade(self) -> None:
+        user, cell = np.zeros((R.USER_ROWS, self.n_users)), np.zeros((R.CELL_ROWS, self.cell.shape[1]))
+        user[R.GAIN] = np.nan  # unless the pickle has it
+        arrays = copy_into(user, self.user), copy_into(cell, self.cell)
+        air = vars(self).get("air")
+        self.__dict__ = vars(
+            Snapshot(self.scenario, build_model(self.scenario), *arrays, self.step, self.episode_seed, air)
+        )
 
     position_m = _row(slice(R.X, R.Y + 1), "(N, 2); NaN while absent")
     velocity_mps = _row(slice(R.VX, R.VY + 1), "(N, 2), over the last step")

@@ -1,7 +1,8 @@
-"""The state of a batch of worlds, by name.
+"""The state of a batch of networks, by name.
 
-B worlds have N users with K candidates each, and S sites of which the first C serve, over T steps. `rows.py` names
-the rows of `user` and `cell`. W is N rounded up to whole vectors.
+B networks have N users with K candidates each, and S sites of which the first C serve, over T steps. `rows.py` names
+the rows of `user` and `cell`. W is N rounded up to a multiple of LANES, so that loops over the phones fill
+the processor's vector registers.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ LANES = 16  # `float32` values in the widest vector
 
 
 class State(NamedTuple):
-    """What every world has."""
+    """What every network has."""
 
     clock: np.ndarray  # (B,) steps taken
     sites: np.ndarray  # (B, S, 3) x, y, tier
@@ -26,7 +27,10 @@ class State(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """What a seed fixes of the channels, where a scenario `needs_gains`. One world's lacks the first axis."""
+    """The part of the channels that is drawn once for each episode, in a scenario that `needs_gains`.
+
+    `surroundings_of` takes out one network, without the first axis.
+    """
 
     antennas: np.ndarray  # (B, S, 3); see `layout.antennas`
     phone: np.ndarray  # (B, PHONE_ROWS, W) float32
@@ -36,9 +40,9 @@ class Surroundings(NamedTuple):
 
 
 class Air(NamedTuple):
-    """The gains of one step and who was last on the air, where a scenario `needs_gains`. All but `busy` are float32.
+    """The channel gains of this step and the transmissions of the last, in a scenario that `needs_gains`.
 
-    One world's lacks the first axis.
+    All but `busy` are float32. `air_of` takes out one network, without the first axis.
     """
 
     site_gain: np.ndarray  # (B, S, W) linear, antenna included
@@ -46,9 +50,7 @@ class Air(NamedTuple):
     activity: np.ndarray  # (B, ACTIVITY_ROWS, W)
     busy: np.ndarray  # (B, BUSY_ROWS, S)
     heard: np.ndarray  # (B, C, W) watts of interference at each phone, on a link of each cell
-    harm: (
-        np.ndarray
-    )  # (B, C, W) PRBs that other cells need more for each watt from a phone, on a link of each cell
+    harm: np.ndarray  # (B, C, W) extra PRBs in other cells for each watt that a phone sends on such a link
 
 
 # phone
@@ -58,7 +60,7 @@ WALL_DB, D2D_WALL_DB = 3, 4  # loss to the outdoors on cellular and D2D links
 DRAW, DRAW_STEP = 5, 6  # DRAW + mast · DRAW_STEP, modulo 1, is a uniform number for each link
 PHONE_ROWS = 7
 
-# activity: each phone in the last step. A sensitivity is the PRBs needed more for each watt of interference.
+# activity: each phone in the last step. A sensitivity is the extra PRBs that one more watt of interference would cost.
 EMISSION = 0  # watts for each PRB of the uplink band, averaged over the band
 LINK_CELL, LINK_TIER = 1, 2  # of the cell whose PRBs it used
 DL_SENSITIVITY, D2D_SENSITIVITY = 3, 4
@@ -68,14 +70,20 @@ ACTIVITY_ROWS = 5
 DL_SHARE = 0  # of the band that it occupied in the last step
 UL_SENSITIVITY = 1  # in the last step
 UL_NOISE = 2  # watts of noise and interference, as measured
-DL_SPILL = 3  # PRBs that other cells need more for each of its downlink PRBs, as measured
+DL_SPILL = 3  # extra PRBs that other cells need for each of its downlink PRBs, as measured
 TIER = 4
 BUSY_ROWS = 5
 
 
+def copy_into(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """Copy an earlier release's array into today's, which may have more rows, and return today's."""
+    new[tuple(map(slice, old.shape))] = old
+    return new
+
+
 @kernel
 def surroundings_of(batch: Surroundings, b: int) -> Surroundings:
-    """World b's part."""
+    """Network b's part."""
     return Surroundings(
         batch.antennas[b], batch.phone[b], batch.waves[b], batch.amplitudes[b], batch.d2d_waves[b]
     )
@@ -83,7 +91,7 @@ def surroundings_of(batch: Surroundings, b: int) -> Surroundings:
 
 @kernel
 def air_of(batch: Air, b: int) -> Air:
-    """World b's part."""
+    """Network b's part."""
     return Air(
         batch.site_gain[b], batch.d2d_gain[b], batch.activity[b], batch.busy[b], batch.heard[b], batch.harm[b]
     )

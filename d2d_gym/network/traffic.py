@@ -1,6 +1,6 @@
-"""What users offer: a class each, in sessions or without end, or the rates of an own model.
+"""What users offer: the rates of their traffic class, in sessions or all the time, or those of an own model.
 
-Traffic that changes is drawn with the world, as `offered`: (steps + 1, users, 2) bit/s, downlink then uplink.
+Traffic that changes is drawn with the network, as `offered`: (steps + 1, users, 2) bit/s, downlink then uplink.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""`Worlds`: the state of a batch of networks, and how a seed becomes one."""
+"""`Worlds`: the state of a batch of networks, and how a seed becomes a network."""
 
 from typing import Any
 
@@ -14,6 +14,7 @@ from d2d_gym.network.params import PARAMS, build_model
 from d2d_gym.network.radio import shadowing, spatial
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.network.traffic import TrafficModel
+from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import FAR_M, Scenario
 
 
@@ -26,7 +27,7 @@ def empty_cells(scenario: Scenario) -> np.ndarray:
 
 
 def world_bytes(s: Scenario) -> int:
-    """About how much memory one world takes while it steps."""
+    """About how much memory one network takes while it steps."""
     n, n_sites = s.n_users, len(layout.fixed_sites(s))
     per_user = 16 * (s.n_steps + TrafficModel(s).n_times) + 64 * s.n_candidates + 512
     if s.needs_gains:
@@ -38,7 +39,7 @@ def _padded(n: int) -> int:
     return -(-n // S.LANES) * S.LANES
 
 
-class Worlds:
+class Worlds(Versioned):
     """B networks of one scenario. The fields of `state` are attributes too.
 
     `field` is the shadowing of the paper's channel. `surroundings` and `air` are None unless the scenario
@@ -86,12 +87,22 @@ class Worlds:
         self._regions, self._region_shares = layout.user_regions(s), np.array([*spots, 1.0 - sum(spots)])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
         # Numba looks a record type up by identity; a copied dtype would grow its cache with every copy.
-        self.__dict__.update(state)
         self.model = self.model._replace(params=self.model.params.view(PARAMS))
 
+    def _upgrade(self) -> None:
+        old, new = vars(self), Worlds(self.scenario, len(self.seeds))
+        new.user[:, R.GAIN] = new.cell[:, R.LAST_COVERED_DL] = np.nan  # unless the pickle has them
+        for name in old.keys() & {*S.State._fields, "seeds", "field"}:
+            S.copy_into(getattr(new, name), old[name])
+        for name in ("surroundings", "air"):
+            for ours, theirs in zip(getattr(new, name) or (), old.get(name) or (), strict=True):
+                S.copy_into(ours, theirs)
+        old.update(vars(new))
+
     def draw(self, b: int, seed: int) -> None:
-        """Make world b the one that `seed` stands for: its sites, paths, traffic and channels."""
+        """Make network b the one that `seed` stands for: its sites, paths, traffic and channels."""
         s = self.scenario
         drops = not s.sites and s.small_cells_per_macro
         if drops and not layout.drop_small_cells(
@@ -129,7 +140,7 @@ class Worlds:
         return paths
 
     def probe(self, b: int, position_m: np.ndarray, n_cells: int | None = None) -> np.ndarray:
-        """(USER_ROWS, positions): outdoor users without traffic in world b, served by its first `n_cells` sites."""
+        """(USER_ROWS, positions): the links that outdoor phones would have there to the first `n_cells` sites."""
         user = np.zeros((R.USER_ROWS, len(position_m)))
         user[R.X : R.Y + 1], user[R.PRESENT] = position_m.T, np.isfinite(position_m[:, 0])
         (p,), tables = self.model
@@ -146,7 +157,7 @@ class Worlds:
         return user
 
     def snapshot(self, b: int) -> Snapshot:
-        """A copy of world b as it stands."""
+        """A copy of network b as it stands."""
         user, cell = self.user[b].copy(), self.cell[b].copy()
         air = None if self.air is None else S.Air(*(part[b].copy() for part in self.air))
         return Snapshot(self.scenario, self.model, user, cell, int(self.clock[b]), int(self.seeds[b]), air)

@@ -246,6 +246,11 @@ class Scenario:
         cls._check_names(values)
         return super().__new__(cls)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the newer fields, which take their defaults."""
+        self._check_names(state)
+        vars(self).update({field.name: field.default for field in dataclasses.fields(self)} | state)
+
     def replace(self, **changes: Any) -> "Scenario":
         """A validated copy with some fields changed."""
         return dataclasses.replace(self, **changes)

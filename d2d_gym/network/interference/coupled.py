@@ -1,4 +1,4 @@
-"""The true costs of a clustering where a scenario `needs_gains`: its flows in both bands, and their fixed points."""
+"""The true costs of a clustering in a scenario that `needs_gains`: its flows in both bands, and their fixed points."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def attach(
     user: np.ndarray,
     gain: np.ndarray,
 ) -> None:
-    """Fill `gain`, (S, W), associate each user as at full load, and price its links under fixed interference."""
+    """Fill `gain`, (S, W), associate each user as at full load, and set its links' φ under fixed interference."""
     site_channel.site_gains(p, tables, sites, field, around, user, gain)
     heard = np.empty((links.HEARD_ROWS, gain.shape[1]))
     links.clear(heard)
@@ -48,7 +48,7 @@ def _adopt(p: Params, band: I.Band, f: int, direction: int, j: int, user: np.nda
 def _downlink(
     p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, rate: np.ndarray, record: bool
 ) -> float:
-    """Each site is a source, and each user with downlink traffic of its own or its members' a receiver."""
+    """Each site is a source, and each user is a receiver if it has downlink traffic, its own or its members'."""
     site_tiers = air.busy[S.TIER]
     n_cells, users, count = cell.shape[1], np.empty(len(rate), np.int64), 0
     for j in range(len(rate)):
@@ -83,7 +83,7 @@ def _couple(
     air: S.Air,
     cell_of: np.ndarray,
     senders: np.ndarray,
-    hearers: np.ndarray,
+    listeners: np.ndarray,
     gain: np.ndarray,
 ) -> None:
     """The uplink band's gains, from the phones that send to the cells and then to the phones that listen."""
@@ -94,8 +94,8 @@ def _couple(
         for q in range(n_cells):
             out[q] = air.site_gain[q, u] * float32(tiers[q] == tiers[k])
         out[k], out = 0.0, out[n_cells:]
-        for r in range(len(hearers)):
-            v = np.uint64(hearers[r])
+        for r in range(len(listeners)):
+            v = np.uint64(listeners[r])
             other = np.uint64(cell_of[v])
             out[r] = to_phones[v] * float32((other != k) & (tiers[other] == tiers[k]))
 
@@ -123,23 +123,23 @@ def _uplink(
     """Phones are the sources. The receivers are the cells, and then the phones that a D2D link sends to."""
     n, n_cells = len(head), cell.shape[1]
     work, pairs = np.empty((5, n), np.int64), np.empty((2, 2 * n), np.int64)
-    cell_of, senders, hearers, as_sender, as_hearer = work[0], work[1], work[2], work[3], work[4]
+    cell_of, senders, listeners, as_sender, as_listener = work[0], work[1], work[2], work[3], work[4]
     work[3:] = -1
-    n_senders = n_hearers = n_flows = int64(0)
-    for i in range(n):  # list the flows as (sender, hearer), with the hearer -1 for a site
+    n_senders = n_listeners = n_flows = int64(0)
+    for i in range(n):  # list the flows as (sender, listener), with the listener -1 for a site
         j = head[i]
         cell_of[i] = user[R.SERVING, j]
         down = j != i and user[R.RATE_DL, i] > 0
         up = user[R.RATE_UL, i] > 0 if j != i else rate[i] > 0
-        for exists, sender, hearer in ((down, j, i), (up, i, j if j != i else int64(-1))):
+        for exists, sender, listener in ((down, j, i), (up, i, j if j != i else int64(-1))):
             if exists:
                 n_senders = _enlist(sender, as_sender, senders, n_senders)
-                if hearer >= 0:
-                    n_hearers = _enlist(hearer, as_hearer, hearers, n_hearers)
-                pairs[0, n_flows], pairs[1, n_flows] = sender, hearer
+                if listener >= 0:
+                    n_listeners = _enlist(listener, as_listener, listeners, n_listeners)
+                pairs[0, n_flows], pairs[1, n_flows] = sender, listener
                 n_flows += 1
-    band = I.empty_band(n_flows, n_senders, n_cells + n_hearers)
-    _couple(cell, air, cell_of, senders[:n_senders], hearers[:n_hearers], band.gain)
+    band = I.empty_band(n_flows, n_senders, n_cells + n_listeners)
+    _couple(cell, air, cell_of, senders[:n_senders], listeners[:n_listeners], band.gain)
     for f in range(n_flows):
         u, v, k = pairs[0, f], pairs[1, f], cell_of[pairs[0, f]]
         if v < 0:
@@ -147,11 +147,9 @@ def _uplink(
                 band, f, (as_sender[u], k, k), rate[u], user[R.UL_POWER, u], user[R.GAIN, u], p.noise_ul_w
             )
         else:
-            gain, bps = (
-                np.float64(air.d2d_gain[u, v]),
-                user[R.RATE_DL, v] if head[v] == u else user[R.RATE_UL, u],
-            )
-            ends = (as_sender[u], n_cells + as_hearer[v], k)
+            gain = np.float64(air.d2d_gain[u, v])
+            bps = user[R.RATE_DL, v] if head[v] == u else user[R.RATE_UL, u]
+            ends = (as_sender[u], n_cells + as_listener[v], k)
             I.add_flow(band, f, ends, bps, sidelink.power_w(p, user, u, gain), gain, p.noise_d2d_w)
     error = I.settle(p, band, cell[R.PRBS])
     for f in range(n_flows):
@@ -225,11 +223,10 @@ def price_clusters(
 
 @formula
 def spared_w(p: Params, user: np.ndarray, i: int, link: np.ndarray, e: int) -> tuple[float, float]:
-    """What the head and member i radiate less on link e than `energy.py` reckons, which takes the full D2D power."""
+    """The watts that power control saves the head and member i on link e. `energy.py` assumes the full D2D power."""
     full_w = p.d2d_w * link[sidelink.PHI, e]
-    return full_w * user[R.RATE_DL, i] - link[sidelink.HEAD_W, e], full_w * user[R.RATE_UL, i] - link[
-        sidelink.MEMBER_W, e
-    ]
+    of_head = full_w * user[R.RATE_DL, i] - link[sidelink.HEAD_W, e]
+    return of_head, full_w * user[R.RATE_UL, i] - link[sidelink.MEMBER_W, e]
 
 
 @loop

@@ -1,7 +1,8 @@
 """Interference that follows the load: the fixed point of one band (Siomina and Yuan, arXiv 1201.4116).
 
-A flow needs more PRBs the more interference it meets, and interferes by the share of the band that it occupies.
-Links of one cell are orthogonal. An overloaded cell fills its band, and its flows share it in proportion.
+A flow is the traffic over one link in one direction. It needs more PRBs the more interference it meets, and
+interferes by the share of the band that it occupies. Links of one cell are orthogonal.
+An overloaded cell fills its band, and its flows share it in proportion.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,7 @@ class Band(NamedTuple):
 
 @kernel
 def empty_band(n_flows: int, n_sources: int, n_receivers: int) -> Band:
-    """A band to fill in. Flows and receivers are padded to whole vectors with ones that carry nothing."""
+    """A band to fill in. Flows and receivers are padded to a multiple of LANES with silent ones."""
     width = -(-n_flows // LANES) * LANES
     band = Band(
         np.zeros((3, width), np.int64),
@@ -65,13 +66,8 @@ def add_flow(
 @loop
 def _occupy(band: Band, prbs: np.ndarray, load: np.ndarray) -> None:
     """Each source's emission, from the PRBs that its flows need."""
-    source, cell, rate, power, phi = (
-        band.ends[SOURCE],
-        band.ends[CELL],
-        band.flow[RATE],
-        band.flow[POWER],
-        band.flow[PHI],
-    )
+    source, cell = band.ends[SOURCE], band.ends[CELL]
+    rate, power, phi = band.flow[RATE], band.flow[POWER], band.flow[PHI]
     load[:], band.emission[:] = 0.0, 0.0
     for f in range(len(rate)):
         load[np.uint64(cell[f])] += rate[f] * phi[f]
@@ -133,7 +129,7 @@ def settle(p: Params, band: Band, prbs: np.ndarray) -> float:
 
 @formula
 def sensitivity(p: Params, band: Band, f: int) -> float:
-    """The PRBs that a settled flow needs more for each watt of interference: the slope of eq. (1)."""
+    """The extra PRBs that a settled flow needs for each watt of interference: the slope of eq. (1)."""
     sinr, prbs = band.flow[SINR, f], band.flow[RATE, f] * band.flow[PHI, f]
     if not p.sinr_outage < sinr < p.sinr_cap:
         return 0.0

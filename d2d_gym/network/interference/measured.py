@@ -1,7 +1,7 @@
 """What a network can measure: this step's channels under the activity of the last step.
 
 It also estimates, to first order, what a transmission costs other cells. Under fixed interference the measured
-costs are the true ones, and nothing costs others anything.
+costs are the true ones, and no link changes the cost of another.
 """
 
 import numpy as np
@@ -15,14 +15,9 @@ from d2d_gym.network.params import Params
 
 @reduction
 def _from_outside(weights: np.ndarray, gain: np.ndarray, air: S.Air, k: int, tier: float) -> float:
-    """Σ weight · gain over the phones that were active in other cells than k of its tier."""
-    total, own, same, cells, tiers = (
-        float32(0),
-        float32(k),
-        float32(tier),
-        air.activity[S.LINK_CELL],
-        air.activity[S.LINK_TIER],
-    )
+    """Σ weight · gain over the phones that were active in the other cells of k's tier."""
+    total, own, same = float32(0), float32(k), float32(tier)
+    cells, tiers = air.activity[S.LINK_CELL], air.activity[S.LINK_TIER]
     for u in range(len(gain)):
         total += weights[u] * gain[u] * float32((cells[u] != own) & (tiers[u] == same))
     return total
@@ -65,7 +60,7 @@ def _spread(cell: np.ndarray, air: S.Air) -> None:
 
 @kernel
 def measure(p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air) -> None:
-    """Set every user's SINRs and φ, and what `air` holds as measured. It is for interference that follows the load."""
+    """Under load coupling, set every user's SINRs and φ, and the measured rows of `air`."""
     n, width, site_tiers = user.shape[1], air.site_gain.shape[1], air.busy[S.TIER]
     work = np.zeros((3, width), np.float32)
     serving, tiers, heard = work[0], work[1], work[2]
@@ -82,9 +77,8 @@ def measure(p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air) -> None:
     for k in range(cell.shape[1]):
         gain, tier = air.site_gain[k], cell[R.TIER, k]
         air.busy[S.UL_NOISE, k] = p.noise_ul_w + _from_outside(air.activity[S.EMISSION], gain, air, k, tier)
-        per_prb = (
-            p.site_w[int64(tier)] / cell[R.PRBS, k] * (air.busy[S.DL_SHARE, k] < 1 - 1e-9)
-        )  # full is full
+        # A cell that already uses its whole band cannot interfere more.
+        per_prb = p.site_w[int64(tier)] / cell[R.PRBS, k] * (air.busy[S.DL_SHARE, k] < 1 - 1e-9)
         air.busy[S.DL_SPILL, k] = per_prb * _from_outside(air.activity[S.DL_SENSITIVITY], gain, air, k, tier)
     for i in range(n):
         if user[R.PRESENT, i]:
@@ -101,7 +95,10 @@ def measure(p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air) -> None:
 def from_others(
     by_cell: np.ndarray, row: int, air: S.Air, k: int, tier: float, u: int, peer: int, gain: float
 ) -> float:
-    """`air.heard` or `air.harm` at phone u for a link of cell k, less the part of its peer, which joins that cell."""
+    """`air.heard` or `air.harm` at phone u for a link of cell k.
+
+    The link's other end, `peer`, is left out: once the link forms it uses cell k's PRBs, and no longer disturbs u.
+    """
     counted = (air.activity[S.LINK_CELL, peer] != k) & (air.activity[S.LINK_TIER, peer] == tier)
     rest = by_cell[k, u] - counted * air.activity[row, peer] * gain
     return rest if rest > 0 else 0.0
@@ -109,7 +106,7 @@ def from_others(
 
 @formula
 def ul_spill(user: np.ndarray, cell: np.ndarray, air: S.Air, i: int) -> float:
-    """The PRBs that other cells need more for each PRB that present user i sends to its site."""
+    """The extra PRBs that other cells need for each PRB that present user i sends to its site."""
     k = int64(user[R.SERVING, i])
     return user[R.UL_POWER, i] * air.harm[k, i] / cell[R.PRBS, k]
 
@@ -132,7 +129,7 @@ def relief_prbs(user: np.ndarray, cell: np.ndarray, air: S.Air, i: int, j: int) 
 def harm_prbs(
     user: np.ndarray, cell: np.ndarray, air: S.Air, i: int, j: int, head_w: float, member_w: float
 ) -> float:
-    """The PRBs that other cells need more when head j and member i radiate these watts on their D2D link."""
+    """The extra PRBs that other cells need when head j and member i radiate these watts on their D2D link."""
     k, gain = int64(user[R.SERVING, j]), air.d2d_gain[i, j]
     of_head = from_others(air.harm, int64(S.D2D_SENSITIVITY), air, k, cell[R.TIER, k], j, i, gain)
     of_member = from_others(air.harm, int64(S.D2D_SENSITIVITY), air, k, cell[R.TIER, k], i, j, gain)

@@ -1,4 +1,4 @@
-"""The gain between all phones, where a scenario `needs_gains`. `geometry.py` explains `work`."""
+"""The gain between all phones, in a scenario that `needs_gains`. `geometry.py` explains `work`."""
 
 import math
 
@@ -12,10 +12,7 @@ from d2d_gym.network.radio import tr36843, tr38901
 from d2d_gym.network.radio.geometry import CHUNK, X, Y, place, wrapped_m2
 from d2d_gym.network.radio.link_budget import channel_gain, larger, smaller
 from d2d_gym.network.radio.math32 import from_db, off_whole, sin_turns
-from d2d_gym.network.radio.spatial import (
-    D2D_WAVES,
-    line_of_sight,
-)
+from d2d_gym.network.radio.spatial import D2D_WAVES, line_of_sight
 
 _D2D_WALL, _D2D_WAVE = 2 * CHUNK, 3 * CHUNK
 _D2D_WORK = _D2D_WAVE + 4 * D2D_WAVES * CHUNK
@@ -49,7 +46,7 @@ def _d2d_field(own: np.ndarray, others: np.ndarray, u: int, first: int) -> float
 def _d2d_run(p: Params, own: np.ndarray, others: np.ndarray, spare: np.ndarray, gain: np.ndarray) -> None:
     """The gains from the phone at the start of `own` to the first phones of a chunk.
 
-    The processor overlaps the rounds of several short loops, but hardly those of one long loop.
+    It is written as several short loops because the processor pipelines those better than one long loop.
     """
     wrap_x, wrap_y, floor_m2 = float32(p.wrap_x), float32(p.wrap_y), float32(p.floor_m2[R.D2D])
     x, y, wall_db, ghz = own[X], own[Y], own[_D2D_WALL], float32(p.carrier_ghz)

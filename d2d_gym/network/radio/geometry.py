@@ -13,7 +13,7 @@ from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import larger
 
-CHUNK = 240  # whole vectors, but no power of two, which would put all runs in the same sets of the cache
+CHUNK = 240  # a multiple of LANES; with a power of two, all runs would compete for the same cache lines
 X, Y = 0, CHUNK  # the first two runs
 _SIN_60 = float32(math.sqrt(3) / 2)
 
@@ -34,11 +34,9 @@ def nearest_copy(dx: float, dy: float, wrap_x: float, wrap_y: float) -> tuple[fl
     for shift_x, shift_y in _shifts(wrap_x, wrap_y):
         along = dx * shift_x + dy * shift_y
         sign, nearer = math.copysign(1.0, along), abs(along) > best
-        best, x, y = (
-            larger(abs(along), best),
-            dx - sign * shift_x if nearer else x,
-            dy - sign * shift_y if nearer else y,
-        )
+        best = larger(abs(along), best)
+        x = dx - sign * shift_x if nearer else x
+        y = dy - sign * shift_y if nearer else y
     return x, y
 
 
@@ -61,7 +59,7 @@ def rough_m2(dx: float, dy: float, wrap_x: float, wrap_y: float) -> float:
 
 @loop
 def place(p: Params, user: np.ndarray, first: int, width: int, work: np.ndarray) -> None:
-    """Positions from the area's centre, which keeps `float32` fine. The absent stand there."""
+    """Positions relative to the area's centre, small enough for `float32`. Absent users are put at the centre."""
     for u in range(width):
         here = first + u < user.shape[1] and user[R.PRESENT, first + u] > 0
         work[X + u] = user[R.X, first + u] - p.centre_x if here else 0.0

@@ -56,7 +56,7 @@ def channel_gain(p: Params, tables: np.ndarray, link: int, values: np.ndarray) -
 @loop
 @hot
 def link_cost(p: Params, scale: float, values: np.ndarray) -> None:
-    """SINRs (`scale` times the values) become φ = T^s / η, eq. (1). Outage is priced as at its threshold."""
+    """SINRs (`scale` times the values) become φ = T^s / η, eq. (1). A link in outage costs as at the threshold."""
     outage, cap, shannon_hz = p.sinr_outage, p.sinr_cap, p.shannon_hz
     if p.cqi:
         for i in range(len(values)):

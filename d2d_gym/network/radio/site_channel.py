@@ -1,4 +1,4 @@
-"""The gain from each site to each phone, where a scenario `needs_gains`. `geometry.py` explains `work`."""
+"""The gain from each site to each phone, in a scenario that `needs_gains`. `geometry.py` explains `work`."""
 
 import math
 
@@ -13,14 +13,7 @@ from d2d_gym.network.radio import shadowing, tr38901
 from d2d_gym.network.radio.geometry import CHUNK, X, Y, nearest_copy, place
 from d2d_gym.network.radio.link_budget import channel_gain, larger, smaller
 from d2d_gym.network.radio.math32 import atan2_deg, from_db, off_whole, sin_turns
-from d2d_gym.network.radio.spatial import (
-    FIELDS,
-    LOS_SHADOW,
-    LOS_STATE,
-    NLOS_SHADOW,
-    WAVES,
-    line_of_sight,
-)
+from d2d_gym.network.radio.spatial import FIELDS, LOS_SHADOW, LOS_STATE, NLOS_SHADOW, WAVES, line_of_sight
 
 _GROUND, _BEARING, _DOWN, _COLUMN, _GAIN_DB, _SCALE, _PHONE = (row * CHUNK for row in range(2, 9))
 _FIELD = _PHONE + S.PHONE_ROWS * CHUNK
@@ -37,11 +30,8 @@ def _sample_waves(law: tr38901.Law, waves: np.ndarray, width: int, work: np.ndar
         for u in range(width):
             work[_SCALE + u] = 1.0 / (indoors_m if work[_PHONE + S.INDOOR * CHUNK + u] else outdoors_m)
         for m in range(WAVES):
-            kx, ky, out = (
-                waves[field, m, 0],
-                waves[field, m, 1],
-                work[_WAVE + 2 * (field * WAVES + m) * CHUNK :],
-            )
+            kx, ky = waves[field, m, 0], waves[field, m, 1]
+            out = work[_WAVE + 2 * (field * WAVES + m) * CHUNK :]
             for u in range(width):
                 turns = off_whole(work[_SCALE + u] * (kx * work[X + u] + ky * work[Y + u]))
                 out[u], out[CHUNK + u] = sin_turns(turns + 0.25), sin_turns(turns)
@@ -66,16 +56,14 @@ def _sum_waves(amplitudes: np.ndarray, width: int, work: np.ndarray) -> None:
 @loop
 @single
 def _look_from(p: Params, site: np.ndarray, height_m: float, width: int, work: np.ndarray) -> None:
-    """Each phone's ground distance and angles from a mast, and the gain of the column towards it."""
+    """Each phone's ground distance and angles from a mast, and the gain of its antenna array towards the phone."""
     x, y = float32(site[0] - p.centre_x), float32(site[1] - p.centre_y)
     wrap_x, wrap_y, floor_m2 = float32(p.wrap_x), float32(p.wrap_y), float32(p.floor_m2[int64(site[2])])
     elements, tilt_deg = float32(p.antenna_elements), float32(p.downtilt_deg)
     for u in range(width):
         dx, dy = nearest_copy(work[X + u] - x, work[Y + u] - y, wrap_x, wrap_y)
-        ground_m2, drop_m = (
-            larger(dx * dx + dy * dy, floor_m2),
-            height_m - work[_PHONE + S.HEIGHT * CHUNK + u],
-        )
+        ground_m2 = larger(dx * dx + dy * dy, floor_m2)
+        drop_m = height_m - work[_PHONE + S.HEIGHT * CHUNK + u]
         ground_m = math.sqrt(ground_m2)
         work[_GROUND + u], work[_BEARING + u] = ground_m, atan2_deg(dx, dy)
         work[_DOWN + u] = atan2_deg(drop_m, ground_m)
@@ -142,10 +130,8 @@ def site_gains(
             for s in range(len(sites)):
                 if sites[s, 2] != tier:
                     continue
-                mast, height_m = (
-                    int64(around.antennas[s, layout.MAST]),
-                    float32(around.antennas[s, layout.HEIGHT]),
-                )
+                mast = int64(around.antennas[s, layout.MAST])
+                height_m = float32(around.antennas[s, layout.HEIGHT])
                 if mast != last_mast or height_m != last_m:  # a mast's sectors differ in their antennas alone
                     _look_from(p, sites[s], height_m, width, work)
                     if p.channel == PAPER:

@@ -1,5 +1,6 @@
-"""What a seed fixes of the 3GPP channels: who is indoors, and the fields behind line of sight and shadowing.
+"""The part of the 3GPP channels that is drawn for each episode: who is indoors, line of sight and shadowing.
 
+The last two are random fields over the plane.
 A field is a sum of plane waves with random phases. It has unit variance, is close to normal, is defined everywhere,
 and its correlation falls as exp(−distance / d0), as TR 38.901, 7.6.3, asks. Wave vectors are in turns for each d0.
 """
@@ -18,14 +19,13 @@ from d2d_gym.scenario import Scenario
 
 LOS_STATE, LOS_SHADOW, NLOS_SHADOW, FIELDS = range(4)  # each mast has these three
 WAVES, D2D_WAVES = 16, 8  # in a field. Phones have many more links than masts, so theirs must be cheaper.
-_SPECTRUM_CUT = (
-    0.03  # the share of the power in the shortest waves, which are lengthened to keep a field smooth
-)
+# The shortest waves, which hold this share of the power, are lengthened to keep a field smooth.
+_SPECTRUM_CUT = 0.03
 _DEEPEST_M, _FLOOR_M, _HAND_M = 25.0, 3.0, 1.5  # TR 38.901, tables 7.2-1 and 7.4.3-2
 
 
 def empty_surroundings(antennas: np.ndarray, size: int, width: int) -> S.Surroundings:
-    """For `size` worlds of `width` phones, all outdoors."""
+    """For `size` networks of `width` phones, all outdoors."""
     phone = np.zeros((size, S.PHONE_ROWS, width), np.float32)
     phone[:, S.HEIGHT] = _HAND_M
     return S.Surroundings(
@@ -39,7 +39,7 @@ def empty_surroundings(antennas: np.ndarray, size: int, width: int) -> S.Surroun
 
 @loop
 def _wave_vector(state: np.ndarray, m: int, count: int) -> tuple[float, float]:
-    """One from the m-th of `count` slices of the spectrum of an exponential correlation in the plane."""
+    """A wave vector from the m-th of `count` slices of the spectrum of an exponential correlation in the plane."""
     above = larger(1 - (m + draws.uniform(state)) / count, _SPECTRUM_CUT)
     turns, heading = math.sqrt(1 / above**2 - 1) / math.tau, math.tau * draws.uniform(state)
     return turns * math.cos(heading), turns * math.sin(heading)
@@ -83,7 +83,7 @@ def _draw_buildings(
 
 
 def draw_surroundings(seed: int, s: Scenario, around: S.Surroundings) -> None:
-    """Fill one world's surroundings for the episode `seed`."""
+    """Fill one network's surroundings for the episode `seed`."""
     _draw_fields(seed, around)
     high = s.indoor_share * s.high_loss_share
     shares = np.array([1 - s.indoor_share, s.indoor_share - high, high])

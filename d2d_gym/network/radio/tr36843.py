@@ -7,9 +7,8 @@ from d2d_gym.network.radio.link_budget import larger
 from d2d_gym.network.radio.math32 import lg
 
 SHADOW_DB, LOS_DECAY_M = float32(7), float32(36)
-SHADOW_M = (
-    10.0  # assumed: that of the urban micro scenario, whose line-of-sight probability the model takes too
-)
+# The shadowing's correlation distance is assumed to be urban micro's, whose line-of-sight probability the model takes.
+SHADOW_M = 10.0
 WALL_DB, DB_PER_M_INDOORS = 20.0, 0.5  # at each end that is indoors
 
 _PHONE_M, _OVER_CLUTTER_M = 1.5, 0.8

@@ -1,0 +1,95 @@
+"""Pickles of earlier releases load and go on, and those of an unknown release say which made them.
+
+Each release pickled the task below after `reset(seed=3)` and one step with `ACTION`, and a comparison of CEEa and
+eCORE on seeds 0 to 2.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from d2d_gym import InputError, __version__, compare, what_if
+from d2d_gym.baselines import make_policy
+
+STORED = Path(__file__).with_name("stored")
+SIZES = {"n_users": 12, "n_steps": 6, "n_candidates": 3}
+TASK = {"id": "D2DCluster-v0", "area": (100, -60, 250, 60), **SIZES}
+ACTION = np.arange(12) % 2
+RELEASES = ["0.1.0", "0.2.0"]
+CASES = [*((release, "", TASK) for release in RELEASES), ("0.2.0", "urban-", {"id": "D2DUrban-v0", **SIZES})]
+
+
+def stored(release, name):
+    return pickle.loads((STORED / f"pickles-{release}" / f"{name}.pkl").read_bytes())
+
+
+def after_one_step(env, action=ACTION):
+    env.reset(seed=3)
+    env.step(action)
+    return env.unwrapped
+
+
+def assert_same_steps(old, new, action, steps):
+    for _ in range(steps):
+        was, now = old.step(action), new.step(action)
+        assert_allclose(was[1], now[1], atol=1e-4)
+        assert_array_equal(was[4]["new_links"], now[4]["new_links"])
+        for key in now[0]:
+            assert_allclose(was[0][key], now[0][key], atol=1e-4, err_msg=key)
+
+
+@pytest.mark.parametrize(("release", "prefix", "task"), CASES)
+def test_an_environment_goes_on_mid_episode(release, prefix, task):
+    old, new = stored(release, f"{prefix}env"), after_one_step(gym.make(**task))
+    assert old.scenario == new.scenario
+    assert_array_equal(old.simulator.last_head, new.simulator.last_head)
+    assert_same_steps(old, new, ACTION, 5)
+    assert old.reset()[1] == new.reset()[1]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_batch_goes_on_into_its_next_episodes(release):
+    actions = np.tile(ACTION, (2, 1))
+    assert_same_steps(
+        stored(release, "batch"), after_one_step(gym.make_vec(num_envs=2, **TASK), actions), actions, 8
+    )
+
+
+@pytest.mark.parametrize(("release", "prefix", "task"), CASES)
+def test_a_snapshot_serves_policies(release, prefix, task):
+    old, new = stored(release, f"{prefix}snapshot"), after_one_step(gym.make(**task)).snapshot()
+    assert_allclose(old.phi_d2d, new.phi_d2d, rtol=1e-4)
+    head = make_policy("ecore").assign(old)
+    assert_array_equal(head, make_policy("ecore").assign(new))
+    assert what_if(old, head)["reward"] == pytest.approx(what_if(new, head)["reward"], abs=1e-4)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_comparison_keeps_its_figures(release):
+    old = stored(release, "comparison")
+    new = compare(
+        ["ceea", "ecore"], range(3), scenario=stored(release, "scenario"), workers=1, progress=False
+    )
+    assert vars(old.scenario) == vars(new.scenario)
+    assert old.summary["ecore"]["score"] == pytest.approx(new.summary["ecore"]["score"])
+    assert old.paired("ecore").difference == pytest.approx(new.paired("ecore").difference)
+    assert "ecore" in old.table()
+
+
+def test_last_load_has_the_three_rows_of_the_first_release():
+    released = json.loads((STORED / "pickles-0.1.0" / "last_load.json").read_text())
+    assert_allclose(after_one_step(gym.make(**TASK)).simulator.last_load, released, rtol=1e-9)
+
+
+def test_a_pickle_of_an_unknown_release_names_it():
+    env = after_one_step(gym.make(**TASK))
+    comparison = compare("none", [0], scenario=env.scenario, workers=1, progress=False)
+    for thing in (env, env.snapshot(), comparison):
+        later = pickle.dumps(thing).replace(__version__.encode(), b"9.9.9")
+        with pytest.raises(InputError, match=r"pickled by d2d-gym 9\.9\.9"):
+            pickle.loads(later)
