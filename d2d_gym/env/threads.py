@@ -11,10 +11,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from d2d_gym.jit import loop
+from d2d_gym.jit import atomic_increment, loop
 
 _NEXT, _END, _ROW = 0, 1, 16  # a run's row is wide enough for a cache line of its own
 _pool: ThreadPoolExecutor | None = None
@@ -34,23 +32,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)
 
 
-@intrinsic
-def _count_up(_: Any, row: Any) -> Any:
-    """Add 1 to `row[0]` atomically, and return what it held."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = context.make_array(row)(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", first, context.get_constant(types.int64, 1), "monotonic")
-
-    return types.int64(row), build
-
-
 @loop
 def claim(thread: int, runs: np.ndarray) -> int:
     """An index that no thread has had yet, or -1. A thread that has done its own run helps with the others."""
     for k in range(len(runs)):
         run = runs[(thread + k) % len(runs)]
-        index: int = _count_up(run)  # type: ignore[call-arg]
+        index = atomic_increment(run)
         if index < run[_END]:
             return index
     return -1

@@ -24,7 +24,7 @@ _FLOATS = (
     f"d2d_over_uplink d2d_range_m2 setup_prbs idle_w dl_prb_w ul_prb_w centre_x centre_y wrap_x wrap_y {_AS_GIVEN}"
 )
 _INTS = "n_steps cqi by_sinr half_duplex channel by_load power_control listed"
-PARAMS = np.dtype(
+_RECORD = np.dtype(
     [(name, "f8", (3,)) for name in _PER_LINK]
     + [(name, "f8", (2,)) for name in _PER_TIER]
     + [("tabulated", "i8", (3,))]
@@ -32,6 +32,7 @@ PARAMS = np.dtype(
     + [(name, "i8") for name in _INTS.split()],
     align=True,
 )
+PARAMS = np.dtype((np.record, _RECORD))  # as an np.record, it has attributes in uncompiled code too
 
 PAPER, UMA, UMI = range(3)  # values of `channel`
 
