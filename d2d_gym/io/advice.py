@@ -1,4 +1,4 @@
-"""How readers speak of a file: options to copy, the file's first line, and notes on what was assumed."""
+"""Parts of the readers' messages: warnings, notes, proposed options and a quote of the file's first line."""
 
 import json
 import os
@@ -15,7 +15,7 @@ _QUOTE = " (the file begins "
 
 
 class InputNote(InputWarning):
-    """What a reader made of a file where that is not plain to see, such as rows merged or left out."""
+    """A note on something that a reader did and the user may not expect, such as merging or dropping rows."""
 
 
 def note(path: FilePath, text: str) -> None:

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from d2d_gym.errors import InputError
-from d2d_gym.io.degrees import evident_order, in_range, is_fine, spacing
+from d2d_gym.io.degrees import FIRST_AXIS, evident_order, in_range, is_fine, spacing
 from d2d_gym.io.headers import POINT
 from d2d_gym.io.numerals import as_numbers
 from d2d_gym.io.tables import Chunk, Table
@@ -21,7 +21,7 @@ POSITION_NAMES = {
     "y": "y posy ypos positiony yposition ycoord ycoordinate coordy locy yest north northing vehicley persony",
     "lon": "lon lng long longitude",
     "lat": "lat latitude",
-    "point": "",  # told by its cells
+    "point": "",  # a column of WKT points is recognised by its cells, not by its heading
 }
 METRES = {
     "m": Fraction(1),
@@ -43,7 +43,7 @@ _SPELLINGS = {
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 EQUATOR_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
-REACH_M = 1_000_000  # a flat map is 0.4% short at this distance
+REACH_M = 1_000_000  # the furthest from its origin that a map extends; distances there are 0.4% too short
 
 
 def unit_of(table: Table, column: int) -> str:
@@ -57,14 +57,18 @@ def scale_of(
     """The size of a column's unit: the one `given` as an option, the heading's, or else the first of `units`."""
     unit = given or unit_of(table, column) or next(iter(units))
     if unit not in units:
-        raise table.error(
-            f"unknown unit in {table.header[column]!r}: set {option} to one of {', '.join(units)}"
-        )
+        heading = table.header[column]
+        raise table.error(f"unknown unit in {heading!r}: set {option} to one of {', '.join(units)}")
     return units[unit]
 
 
+def position_unit(table: Table, axes: Mapping[str, int], given: str | None) -> str:
+    """The unit of the position columns `axes`: the one `given` as an option, the first heading's, or ""."""
+    return given or ("" if "point" in axes else unit_of(table, next(iter(axes.values()))))
+
+
 def scaled(values: np.ndarray, scale: Fraction) -> np.ndarray:
-    """Dividing last keeps 100 ms at exactly 0.1 s."""
+    """The values times `scale`. Dividing last keeps 100 ms at exactly 0.1 s."""
     return values * scale.numerator / scale.denominator
 
 
@@ -76,11 +80,10 @@ def position_columns(table: Table, geographic: bool | None = None) -> dict[str, 
     for pair in reversed(pairs) if table.chose("lon") or (geographic and not table.chose("x")) else pairs:
         found = {role: column for role in pair if (column := table.find(role)) is not None}
         if len(found) == 2:
-            headings = zip(found.values(), pairs[1], strict=True)
-            if all(table.names[k] in POSITION_NAMES[role].split() for k, role in headings):
-                return dict(
-                    zip(pairs[1], found.values(), strict=True)
-                )  # degrees, whatever `columns` calls them
+            # Columns that are headed lon and lat hold degrees, even if the option `columns` calls them x and y.
+            as_degrees = dict(zip(("lon", "lat"), found.values(), strict=True))
+            if all(table.names[k] in POSITION_NAMES[role].split() for role, k in as_degrees.items()):
+                return as_degrees
             return found
     points = [k for k, cells in enumerate(table.sample()) if any(map(POINT.fullmatch, cells))]
     if len(points) > 1:
@@ -115,7 +118,7 @@ def position_advice(table: Table, taken: Container[int]) -> str:
         return f"{problem}: if these are the position {table.proposal(dict(zip('xy', pair, strict=True)))}"
     choices = [
         f"for the {first} first {table.proposal(dict(zip(order.split('-'), pair, strict=True)))}"
-        for first, order in (("longitude", "lon-lat"), ("latitude", "lat-lon"))
+        for order, first in FIRST_AXIS.items()
         if evident_order(xy) in (None, order)
     ]
     return f"{problem}: {'; '.join(choices)}"
@@ -140,10 +143,8 @@ def _on_globe(degrees: np.ndarray) -> np.ndarray:
     """(n, 3) metres from the Earth's centre."""
     lon, lat = np.radians(degrees).T
     radius = EQUATOR_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
-    flat = radius * np.cos(lat)
-    return np.stack(
-        [flat * np.cos(lon), flat * np.sin(lon), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)], 1
-    )
+    flat, height = radius * np.cos(lat), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)
+    return np.stack([flat * np.cos(lon), flat * np.sin(lon), height], 1)
 
 
 def middle(degrees: np.ndarray) -> Origin:
@@ -168,8 +169,14 @@ def off_globe_problem(degrees: np.ndarray) -> str:
     return "is not on the globe: for metres set geographic=False"
 
 
+def too_far_problem(origin: Origin | None) -> str:
+    """The end of a message about a point that does not fit on the map."""
+    what = "the other positions" if origin is None else f"origin={list(origin)} (longitude first)"
+    return f"is over {REACH_M // 1000:,} km from {what}"
+
+
 def typical(degrees: np.ndarray) -> Origin:
-    """One of the points, near their median: a place where they are, whatever the outliers."""
+    """The point nearest to the median of the points. Unlike their middle, it is not moved by outliers."""
     some = degrees[:: 1 + len(degrees) // 100_000]
     points = _on_globe(some)
     lon, lat = some[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
@@ -177,7 +184,7 @@ def typical(degrees: np.ndarray) -> Origin:
 
 
 def distances_m(degrees: np.ndarray, place: Origin | None) -> np.ndarray:
-    """(n,) straight lines to a place, by default the median of the points; inf for a point off the globe."""
+    """(n,) straight-line distances to `place`, by default the points' median; inf for impossible coordinates."""
     points = _on_globe(degrees)
     points -= np.median(points, axis=0) if place is None else _on_globe(np.array([place]))
     return np.where(off_globe(degrees), np.inf, np.linalg.norm(points, axis=1))
@@ -198,8 +205,7 @@ def project(
     points = _on_globe(degrees)
     anchor = np.median(points, axis=0) if origin is None else _on_globe(np.array([origin]))
     if (wrong := np.linalg.norm(points - anchor, axis=1) > REACH_M).any():
-        what = "the other positions" if origin is None else f"origin={list(origin)} (longitude first)"
-        raise refuse(wrong, f"is over {REACH_M // 1000:,} km from {what}")
+        raise refuse(wrong, too_far_problem(origin))
     origin = origin or middle(degrees)
     lon, lat = np.radians(origin)
     x, y, z = (points - _on_globe(np.array([origin]))).T

@@ -4,13 +4,14 @@ import numpy as np
 
 from d2d_gym.io.advice import setting
 
+FIRST_AXIS = {"lon-lat": "longitude", "lat-lon": "latitude"}
 _WIDEST = 20  # degrees; no wider spread fits on a flat map
-_SLOWEST_MPS = 0.001  # no walker is slower; as degrees a second it is 400 km/h
-_SHUFFLE_MPS = 0.02  # degrees come to this where times count minutes or samples
+_SLOWEST_MPS = 0.001  # nobody walks this slowly, whereas 0.001 degrees a second is 400 km/h
+_SHUFFLE_MPS = 0.02  # degrees read as metres can reach this speed if the times count minutes or samples
 
 
 def in_range(xy: np.ndarray) -> bool:
-    """Whether the points, (n, 2), could be degrees in either order, away from where the equator meets Greenwich."""
+    """Whether the points, (n, 2), are in the range of degrees in either order, and do not start near (0, 0)."""
     reach = np.abs(xy).max(axis=0)
     return bool(reach.max() <= 180 and reach.min() <= 90 and np.abs(xy.min(axis=0)).max() > 1)
 
@@ -29,27 +30,25 @@ def spacing(xy: np.ndarray) -> float:
 
 
 def sites_look_like_degrees(xy: np.ndarray) -> bool:
-    """As metres, the sites would stand within a step of each other."""
+    """Whether the sites, if read as metres, would typically stand less than a metre apart."""
     xy = _without_dropouts(xy)
     return in_range(xy) and is_fine(xy, 0) and spacing(xy) < (1 if is_fine(xy) else 0.5)
 
 
 def _without_dropouts(xy: np.ndarray) -> np.ndarray:
-    """A receiver without a fix writes (0, 0)."""
+    """The points without (0, 0), which a GPS receiver writes when it has no fix, unless those are many."""
     real = xy.any(axis=1)
     return xy[real] if 0.8 <= real.mean() < 1 else xy
 
 
-def _creeps(speeds: np.ndarray, slowest_mps: float) -> bool:
+def _creeps(speeds: np.ndarray, limit_mps: float) -> bool:
     """Whether nodes move, and nearly always slower than this."""
     moving = speeds[speeds > 0]
-    if not len(moving):
-        return False
-    return bool(np.median(moving) < slowest_mps and np.quantile(moving, 0.75) < 10 * slowest_mps)
+    return bool(len(moving) and np.median(moving) < limit_mps and np.quantile(moving, 0.75) < 10 * limit_mps)
 
 
 def trace_looks_like_degrees(xy: np.ndarray, speeds: np.ndarray) -> bool:
-    """As metres, nodes would keep to one spot, or creep, or stand on each other's toes."""
+    """Whether the nodes, if read as metres, would hardly move or would stand implausibly close together."""
     xy = _without_dropouts(xy)
     extent = np.ptp(xy, axis=0).max()
     if not 0 < extent <= _WIDEST or not in_range(xy):
@@ -62,7 +61,7 @@ def trace_looks_like_degrees(xy: np.ndarray, speeds: np.ndarray) -> bool:
 
 
 def trace_could_be_degrees(xy: np.ndarray, speeds: np.ndarray) -> bool:
-    """Weaker signs, such as those of degrees that span a continent: worth a warning."""
+    """Whether there are weaker signs of degrees, as in a trace that spans a continent. They only cause a warning."""
     return in_range(_without_dropouts(xy)) and is_fine(xy, 3) and _creeps(speeds, _SHUFFLE_MPS)
 
 
@@ -82,8 +81,6 @@ def evident_order(xy: np.ndarray) -> str | None:
 
 def assumed_order(xy: np.ndarray, order: str) -> str:
     """The warning for points whose order was taken from their format."""
-    first, other = ("longitude", "lat-lon") if order == "lon-lat" else ("latitude", "lon-lat")
-    return (
-        f"POINT({xy[0, 0]:.9g} {xy[0, 1]:.9g}) was read with the {first} first: to confirm that "
-        f"{setting(order=order)}; otherwise {setting(order=other)}"
-    )
+    first, other = FIRST_AXIS[order], "lat-lon" if order == "lon-lat" else "lon-lat"
+    problem = f"POINT({xy[0, 0]:.9g} {xy[0, 1]:.9g}) was read with the {first} first"
+    return f"{problem}: to confirm that {setting(order=order)}; otherwise {setting(order=other)}"

@@ -27,7 +27,7 @@ _TOKEN = re.compile(
 
 
 def _check_toml(path: FilePath, text: str) -> None:
-    """Refuse before parsing: the parser's cost grows with the square of a key's parts."""
+    """Enforce the limits before parsing, because the parser's time is quadratic in the parts of a dotted key."""
     depth = dots = words = 0
     for token in _TOKEN.finditer(text):
         kind, size, problem = token.lastgroup, token.end() - token.start(), None
@@ -36,7 +36,7 @@ def _check_toml(path: FilePath, text: str) -> None:
             dots = dots + 1 if mark == "." else 0
             depth += (mark in "[{") - (mark in "]}")
             if depth < 0:
-                return  # the parser stops here, and words the error
+                return  # the parser stops here too, and reports the error
             if dots >= MAX_DEPTH:
                 problem = f"a dotted key may have at most {MAX_DEPTH} parts"
             elif depth > MAX_DEPTH:
@@ -85,7 +85,7 @@ def parse_json(path: FilePath, text: str, hook: Callable[[dict[str, Any]], Any] 
 
 
 def check_values(value: Any, name: str = "the scenario", depth: int = 0) -> None:
-    """Refuse what no setting takes and no message could print: dates, deep nesting and vast values."""
+    """Refuse dates, deep nesting and huge numbers. No setting takes them, and later messages could not print them."""
     if depth > MAX_DEPTH:
         raise InputError(f"{name}: lists and tables may nest at most {MAX_DEPTH} deep")
     if isinstance(value, Mapping):
@@ -97,9 +97,7 @@ def check_values(value: Any, name: str = "the scenario", depth: int = 0) -> None
         for item in value:
             check_values(item, name, depth + 1)
     elif isinstance(value, datetime.date | datetime.time):
-        raise InputError(
-            f"{name} holds the date or time {value}, which no key takes: put text in quotes, and give times "
-            "in seconds"
-        )
+        problem = f"{name} holds the date or time {value}, which no key takes"
+        raise InputError(f"{problem}: put text in quotes, and give times in seconds")
     elif isinstance(value, int) and abs(value) >= 10**MAX_WORD:
         raise InputError(f"{name}: a number may have at most {MAX_WORD} characters")

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _RETRIES = 20 if os.name == "nt" else 0  # Windows refuses while a reader or a virus scanner has the file open
@@ -11,11 +11,10 @@ _RETRIES = 20 if os.name == "nt" else 0  # Windows refuses while a reader or a v
 
 def _replace(scratch: Path, path: Path) -> None:
     for _ in range(_RETRIES):
-        try:
+        with suppress(PermissionError):
             scratch.replace(path)
             return
-        except PermissionError:
-            time.sleep(0.05)
+        time.sleep(0.05)
     scratch.replace(path)
 
 

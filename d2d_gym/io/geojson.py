@@ -21,7 +21,7 @@ class _Feature(NamedTuple):
 
 
 def _compact(item: dict[str, Any]) -> Any:
-    """Shrink each feature as soon as it is parsed."""
+    """Keep only the points and properties of a feature as soon as it is parsed, to save memory."""
     kind = item.get("type")
     if kind in ("Point", "MultiPoint") and "coordinates" in item:
         return _Feature([item["coordinates"]] if kind == "Point" else item["coordinates"], {})
@@ -32,7 +32,7 @@ def _compact(item: dict[str, Any]) -> Any:
 
 
 def _position(point: Any) -> tuple[float, float] | None:
-    """Some exports put the numbers in quotes."""
+    """The point's x and y, or None if they are not finite numbers. Some exports put the numbers in quotes."""
     with suppress(TypeError, ValueError, OverflowError):
         x, y = map(float, point[:2] if isinstance(point, list) else ())
         if abs(x) + abs(y) < 1e15:
@@ -48,7 +48,7 @@ def rows(path: FilePath, text: str) -> Iterator[Sequence[Any]]:
     if not isinstance(features, list) or not all(isinstance(feature, _Feature) for feature in features):
         raise error_at(path, None, "this JSON is not GeoJSON: expected a FeatureCollection of points")
     crs = str(document.get("crs") or "CRS84") if isinstance(document, dict) else "CRS84"
-    mercator = re.search(r"\b(3857|900913)\b", crs)  # web maps, whose metres are stretched
+    mercator = re.search(r"\b(3857|900913)\b", crs)  # Web Mercator, whose metres are not true to scale
     degrees = mercator or re.search(r"CRS:?84|EPSG:+4\d\d\d\b|EPSG:+7844\b", crs)
     if others := sum(not feature.points for feature in features):
         if others == len(features):

@@ -40,7 +40,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     line = line[:20_000]
     if not _PLAIN.fullmatch(line):
         cells = [cell.strip() for cell in next(row_reader([line], delimiter))]
-    else:  # the same, and much faster
+    else:  # splitting gives the same cells here, and is much faster
         cells = line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
     while cells and not cells[-1]:
         cells.pop()
@@ -69,19 +69,18 @@ def _with_unit(heading: str, unit: str) -> str:
 def layouts(
     head: Sequence[str], delimiter: str, usual: Container[str], chosen: Container[str]
 ) -> Iterator[tuple[tuple[float, int], int, int, str, list[str]]]:
-    """Each line that may be the header: its merit, its number, the lines above the data, and its cells."""
-    rows = [
-        (number, cells_of(line, delimiter))
-        for number, line in enumerate(head, 1)
-        if delimiter in line or delimiter == " "
-    ]
-    rows = [(number, cells) for number, cells in rows if len(cells) > 1]
-    started = False
+    """The candidates for the header, as (merit, line number, lines above the data, delimiter, headings).
+
+    A line's merit grows with its headings that are `usual` or `chosen` by the user, and if data follows that fits it.
+    """
+    lines = ((number, line) for number, line in enumerate(head, 1) if delimiter in line or delimiter == " ")
+    rows = [(number, cells) for number, line in lines if len(cells := cells_of(line, delimiter)) > 1]
+    in_data = False
     for k, (number, cells) in enumerate(rows):
         if _holds_data(cells):
-            if not started:  # no header
+            if not in_data:  # the first row of data may begin a table that has no header
                 yield (1, -number), number, number - 1, delimiter, [""] * len(cells)
-            started = True
+            in_data = True
             continue
         if cells[0] == "#" and delimiter == " ":
             cells = cells[1:]
@@ -93,10 +92,5 @@ def layouts(
         else:
             skip = number
         fits = _holds_data(below) and len(below) <= len(cells)
-        yield (
-            (known + 1.25 * fits + 0.25 * (len(below) == len(cells)), -number),
-            number,
-            skip,
-            delimiter,
-            cells,
-        )
+        merit = known + 1.25 * fits + 0.25 * (len(below) == len(cells))
+        yield (merit, -number), number, skip, delimiter, cells

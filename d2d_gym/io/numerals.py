@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Numerals:
         self._given, self._mark, self._usual = decimal, decimal, usual
 
     def learn(self, cells: Sequence[str]) -> None:
-        """Look for the file's decimal mark; only briefly while nothing speaks against the usual one."""
+        """Look for the file's decimal mark. If no cell holds the unusual mark, only the first few are searched."""
         if self._mark is None:
             self._mark = _evident_mark(cells if _OTHER[self._usual] in "".join(cells) else cells[:32])
 
@@ -51,14 +52,10 @@ class Numerals:
         mark, joined = self._mark or self._usual, "\0".join(cells)
         if _OTHER[mark] not in joined and "_" not in joined:
             plain = cells if mark == "." else joined.replace(",", ".").split("\0")
-            try:
-                values = np.fromiter(
-                    map(float, [cell or "nan" for cell in plain] if "" in plain else plain), float
-                )
-                if len(values) == len(cells):
+            filled = [cell or "nan" for cell in plain] if "" in plain else plain
+            with suppress(ValueError):
+                if len(values := np.fromiter(map(float, filled), float)) == len(cells):
                     return values
-            except ValueError:
-                pass
         known = self._given or _evident_mark(cells) or self._mark
         return np.array([self._one(index, cell, known) for index, cell in enumerate(cells)])
 
@@ -71,10 +68,8 @@ class Numerals:
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         if mark is None and self._usual not in cell:
-            raise BadCell(
-                index,
-                f'is {values[","]:.12g} with decimal="," and {values["."]:.12g} with decimal=".": set one',
-            )
+            both = f'{values[","]:.12g} with decimal="," and {values["."]:.12g} with decimal="."'
+            raise BadCell(index, f"is {both}: set one")
         return values[mark or self._usual]
 
 

@@ -16,12 +16,9 @@ def _cell(value: Any) -> str:
     if isinstance(value, datetime.timedelta):
         return repr(value.total_seconds())
     if isinstance(value, bytes):
-        layout = _WKB_POINT.get(value[:5]) if len(value) == 21 else None
-        value = (
-            "POINT({!r} {!r})".format(*struct.unpack(layout, value[5:]))
-            if layout
-            else value.decode("latin-1")
-        )
+        if len(value) == 21 and (layout := _WKB_POINT.get(value[:5])):
+            return '"POINT({!r} {!r})"'.format(*struct.unpack(layout, value[5:]))
+        value = value.decode("latin-1")
     if isinstance(value, list):
         value = ";".join(str(item) for item in value if isinstance(item, str | int | float))
     text = "" if value is None else str(value)

@@ -116,7 +116,7 @@ def load_scenario(path: FilePath, base: Scenario = _DEFAULT) -> Scenario:
 
 
 def _entries(data: Mapping[str, Any], top: bool = True) -> Iterator[tuple[str, Any]]:
-    """The keys and values, out of their sections. Keys are unique, so one in another section is no mistake."""
+    """The keys and values, without their sections. Keys are unique, so a key is accepted in any section."""
     for key, value in data.items():
         table = isinstance(value, Mapping) and "python" not in value
         if top and table and key in _SECTIONS:
@@ -138,18 +138,15 @@ def _build(data: Mapping[str, Any], base: Scenario, folder: Path) -> Scenario:
     check_values(data)
     version = check_number("version", data.get("version", FORMAT_VERSION), 1, whole=True)
     if version > FORMAT_VERSION:
-        raise InputError(
-            f"the scenario has format version {version}, and this d2d-gym reads up to {FORMAT_VERSION}: "
-            "upgrade d2d-gym"
-        )
+        problem = f"the scenario has format version {version}, and this d2d-gym reads up to {FORMAT_VERSION}"
+        raise InputError(f"{problem}: upgrade d2d-gym")
     changes: dict[str, Any] = {}
     for key, value in _entries(data):
         if key in changes:
             raise InputError(f"{key} is set twice: keep one")
         if isinstance(value, Mapping) and "python" in value:
-            raise InputError(
-                f"{key} is the Python object {value['python']}, which a file cannot hold: pass it from Python"
-            )
+            problem = f"{key} is the Python object {value['python']}, which a file cannot hold"
+            raise InputError(f"{problem}: pass it from Python")
         changes[key] = _path_loss(key, value, getattr(base, key)) if key.endswith("path_loss") else value
     if changes.pop("version", version) != version:
         raise InputError("version must stand at the top, above the first section")

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -13,15 +13,15 @@ import numpy as np
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.io.advice import setting, warn
 from d2d_gym.io.coordinates import Origin, off_globe
-from d2d_gym.io.sites.load import SITE_OPTIONS, sites_and_trace
-from d2d_gym.io.sites.options import SiteOptions
+from d2d_gym.io.sites.load import sites_and_trace
+from d2d_gym.io.sites.options import SITE_OPTIONS, SiteOptions
 from d2d_gym.io.traces import Trace, TraceMobility, load_trace
 from d2d_gym.io.traces.options import READ_OPTIONS, ReadOptions
 from d2d_gym.scenario import Scenario
 
 
 class UnknownKey(InputError):
-    """Keeps the key, so that its line can be looked up."""
+    """An error that records the unknown key, so that the message can give its line in the file."""
 
     key: str
 
@@ -34,17 +34,14 @@ def unknown_key(key: str, problem: str) -> UnknownKey:
 
 
 def _path_and_options(
-    name: str, value: Any, known: tuple[str, ...], folder: Path
+    name: str, value: Any, known: Sequence[str], folder: Path
 ) -> tuple[Any, dict[str, Any]]:
-    """A key that names a file, or for a trace several: the path alone, or a table of the path and options."""
+    """The path and the options under the key `name`, which holds a path or a table. A trace may list paths."""
     options = dict(value) if isinstance(value, Mapping) else {"path": value}
     path = options.pop("path" if "path" in options else "file", None)
     for key in sorted(options.keys() - known):
-        hint = (
-            f"move it above [{name}]"
-            if key in Scenario.__dataclass_fields__
-            else suggest(key, ("path", *known))
-        )
+        misplaced = key in Scenario.__dataclass_fields__
+        hint = f"move it above [{name}]" if misplaced else suggest(key, ("path", *known))
         raise unknown_key(key, f"unknown key {key!r} in [{name}]: {hint}")
     if isinstance(options.get("activity"), str) and options["activity"] not in ("", "moves"):
         options["activity"] = folder / os.path.expanduser(options["activity"])
@@ -56,14 +53,14 @@ def _path_and_options(
 
 
 def _earlier_answers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """What version 0.1.0 took for granted, where the readers now ask or decide otherwise."""
+    """Options that each restore an assumption of version 0.1.0, where the readers now ask or decide otherwise."""
     yield from ({"geographic": False}, {"activity": ""}, {"dimensions": 2}, {"format": "bonnmotion"})
     for name in ("id", "node", "user", "uid"):
         yield {"columns": {"id": name} | dict(options.get("columns") or {})}
 
 
 def _stored_trace(path: Any, options: dict[str, Any], digest: Any) -> Trace:
-    """The trace with this digest. A scenario that was stored must give the movements that it gave then."""
+    """Read the trace of a stored scenario so that it has the same digest, and so the same movements, as then."""
     problem = InputError(f"the trace {path} has changed since this scenario was stored")
     try:
         if (trace := load_trace(path, **options)).digest == digest:
@@ -76,16 +73,13 @@ def _stored_trace(path: Any, options: dict[str, Any], digest: Any) -> Trace:
                 break
     else:
         raise problem
-    warn(
-        trace.path,
-        f"it was read as when the scenario was stored, as if by `{setting(**answer)}`, which may not be what the "
-        "file means: load the file anew to see",
-    )
+    how = f"it was read as when the scenario was stored, as if by `{setting(**answer)}`"
+    warn(trace.path, f"{how}, which may not be what the file means: load the file anew to see")
     return trace
 
 
 def read_places(changes: dict[str, Any], base: Scenario, folder: Path) -> None:
-    """Replace `sites` and `trace` among the changes by what their files hold, both on one map."""
+    """Replace the keys `sites` and `trace` in `changes` by the content of their files, in common coordinates."""
     load, trace, given = None, None, ReadOptions()
     if "trace" in changes:
         known = (*TraceMobility.OPTIONS, "digest")

@@ -7,7 +7,7 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO, cast
 
 import numpy as np
@@ -25,7 +25,7 @@ _BATCH_ROWS = 4096
 
 def _kind(path: FilePath) -> str | None:
     """Which of "parquet" and "xlsx" a file is; None for any other file and for one that cannot be opened."""
-    try:
+    with suppress(OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
         if os.path.isfile(path):
             with open(path, "rb") as file:
                 magic = file.read(4)
@@ -33,14 +33,12 @@ def _kind(path: FilePath) -> str | None:
                 with zipfile.ZipFile(path) as archive:
                     return "xlsx" if "xl/workbook.xml" in archive.namelist() else None
             return "parquet" if magic == b"PAR1" else None
-    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
-        pass
     return None
 
 
 @contextmanager
-def _blaming(path: FilePath, what: str) -> Iterator[None]:
-    """The libraries raise errors of many classes for a damaged file."""
+def _reporting_damage(path: FilePath, what: str) -> Iterator[None]:
+    """Turn any error of pyarrow or openpyxl into an `InputError`. They raise many kinds for a damaged file."""
     try:
         yield
     except InputError:
@@ -50,43 +48,43 @@ def _blaming(path: FilePath, what: str) -> Iterator[None]:
 
 
 def full_size(path: FilePath) -> int:
-    """The bytes that a file counts as under the size limit: unpacked, and at least 8 for a Parquet value."""
+    """The size that counts against the limit: the unpacked bytes, and at least 8 for each value of a Parquet file."""
     if (kind := _kind(path)) is None:
         return unpacked_size(path)
     if kind == "xlsx":
         with zipfile.ZipFile(path) as archive:
             return sum(member.file_size for member in archive.infolist())
-    with _blaming(path, "Parquet file"):
+    with _reporting_damage(path, "Parquet file"):
         facts = require("pyarrow.parquet", "tables").read_metadata(path)
         stated = sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups))
         return max(stated, 8 * facts.num_rows * facts.num_columns)
 
 
 def _parquet_rows(path: FilePath) -> Rows:
-    with _blaming(path, "Parquet file"), require("pyarrow.parquet", "tables").ParquetFile(path) as file:
+    parquet = require("pyarrow.parquet", "tables")
+    with _reporting_damage(path, "Parquet file"), parquet.ParquetFile(path) as file:
         names = file.schema_arrow.names
         kept = [k for k, name in enumerate(names) if not name.startswith("__index_level_")]
         yield [names[k] for k in kept]
         for batch in file.iter_batches(_BATCH_ROWS, use_threads=False):
             columns = [batch.column(k) for k in kept]
-            # Python's dates end at microseconds.
+            # Python's datetime cannot hold nanoseconds, so such columns are read as text.
             columns = [c.cast("string") if str(c.type).startswith("timestamp[ns") else c for c in columns]
             yield from zip(*(column.to_pylist() for column in columns), strict=True)
 
 
 def _workbook_rows(path: FilePath, sheet: str | None) -> Rows:
-    with _blaming(path, "workbook"), open(path, "rb") as file:
+    with _reporting_damage(path, "workbook"), open(path, "rb") as file:
         book = require("openpyxl", "tables").load_workbook(file, read_only=True, data_only=True)
         pages = {page.title: page for page in book.worksheets}
         for page in pages.values():
-            page.reset_dimensions()  # the stated ones may be wrong
+            page.reset_dimensions()  # the size that the file states may be wrong
         if sheet is None:
             filled = [name for name, page in pages.items() if any(any(row) for row in page.values)]
             if len(filled) > 1:
                 choices = " or ".join(f'sheet="{name}"' for name in filled[:8])
-                raise error_at(
-                    path, None, f"the workbook has {len(filled)} sheets with content: set {choices}"
-                )
+                problem = f"the workbook has {len(filled)} sheets with content"
+                raise error_at(path, None, f"{problem}: set {choices}")
             sheet = (filled or list(pages))[0]
         if sheet not in pages:
             raise error_at(path, None, f"there is no sheet {sheet!r}: {suggest(sheet, pages)}")
@@ -125,16 +123,14 @@ def memory_rows(data: Any) -> Rows:
     """The header, if any, and rows of a data frame, an Arrow table, a dict of columns or a 2D or record array."""
     if hasattr(data, "reset_index") and any(name not in (None, *data.columns) for name in data.index.names):
         data = data.reset_index()  # pandas: a named index is a column
-    names: Any = None
     if isinstance(data, np.ndarray):
-        names = data.dtype.names
+        names: Any = data.dtype.names
         if data.ndim != (1 if names else 2):
             raise InputError(f"an array must be (rows, columns) or (times, nodes, 2), got {data.shape}")
         columns = [data[name] for name in names] if names else list(data.T)
     else:
-        names = list(
-            data if isinstance(data, Mapping) else getattr(data, "column_names", None) or data.columns
-        )
+        listed = data if isinstance(data, Mapping) else getattr(data, "column_names", None) or data.columns
+        names = list(listed)
         columns = [np.asarray(data[name]) for name in names]
     if not columns or len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
         raise InputError("the columns of a table must be flat, of one length and named once each")

@@ -36,7 +36,10 @@ class Chunk:
 
 
 class Table:
-    """Finds a file's header and gives its columns by role. `names` holds the usual headings of each role."""
+    """Finds a file's header and gives its columns by role, such as "x" or "time".
+
+    `names` holds the usual headings of each role, and the user's option `columns` overrides them.
+    """
 
     def __init__(
         self,
@@ -61,10 +64,10 @@ class Table:
         if not found:
             empty = not "".join(self._head).strip()
             raise error_at(path, None, "the file is empty" if empty else "the file holds no table")
-        _, self.header_line, self._skip, self.delimiter, self.header = max(found, key=lambda row: row[0])
-        self.names = [name_and_unit(heading)[0] for heading in self.header]  # without units and punctuation
+        _, self.header_line, self._skip, self.delimiter, header = max(found, key=lambda row: row[0])
+        self.rename(header)
         body = [line for line in self._head[self._skip :] if line.strip()]
-        self._comments = not all(line.startswith("#") for line in body)  # or else they are ids, such as #1
+        self._comments = not all(line.startswith("#") for line in body)  # if all do, they are ids such as #1
         self.numerals = Numerals(decimal, usual="," if self.delimiter == ";" else ".")
 
     @property
@@ -94,9 +97,8 @@ class Table:
 
     def fits(self, role: str) -> list[int]:
         """The columns with a usual heading of this role that the `columns` option leaves free."""
-        return [
-            k for k, name in enumerate(self.names) if self._roles.get(name) == role and not self.is_chosen(k)
-        ]
+        usual = (k for k, name in enumerate(self.names) if self._roles.get(name) == role)
+        return [k for k in usual if not self.is_chosen(k)]
 
     def _alike(self, columns: list[int]) -> bool:
         """Whether these columns repeat each other, as `lat` and `latitude` may."""
@@ -112,9 +114,9 @@ class Table:
         return list(zip(*padded, strict=False))[: len(self.header)] or [()] * len(self.header)
 
     def rename(self, header: list[str]) -> None:
-        """Give a table without a header the one that its format has."""
+        """Set the headings, as for a file without a header whose format is known."""
         self.header = header
-        self.names = [name_and_unit(heading)[0] for heading in header]
+        self.names = [name_and_unit(heading)[0] for heading in header]  # without units and punctuation
 
     def choose(self, columns: Columns) -> None:
         """Add to the `columns` option."""
@@ -122,11 +124,8 @@ class Table:
 
     def proposal(self, roles: Mapping[str, int | None], **options: Any) -> str:
         """The advice to add these roles, by index or None for "no such column", to the `columns` option."""
-        named = {
-            k: name
-            for k, name in enumerate(self.header)
-            if 0 < len(name) <= 40 and self.header.count(name) == 1
-        }
+        unique = {name for name in self.header if 0 < len(name) <= 40 and self.header.count(name) == 1}
+        named = {k: name for k, name in enumerate(self.header) if name in unique}
         added = {role: "" if k is None else named.get(k, k + 1) for role, k in roles.items()}
         return setting(columns=self._chosen | added, **options)
 
@@ -138,7 +137,7 @@ class Table:
         raise self.error(f"columns names {name!r}, which is not one of {self.headings}, or not the only one")
 
     def chose(self, role: str) -> bool:
-        """Whether the `columns` option speaks of this role."""
+        """Whether the `columns` option has an entry for this role."""
         return role in self._chosen
 
     def is_chosen(self, column: int) -> bool:
@@ -155,10 +154,10 @@ class Table:
         if len(set(wanted.values())) < len(wanted):
             raise self.error("columns gives one column two roles")
         last, width = max(needed.values()), len(self.header)
-        telling = {"", "-", self.header[last].strip()}  # in column `last`, of a row that may hold no data
+        suspect = {"", "-", self.header[last].strip()}  # in column `last`, signs that a row may not be data
         for lines, rows in self._batches():
             columns = list(zip(*rows, strict=False))
-            regular = set(map(len, rows)) == {width} and telling.isdisjoint(map(str.strip, columns[last]))
+            regular = set(map(len, rows)) == {width} and suspect.isdisjoint(map(str.strip, columns[last]))
             if not regular or "#" in "".join(columns[0]):
                 kept = [self._is_data(line, row, last) for line, row in zip(lines, rows, strict=True)]
                 if not (lines := list(compress(lines, kept))):
@@ -186,7 +185,7 @@ class Table:
                 raise error_at(self.path, following, "a quote is never closed, or a cell is far too long")
             if not rows:
                 return
-            if rows[-1] and not length_hint(ending):  # the blank lines of the ending fell into a quote
+            if rows[-1] and not length_hint(ending):  # an open quote swallowed the blank lines of `ending`
                 raise error_at(self.path, lines[-1], "a quote is never closed")
             yield lines, rows
 

@@ -15,7 +15,7 @@ from d2d_gym.errors import InputError
 
 FilePath = str | os.PathLike[str]
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+_MARKS = (  # byte order marks; UTF-32 is first because its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -33,7 +33,7 @@ _DEFLATE_RATIO = 1032  # the most that gzip can shrink data
 
 
 def _as_windows_1252(error: Any) -> tuple[str, int]:
-    """Read bytes that are not UTF-8 as Windows-1252. Under another code page only the look of names changes."""
+    """Read bytes that are not UTF-8 as Windows-1252. If that is the wrong code page, only names are garbled."""
     strays = error.object[error.start : error.end]
     return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in strays), error.end
 
@@ -61,7 +61,7 @@ def over_limit(path: FilePath, unpacked: bool, what: str = "the file is") -> Inp
 
 
 def unpacked_size(path: FilePath) -> int:
-    """A file's bytes after gzip, counted no further than just past the limit. Faults are left to `open_text`."""
+    """A file's size in bytes once unpacked. Counting stops just past the limit, and `open_text` reports errors."""
     size = 0
     with suppress(OSError, EOFError, zlib.error), open(path, "rb") as raw:
         if raw.read(2) != b"\x1f\x8b":
@@ -77,8 +77,8 @@ def _too_large(raw: IO[bytes], packed: bool) -> bool:
     limit, size = limits.MAX_FILE_BYTES, raw.seek(0, os.SEEK_END)
     if size > limit or not packed or size * _DEFLATE_RATIO <= limit:
         return size > limit
-    # The trailer states the size modulo 4 GiB, of the last member only, and is noise in a file cut short.
-    # So it is believed only if the packing so far bears it out; otherwise the bytes are counted.
+    # Gzip's trailer gives the unpacked size, but only modulo 4 GiB, only of the last member, and wrongly if the file is
+    # truncated. So it is trusted only if the compression ratio so far agrees. Otherwise the bytes are counted.
     raw.seek(-4, os.SEEK_END)
     stated = int.from_bytes(raw.read(4), "little")
     raw.seek(0)
@@ -118,6 +118,11 @@ def _decoded(path: FilePath, data: Any, encoding: str | None) -> TextIO:
     if start.startswith("\ufeff") and codecs.lookup(name).name == "utf-8":
         name = "utf-8-sig"
     return io.TextIOWrapper(data, name, "d2d_gym.windows" if name.startswith("utf-8") else "strict")
+
+
+def data_lines(text: TextIO) -> Iterator[tuple[int, str]]:
+    """Each line that is neither blank nor a # comment, with its number."""
+    return ((k, line) for k, line in enumerate(text, 1) if line.lstrip()[:1] not in ("", "#"))
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from d2d_gym.scenario.parts import Site
 
 Box = tuple[float, float, float, float]  # x_min, y_min, x_max, y_max in metres
 
-_RADIUS_M = 2000  # around a place: a town centre
+_RADIUS_M = 2000  # the default radius for the option `around`: about a town centre
 _NO_COVERAGE_M = 30_000  # no site serves from further away
 _MOST_CELLS_PER_SITE = 100  # more rows than this times the limit cannot merge to fit it
 
@@ -30,8 +30,11 @@ class SiteChoice:
         for name in ("operator", "radio"):
             self._select(name, getattr(options, name))
 
-    def _offers(self, name: str) -> list[str]:
-        """The advice for each value in the column `name`, the most frequent first."""
+    def _error(self, problem: str) -> InputError:
+        return error_at(self.path, None, problem)
+
+    def _proposals(self, name: str) -> list[str]:
+        """A proposed option for each of the most frequent operators or radios, as `name` says."""
         counts, labels = np.bincount(self.rows[name]), self.found.labels
         common = [k for k in np.argsort(-counts, kind="stable")[:7] if counts[k] and labels[k]]
         spelt = {k: labels[k].upper() if name == "radio" else labels[k] for k in common}
@@ -40,15 +43,13 @@ class SiteChoice:
     def _select(self, name: str, wanted: tuple[str, ...] | None) -> None:
         if wanted is None:
             return
-        if not (offers := self._offers(name)):
-            raise error_at(
-                self.path, None, f'no column gives the {name}: name one, as in columns={{"{name}": 3}}'
-            )
+        if not (advice := self._proposals(name)):
+            raise self._error(f'no column gives the {name}: name one, as in columns={{"{name}": 3}}')
         kept = np.zeros(len(self.rows), bool)
-        for one in wanted:  # an MNC alone will do
+        for one in wanted:  # an operator also matches by its MNC alone
             codes = [k for k, text in enumerate(self.found.labels) if one in (text, text.partition("-")[2])]
             if not (fitting := np.isin(self.rows[name], codes)).any():
-                raise error_at(self.path, None, f"no row has the {name} {one!r}: {'; '.join(offers)}")
+                raise self._error(f"no row has the {name} {one!r}: {'; '.join(advice)}")
             kept |= fitting
         self._keep(kept, f"of {name} {', '.join(wanted).upper() if name == 'radio' else ', '.join(wanted)}")
 
@@ -58,7 +59,7 @@ class SiteChoice:
             self.steps.append(f"{len(self.rows):,} {why}")
 
     def _some_place(self) -> str:
-        """The advice for a place that has sites, with a radius that keeps them within the limit."""
+        """Proposed options `around` and `radius_m` that select some of the sites, and no more than the limit."""
         xy = self.rows["xy"]
         if self.projected and self.found.geographic:
             xy = self.found.rows["xy"][np.searchsorted(self.found.rows["line"], self.rows["line"])]
@@ -92,17 +93,14 @@ class SiteChoice:
         self._check_globe()
         apart_m = distances_m(xy, place) if self.found.geographic else np.linalg.norm(xy - place, axis=1)
         if apart_m.min() > radius_m:
-            raise error_at(
-                self.path,
-                None,
-                f"the nearest site is {apart_m.min():,.0f} m from {list(place)}"
-                f"{' (longitude first)' * self.found.geographic}: for a place with sites {self._some_place()}",
-            )
+            where = f"{list(place)}{' (longitude first)' * self.found.geographic}"
+            problem = f"the nearest site is {apart_m.min():,.0f} m from {where}"
+            raise self._error(f"{problem}: for a place with sites {self._some_place()}")
         self._keep(apart_m <= radius_m, f"within {radius_m:,.0f} m of {list(place)}")
 
     def _check_globe(self) -> None:
         if self.found.geographic and off_globe(self.rows["xy"]).mean() >= 0.5:
-            project(self.rows["xy"], None, self.path, self.rows["line"])  # which words the error
+            project(self.rows["xy"], None, self.path, self.rows["line"])  # raises the error for such points
 
     def put_on_map(self, origin: Origin | None, cropping: bool) -> None:
         """Turn degrees into metres from `origin`, by default the middle of the rows. Far rows are left out."""
@@ -115,13 +113,11 @@ class SiteChoice:
             strays = (~near).sum() <= max(1, 0.05 * len(near)) and near.sum() > 1
             if not (near.any() and (strays or (cropping and origin))):
                 what = "spread too far for one map" if origin is None else f"are far from {list(origin)}"
-                raise error_at(self.path, None, f"the sites {what}: for one place {self._some_place()}")
+                raise self._error(f"the sites {what}: for one place {self._some_place()}")
             if not (cropping and origin):
-                lines = ", ".join(map(str, self.rows["line"][~near][:5]))
-                warn(
-                    self.path,
-                    f"left out {(~near).sum():,} site(s) far from all others, first on line {lines}",
-                )
+                far = self.rows["line"][~near]
+                lines = ", ".join(map(str, far[:5]))
+                warn(self.path, f"left out {len(far):,} site(s) far from all others, first on line {lines}")
             self._keep(near, "in reach of one map")
         self.rows = self.rows.copy()
         self.origin = origin or middle(self.rows["xy"])
@@ -129,64 +125,51 @@ class SiteChoice:
         self.projected = True
 
     def keep_near(self, box: Box, name: str) -> None:
-        """Keep the rows within the margin of a rectangle. The margin begins at the nearest row."""
+        """Keep the rows that are at most `margin_m` further from the rectangle than the nearest row is."""
         xy = self.rows["xy"]
         apart_m = np.linalg.norm(xy - np.clip(xy, box[:2], box[2:]), axis=1)
         if apart_m.min() > _NO_COVERAGE_M:
             problem = f"the nearest site is {apart_m.min() / 1000:,.0f} km from the {name}"
-            raise error_at(
-                self.path, None, f"{problem}: move that, or for a place with sites {self._some_place()}"
-            )
-        frame = (
-            f" (origin={[round(value, 6) for value in self.origin]})"
-            if self.origin and name == "area"
-            else ""
-        )
+            raise self._error(f"{problem}: move that, or for a place with sites {self._some_place()}")
+        if self.origin and name == "area":
+            name += f" (origin={[round(value, 6) for value in self.origin]})"
         reach_m = apart_m.min() + self.options.margin_m
-        self._keep(apart_m <= reach_m, f"within {reach_m:,.0f} m of the {name}{frame}")
+        self._keep(apart_m <= reach_m, f"within {reach_m:,.0f} m of the {name}")
 
     def _merged(self, rows: np.ndarray) -> np.ndarray | None:
-        """None if the result is over the limit."""
+        """The rows merged by mast as the options ask, or None if they are more than the limit of sites."""
         options, found = self.options, self.found
         if not options.sectors:
             rows = rows.copy()
             rows["azimuth"] = np.nan
-        result: np.ndarray | None = rows
-        if options.merge:
-            result = masts.merged(
-                rows, masts.merge_distance_m(options.merge_m, found.by_cell), found.estimated
-            )
+        within_m = masts.merge_distance_m(options.merge_m, found.by_cell)
+        result = masts.merged(rows, within_m, found.estimated) if options.merge else rows
         return result if result is not None and len(result) <= limits.MAX_SITES else None
 
     def sites(self) -> tuple[Site, ...]:
-        """Merge the rows that are left, and note what became of the file."""
-        mixed = {n: self._offers(n) for n in ("operator", "radio") if getattr(self.options, n) is None}
+        """Merge the remaining rows into sites, and tell the user how many were dropped or merged."""
+        mixed = {n: self._proposals(n) for n in ("operator", "radio") if getattr(self.options, n) is None}
         if (rows := self._merged(self.rows)) is None:
-            raise error_at(
-                self.path,
-                None,
+            raise self._error(
                 f"{', '.join(self.steps)}: these make more than the limit of {limits.MAX_SITES:,} sites. Give the "
-                f"scenario a smaller area or trace, or for one place {self._some_place()}",
+                f"scenario a smaller area or trace, or for one place {self._some_place()}"
             )
-        for name, offers in mixed.items():
-            if len(offers) > 1:
-                warn(self.path, f"the rows of several {name}s were taken as one network: {'; '.join(offers)}")
-        sites = []
-        for row in rows:
-            azimuth, height = (
-                None if np.isnan(row[key]) else float(row[key]) for key in ("azimuth", "height")
-            )
-            x_m, y_m = row["xy"]
-            try:
-                sites.append(
-                    Site(x_m, y_m, "small" if row["small"] else "macro", row["serves"], azimuth, height)
-                )
-            except InputError as error:
-                raise error_at(self.path, row["line"], error) from None
+        for name, advice in mixed.items():
+            if len(advice) > 1:
+                warn(self.path, f"the rows of several {name}s were taken as one network: {'; '.join(advice)}")
+        sites = tuple(map(self._site, rows))
         places, sectors = len(np.unique(rows["xy"], axis=0)), (~np.isnan(rows["azimuth"])).sum()
         result = f"{len(rows):,} sites" + f" ({sectors:,} are sectors) on {places:,} masts" * bool(sectors)
         if len(rows) < len(self.rows):
             note(self.path, f"{', '.join(self.steps)}, merged into {result}")
         elif len(self.steps) > 1:
             note(self.path, f"{', '.join(self.steps)}, kept as {result}")
-        return tuple(sites)
+        return sites
+
+    def _site(self, row: np.void) -> Site:
+        azimuth, height = (None if np.isnan(row[key]) else float(row[key]) for key in ("azimuth", "height"))
+        x_m, y_m = row["xy"]
+        try:
+            return Site(x_m, y_m, "small" if row["small"] else "macro", row["serves"], azimuth, height)
+        except InputError as error:
+            raise error_at(self.path, row["line"], error) from None

@@ -1,46 +1,37 @@
-"""Base stations from a file: a table, OpenCelliD's export or GeoJSON."""
+"""`load_sites`, and putting the sites and a trace into common coordinates."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from d2d_gym.errors import InputError
 from d2d_gym.io.advice import showing_first_line, warn
 from d2d_gym.io.coordinates import Origin
 from d2d_gym.io.sites.choice import Box, SiteChoice
-from d2d_gym.io.sites.options import SITE_OPTIONS, SiteOptions
+from d2d_gym.io.sites.options import SiteOptions
 from d2d_gym.io.sites.rows import SiteRows, read_rows
 from d2d_gym.io.textfile import FilePath
 from d2d_gym.io.traces import Trace
 from d2d_gym.scenario import Scenario
 from d2d_gym.scenario.parts import Site
 
-__all__ = ["SITE_OPTIONS", "load_sites", "sites_and_trace"]
-
-TraceLoader = Callable[
-    [Origin | None], Trace
-]  # reads the trace; one in degrees onto the map with this origin
-
-
-def _overlaps(trace: Trace, xy_m: np.ndarray, margin_m: float) -> bool:
-    low, high = np.reshape(trace.bounds_m, (2, 2))
-    return bool((low <= xy_m.max(axis=0) + margin_m).all() and (high >= xy_m.min(axis=0) - margin_m).all())
+# Reads the trace. A trace in degrees is projected onto the map that has the given origin.
+TraceLoader = Callable[[Origin | None], Trace]
 
 
 def _rows_for(
     path: FilePath, options: SiteOptions, load: TraceLoader | None
 ) -> tuple[SiteRows, Trace | None]:
-    """The rows, in the coordinate system that the trace has too, and the trace if that took reading it."""
+    """The rows, in metres or degrees to match the trace. If they are in metres, also the trace that was read."""
     found = read_rows(path, options)
     if load is None or found.geographic:
         return found, None
     trace = load(None)
     if trace.origin and (found.also_degrees or len(found.rows) == 1):
         found = read_rows(path, options, on_globe=True)
-    elif found.also_degrees and not _overlaps(trace, found.rows["xy"], options.margin_m):
-        in_degrees = read_rows(path, options, on_globe=True)  # each may have metres of its own, and degrees
+    elif found.also_degrees and not trace.overlaps(found.rows["xy"], options.margin_m):
+        # The two files may measure metres from different origins. Use degrees if the trace has them too.
+        in_degrees = read_rows(path, options, on_globe=True)
         found = in_degrees if load(tuple(in_degrees.rows["xy"][0].tolist())).origin else found
     return found, None if found.geographic else trace
 
@@ -50,8 +41,8 @@ def sites_and_trace(
 ) -> tuple[tuple[Site, ...], Origin | None, Trace | None]:
     """A file's sites, the origin of their map if they are in degrees, and the trace on that map.
 
-    Each may decide for the other: the sites set the origin, and a list that is too long is cropped to the `area`
-    or the trace. `origin` is one that the trace already has.
+    The two are read together because each can depend on the other: the sites may set the trace's origin, and too long
+    a list of sites is cropped to the `area` or the trace. `origin` is given if the trace already has one.
     """
     with showing_first_line(options.reading.encoding):
         found, trace = _rows_for(path, options, load)
@@ -65,7 +56,7 @@ def sites_and_trace(
             choice.keep_around(around)
         if cropping and load and trace is None:
             trace = load(origin)
-            if trace.origin and origin is None:  # the map is the trace's, and is kept when it is stored
+            if trace.origin and origin is None:  # use the trace's origin, and store it as an option
                 origin = trace.origin
                 trace = dataclasses.replace(trace, options=dataclasses.replace(trace.options, origin=origin))
         choice.put_on_map(origin, cropping and bool(area or trace))
@@ -78,9 +69,8 @@ def sites_and_trace(
             elif trace and shared:
                 choice.keep_near(trace.bounds_m, "trace")
             elif options.crop == "trace":
-                raise InputError(
-                    'crop="trace" needs the sites and the trace both in degrees, or both in metres'
-                )
+                alike = "both in degrees, or both in metres"
+                raise InputError(f'crop="trace" needs the sites and the trace {alike}')
         if trace and not shared and not (origin or trace.origin and trace.options.origin):
             in_degrees, in_metres = ("sites", "trace") if found.geographic else ("trace", "sites")
             problem = f"degrees for the {in_degrees} and metres for the {in_metres} make no common map"

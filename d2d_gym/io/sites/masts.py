@@ -8,7 +8,7 @@ from d2d_gym import limits
 
 _SAME_PLACE_M = 0.001
 _ONE_ROOF_M = 25.0  # how far apart the antennas of one mast are listed
-_ESTIMATES_M = 3000.0  # how far from their mast cells are placed that phones have located
+_ESTIMATES_M = 3000.0  # how far from its mast a cell may be placed when phones' reports locate it
 _LISTED_M = 100.0  # rows with one site id that are further apart are remote antennas, or the id is reused
 
 
@@ -36,9 +36,9 @@ def _by_id(rows: np.ndarray, reach_m: float) -> np.ndarray:
 
 
 def _by_distance(xy_m: np.ndarray, within_m: float) -> np.ndarray | None:
-    """Each row's mast: the first earlier mast within reach, so that a chain of rows does not become one.
+    """Each row's mast, or None as soon as there are more masts than sites are allowed.
 
-    None as soon as there are more masts than sites are allowed.
+    A row joins the first mast whose first row is within reach, so a long chain of close rows does not become one mast.
     """
     places, first, inverse = np.unique(xy_m, axis=0, return_index=True, return_inverse=True)
     grid: dict[tuple[int, int], list[tuple[int, complex]]] = {}
@@ -62,7 +62,7 @@ def merge_distance_m(given_m: float | None, by_cell: bool) -> float:
 
 
 def merged(rows: np.ndarray, within_m: float, estimated: bool) -> np.ndarray | None:
-    """The rows (`site_rows.ROW`, in metres), one for each mast, tier and azimuth; None for too many masts.
+    """The rows (`rows.ROW`, in metres), one for each mast, tier and azimuth; None for too many masts.
 
     A row without an azimuth is dropped where its mast has sectors of the same tier.
     """

@@ -7,7 +7,7 @@ from typing import Any
 
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_choice, check_number
-from d2d_gym.io.traces.options import ReadOptions
+from d2d_gym.io.traces.options import ReadOptions, check_flag
 
 _READING = (
     *("encoding", "delimiter", "decimal", "columns", "length_unit", "origin"),
@@ -17,7 +17,7 @@ _RADIOS = {"2g": "gsm", "3g": "umts", "4g": "lte", "5g": "nr"}
 
 
 def label(text: str) -> str:
-    """An operator or a radio as it is compared: `262-01` is `262-1`, and `4G` is `lte`."""
+    """The normal form of an operator or a radio, for comparing: `262-01` becomes `262-1`, and `4G` becomes `lte`."""
     text = text.strip().casefold()
     if re.fullmatch(r"\d{1,9}(\.0)?([-/ ]\d{1,9}(\.0)?)?", text):
         return "-".join(str(int(float(part))) for part in re.split("[-/ ]", text))
@@ -32,14 +32,14 @@ class SiteOptions:
     operator: Any = None
     radio: Any = None
     crop: str = "auto"
-    margin_m: float = 1000.0  # two rings of urban macros, which cause nearly all interference
+    margin_m: float = 1000.0  # covers two rings of urban macro sites, which cause nearly all interference
     merge: bool = True
     merge_m: float | None = None
     sectors: bool = True
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "SiteOptions":
-        """Check the keywords, and sort them."""
+        """Check the keywords of `load_sites`, and put those shared with traces into `reading`."""
         for name in sorted(options.keys() - set(SITE_OPTIONS)):
             raise InputError(f"unknown sites option {name!r}: {suggest(name, SITE_OPTIONS)}")
         reading = ReadOptions(**{name: value for name, value in options.items() if name in _READING})
@@ -54,8 +54,7 @@ class SiteOptions:
         if self.merge_m is not None:
             check_number("merge_m", self.merge_m, 0, 10_000)
         for name in ("merge", "sectors"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, got {getattr(self, name)!r}")
+            check_flag(name, getattr(self, name))
         for name, example in (("operator", '"262-1" (MCC and MNC) or a name'), ("radio", '"LTE"')):
             if (value := getattr(self, name)) is not None:
                 values = value if isinstance(value, list | tuple) else [value]

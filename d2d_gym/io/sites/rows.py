@@ -12,18 +12,9 @@ from itertools import count
 import numpy as np
 
 from d2d_gym.errors import suggest
-from d2d_gym.io import degrees
+from d2d_gym.io import coordinates, degrees
 from d2d_gym.io.advice import warn
-from d2d_gym.io.coordinates import (
-    METRES,
-    POSITION_NAMES,
-    position_advice,
-    position_columns,
-    positions,
-    scale_of,
-    scaled,
-    unit_of,
-)
+from d2d_gym.io.coordinates import METRES, POSITION_NAMES, position_columns, scale_of, scaled, unit_of
 from d2d_gym.io.numerals import readings
 from d2d_gym.io.sheets import open_table
 from d2d_gym.io.sites.options import SiteOptions, label
@@ -60,8 +51,9 @@ _OPENCELLID = "radio mcc net area cell unit lon lat range samples changeable cre
 _OPENCELLID_RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
 _KINDS = {"": False, "macro": False} | dict.fromkeys(("small", "micro", "pico", "femto"), True)
 _SERVES = dict.fromkeys(("", "true", "yes", "y", "1"), True) | dict.fromkeys(("false", "no", "n", "0"), False)
-_CELLS_PER_ENB = 256  # an LTE cell's identity is its base station's, followed by 8 bits
-_HEIGHTS_M = (2, 500)  # what `Site` takes
+_FALLBACKS = {"kind": "are macros", "azimuth": "radiate all round", "height": "get the channel's own height"}
+_CELLS_PER_ENB = 256  # an LTE cell id (ECI) is the eNB's id followed by 8 bits
+_HEIGHTS_M = (2, 500)  # the range that `Site` accepts
 
 
 @dataclass
@@ -80,13 +72,11 @@ class SiteRows:
 @lru_cache(maxsize=1024)
 def _angles(cell: str) -> tuple[float, ...]:
     """The azimuths in a cell such as `120°` or `0;120;240`; none if it is not of that kind."""
-    parts = re.split(
-        r"[;/|,]" if cell.count(",") > 1 else r"[;/|]|, |,(?=\d{3}\b)", cell.strip("[] ").replace("°", "")
-    )
+    separator = r"[;/|,]" if cell.count(",") > 1 else r"[;/|]|, |,(?=\d{3}\b)"  # one comma may be decimal
+    parts = re.split(separator, cell.strip("[] ").replace("°", ""))
     values = [next(iter(readings(part).values()), math.inf) for part in parts[:13]]
-    return (
-        tuple(value % 360 for value in values) if len(values) <= 12 and max(map(abs, values)) <= 360 else ()
-    )
+    plausible = len(values) <= 12 and max(map(abs, values)) <= 360
+    return tuple(value % 360 for value in values) if plausible else ()
 
 
 @lru_cache(maxsize=1024)
@@ -101,7 +91,8 @@ class _Reader:
         self.axes = position_columns(table, prefer_degrees)
         self.traits = {role: k for role in _TRAITS if (k := self._column(role)) is not None}
         if not self.axes:
-            raise table.error(position_advice(table, self.traits.values()))
+            raise table.error(coordinates.position_advice(table, self.traits.values()))
+        self.estimated = {"radio", "mnc", "cell"} <= self.traits.keys() and "mast" not in self.traits
         self.by_name = not all(re.fullmatch(r"[\d-]+", wanted) for wanted in options.operator or [""])
         self.labels: dict[str, int] = defaultdict(count().__next__)
         self.masts: dict[tuple[int, str], int] = defaultdict(count().__next__)
@@ -109,7 +100,7 @@ class _Reader:
         self.label = lru_cache(maxsize=4096)(lambda text: self.labels[label(text)])
 
     def _name_opencellid(self) -> None:
-        """Its files for one country come without the header."""
+        """Supply the header that OpenCelliD's files for a single country lack."""
         table, names = self.table, _OPENCELLID.split()
         bare = not any(table.header) and len(names) - 1 <= len(table.header) <= len(names)
         if bare and {cell.upper() for cell in table.sample()[0]} & _OPENCELLID_RADIOS:
@@ -123,12 +114,11 @@ class _Reader:
         return table.find(role) if strict else next(iter(table.fits(role)), None)
 
     def _words(self, chunk: Chunk, role: str, meanings: dict[str, bool]) -> Sequence[bool] | bool:
-        """A column named `type` often tells the structure, such as a rooftop, in place of the tier."""
+        """Each cell's meaning. An unknown word is refused, except in a `type` column, which may say "rooftop"."""
         if role not in chunk.cells:
             return meanings[""]
-        loose = (
-            role == "kind" and "type" in self.table.names[self.traits[role]] and not self.table.chose(role)
-        )
+        heading = self.table.names[self.traits[role]]
+        loose = role == "kind" and "type" in heading and not self.table.chose(role)
         found = {}
         for cell, times in Counter(chunk.cells[role]).items():
             word = cell.strip().casefold()
@@ -139,9 +129,6 @@ class _Reader:
                 self.ignored[role][cell.strip()] += times
             found[cell] = meanings.get(short, meanings[""])
         return [found[cell] for cell in chunk.cells[role]]
-
-    def _codes(self, cells: Sequence[str] | None) -> list[int] | int:
-        return self.labels[""] if cells is None else list(map(self.label, cells))
 
     def _masts(self, chunk: Chunk, rows: np.ndarray) -> list[int] | np.ndarray | int:
         operators = rows["operator"].astype(np.int64)
@@ -155,33 +142,24 @@ class _Reader:
         known = (rows["radio"] == self.labels["lte"]) & (eci >= _CELLS_PER_ENB)
         return np.where(known, operators << 32 | eci // _CELLS_PER_ENB, -1)
 
-    @property
-    def estimated(self) -> bool:
-        return {"radio", "mnc", "cell"} <= self.traits.keys() and "mast" not in self.traits
-
     def _parsed(self, chunk: Chunk, role: str, parse: Callable[[str], object]) -> list:
-        values = list(map(parse, chunk.cells[role]))
-        unread = (
-            cell.strip() for cell, v in zip(chunk.cells[role], values, strict=True) if v == () or v != v
-        )
+        cells = chunk.cells[role]
+        values = list(map(parse, cells))
+        unread = (cell.strip() for cell, v in zip(cells, values, strict=True) if v == () or v != v)
         self.ignored[role].update(filter(None, unread))
         return values
 
     def rows(self, chunk: Chunk) -> np.ndarray:
         cells, rows = chunk.cells, np.zeros(len(chunk.lines), ROW)
-        rows["xy"], rows["line"] = positions(self.table, chunk, self.axes), chunk.lines
-        rows["small"], rows["serves"] = (
-            self._words(chunk, "kind", _KINDS),
-            self._words(chunk, "serves", _SERVES),
-        )
+        rows["xy"], rows["line"] = coordinates.positions(self.table, chunk, self.axes), chunk.lines
+        rows["small"] = self._words(chunk, "kind", _KINDS)
+        rows["serves"] = self._words(chunk, "serves", _SERVES)
         operators = cells.get("operator")
         if "mnc" in cells and not self.table.chose("operator") and not (operators and self.by_name):
-            operators = (
-                list(map("-".join, zip(cells["mcc"], cells["mnc"], strict=True)))
-                if "mcc" in cells
-                else cells["mnc"]
-            )
-        rows["operator"], rows["radio"] = self._codes(operators), self._codes(cells.get("radio"))
+            codes = [cells[role] for role in ("mcc", "mnc") if role in cells]
+            operators = list(map("-".join, zip(*codes, strict=True)))
+        for name, texts in (("operator", operators), ("radio", cells.get("radio"))):
+            rows[name] = self.labels[""] if texts is None else list(map(self.label, texts))
         rows["mast"], rows["azimuth"], rows["height"] = self._masts(chunk, rows), np.nan, np.nan
         if "height" in cells:
             unit = METRES.get(unit_of(self.table, self.traits["height"]), METRES["m"])
@@ -196,29 +174,21 @@ class _Reader:
         return rows
 
     def warn_of_ignored(self) -> None:
-        meant = {
-            "kind": "are macros",
-            "azimuth": "radiate all round",
-            "height": "get the channel's own height",
-        }
         for role, cells in self.ignored.items():
             if cells:
                 examples = ", ".join(repr(cell[:30]) for cell, _ in cells.most_common(3))
                 heading = self.table.header[self.traits[role]]
-                problem = (
-                    f"{heading!r} gives no usable {role} in {cells.total():,} row(s), such as {examples}"
-                )
-                warn(self.table.path, f"{problem}: those sites {meant[role]}")
+                problem = f"{heading!r} gives no usable {role} in {cells.total():,} row(s)"
+                warn(self.table.path, f"{problem}, such as {examples}: those sites {_FALLBACKS[role]}")
 
     def geographic(self, xy: np.ndarray, line: int, trace_in_degrees: bool) -> bool:
         """Whether the positions are degrees. This also puts the longitude first, or scales to metres."""
         options, table = self.options, self.table
-        unit = options.length_unit or (
-            "" if "point" in self.axes else unit_of(table, [*self.axes.values()][0])
-        )
-        stated = [options.geographic, bool(options.order or "lon" in self.axes or unit == "deg") or None]
-        geographic = next((answer for answer in stated if answer is not None), False if unit else None)
+        unit = coordinates.position_unit(table, self.axes, options.length_unit)
+        geographic = options.geographic
         if geographic is None:
+            geographic = bool(options.order or "lon" in self.axes or unit == "deg")
+        if options.geographic is None and not geographic and not unit:  # only the values can tell
             alone = not np.ptp(xy, axis=0).any() and degrees.in_range(xy) and degrees.is_fine(xy, 0)
             likely = degrees.sites_look_like_degrees(xy)
             if "point" in self.axes:
@@ -234,14 +204,13 @@ class _Reader:
             xy[:] = xy[:, ::-1].copy()
         if not geographic and unit not in ("", "deg"):
             for k, column in enumerate([*self.axes.values()] * (3 - len(self.axes))):
-                xy[:, k] = scaled(
-                    xy[:, k], scale_of(table, column, METRES, "length_unit", options.length_unit)
-                )
+                scale = scale_of(table, column, METRES, "length_unit", options.length_unit)
+                xy[:, k] = scaled(xy[:, k], scale)
         return bool(geographic)
 
 
 def read_rows(path: FilePath, options: SiteOptions, on_globe: bool = False) -> SiteRows:
-    """All rows of a site list. Of two coordinate systems, degrees are taken if the scenario is `on_globe`."""
+    """All rows of a site list. If it has both metres and degrees, `on_globe` prefers the degrees."""
     given, store = options.reading, array("b")
     on_globe = on_globe or bool(given.origin or (given.around and degrees.in_range(np.array([given.around]))))
     with open_table(path, given.encoding, given.sheet) as text:
@@ -251,10 +220,8 @@ def read_rows(path: FilePath, options: SiteOptions, on_globe: bool = False) -> S
             store.frombytes(reader.rows(chunk).tobytes())
     if not len(rows := np.frombuffer(store, ROW)):
         raise error_at(path, None, "the file holds no sites")
-    also_degrees = (
-        "x" in reader.axes and not table.chose("x") and bool(table.fits("lon") and table.fits("lat"))
-    )
-    also_degrees &= given.geographic is None
+    in_metres = "x" in reader.axes and not table.chose("x")
+    also_degrees = in_metres and bool(table.fits("lon") and table.fits("lat")) and given.geographic is None
     unplaced = np.isnan(rows["xy"]).any(axis=1)
     if also_degrees and (unplaced.all() or degrees.sites_look_like_degrees(rows["xy"][~unplaced])):
         return read_rows(path, options, on_globe=True)

@@ -1,4 +1,10 @@
-"""Mobility traces: reading them, and moving the users of an episode by them."""
+"""Mobility traces: reading them, and moving the users of an episode by them.
+
+`load.load_trace` checks its keywords with `options`, and `folders` lists the files if there are several. `formats`
+picks each file's reader: `sumo`, `ns2`, `ns3`, `bonnmotion`, `gps`, or `delimited` for tables, whose columns are
+identified by `columns` and `headerless`. The reader fills a `samples.Samples`, which sorts the rows, converts them
+to metres with `mapping` and builds a `trace.Trace`. `mobility` takes each episode's paths from that.
+"""
 
 from d2d_gym.io.traces.load import load_trace
 from d2d_gym.io.traces.mobility import TraceMobility

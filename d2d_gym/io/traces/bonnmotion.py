@@ -5,14 +5,13 @@ from typing import TextIO
 import numpy as np
 
 from d2d_gym.io.numerals import BadCell, Numerals
-from d2d_gym.io.textfile import error_at
 from d2d_gym.io.traces.samples import TIME, Samples
 
 _OTHERWISE = 'for a table set format="csv"'
 
 
 def fits(values: np.ndarray, width: int) -> bool:
-    """Whether one line's numbers make waypoints of this width: times rise, or else the place repeats too."""
+    """Whether a line's numbers are waypoints of this width: each is later than the last, or repeats it."""
     if len(values) % width:
         return False
     steps = np.diff(values.reshape(-1, width)[:, :3], axis=0)
@@ -20,20 +19,21 @@ def fits(values: np.ndarray, width: int) -> bool:
 
 
 def _could_have_heights(lines: list[np.ndarray]) -> bool:
-    """INET writes `t x y z` without the mark. All nodes of a BonnMotion run end at one time."""
+    """Whether the waypoints may be `t x y z`, which INET writes without "#3D".
+
+    Where both widths fit, the better one is that under which the nodes end at one time, as in any BonnMotion run.
+    """
     if not lines or not all(fits(values, 4) for values in lines):
         return False
     if not all(fits(values, 3) for values in lines):
         return True
     if any((~np.diff(values.reshape(-1, 3)[:, 1:], axis=0).any(axis=1)).any() for values in lines):
-        return False  # read without heights, a node pauses, which is no accident
+        return False  # read as `t x y` a node pauses, which would hardly happen by chance
     flat_ends, high_ends = ({values[-width] for values in lines} for width in (3, 4))
     level = not any(np.ptp(values[3::4]) for values in lines)
     if not level and not any(end % 1 for end in flat_ends) and any(end % 1 for end in high_ends):
         return False  # runs end at a round time
-    flat_even, high_even = (
-        not any(np.diff(values[::width], 2).any() for values in lines) for width in (3, 4)
-    )
+    flat_even, high_even = (not any(np.diff(line[::width], 2).any() for line in lines) for width in (3, 4))
     return len(high_ends) <= len(flat_ends) and (high_even or not flat_even)
 
 
@@ -49,9 +49,9 @@ def _lines(text: TextIO, samples: Samples) -> tuple[dict[int, np.ndarray], bool]
             lines[number] = numerals.parse(words)
         except BadCell as error:
             index, problem = error.args
-            raise error_at(samples.path, number, f"{words[index][:60]!r} {problem}") from None
+            raise samples.error(number, f"{words[index][:60]!r} {problem}") from None
         if np.isinf(lines[number]).any():
-            raise error_at(samples.path, number, "a number is not finite")
+            raise samples.error(number, "a number is not finite")
     return lines, marked
 
 
@@ -63,23 +63,18 @@ def read(text: TextIO, samples: Samples) -> None:
         flat = all(fits(values, 3) for values in lines.values())
         first, values = next(iter(lines.items()))
         high, low = (", ".join(f"{t:g}" for t in values[::width][:4]) for width in (4, 3))
-        raise error_at(
-            samples.path,
-            first,
-            f"the waypoints seem to have heights: for t x y z, with times {high}, set dimensions=3; "
-            + (f"for t x y, with times {low}, set dimensions=2" if flat else _OTHERWISE),
-        )
+        problem = f"the waypoints seem to have heights: for t x y z, with times {high}, set dimensions=3"
+        otherwise = f"for t x y, with times {low}, set dimensions=2" if flat else _OTHERWISE
+        raise samples.error(first, f"{problem}; {otherwise}")
     width, standing = (dimensions or 2) + 1, []
     for number in list(lines):
         if len(values := lines.pop(number)) % width:
             problem = f"{len(values)} numbers do not make BonnMotion waypoints of {width} each ({_OTHERWISE})"
-            raise error_at(samples.path, number, problem)
+            raise samples.error(number, problem)
         t, x, y = values.reshape(-1, width).T[:3]
         if (t[1:] < t[:-1]).any():
-            raise error_at(
-                samples.path, number, f"the times of BonnMotion waypoints must rise ({_OTHERWISE})"
-            )
-        node = samples.nodes[str(len(samples.nodes))]
+            raise samples.error(number, f"the times of BonnMotion waypoints must rise ({_OTHERWISE})")
+        node = samples.new_node()
         samples.add(node, t, x, y, number)
         if len(t) == 1:
             standing.append((node, x[0], y[0], number))

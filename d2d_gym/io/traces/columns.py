@@ -13,6 +13,8 @@ from d2d_gym.io.traces import headerless
 from d2d_gym.io.traces.samples import Samples
 from d2d_gym.io.traces.times import is_clock, is_date
 
+Cells = Sequence[Sequence[str]]  # the first cells of each column, from `Table.sample`
+
 _THINGS = "node user ue vehicle veh person ped pedestrian agent track device object taxi car"
 NAMES = POSITION_NAMES | {
     "time": "t time timestamp datetime ts seconds sec simtime timesteptime unixtime epoch",
@@ -32,20 +34,24 @@ def _spare(table: Table, found: dict[str, int]) -> list[int]:
     return [k for k in range(len(table.header)) if k not in found.values()]
 
 
-def id_advice(table: Table, found: dict[str, int], sample: Sequence[Sequence[str]]) -> str:
-    """Proposals for the id: columns whose values repeat, but not at one time. "" if none is better."""
-    times = list(zip(*(sample[found[r]] for r in ("date", "time", "frame") if r in found), strict=True))
+def row_keys(sample: Cells, found: dict[str, int], roles: Sequence[str]) -> list[tuple[str, ...]]:
+    """For each row, its cells in those of the `roles` that the table has."""
+    return list(zip(*(sample[found[role]] for role in roles if role in found), strict=True))
+
+
+def id_advice(table: Table, found: dict[str, int], sample: Cells) -> str:
+    """Proposed options for the id, from columns whose values repeat but not at one time; "" if there are none."""
+    times = row_keys(sample, found, ("date", "time", "frame"))
     fitting = []
     for k in _spare(table, found):
         cells, values = sample[k], as_numbers(sample[k])
         named = k in table.fits("id") or bool(_OTHER_IDS.fullmatch(table.names[k]))
         measured = table.names[k] in _NEVER_IDS or (values is not None and (values % 1).any())
         apart = len(set(zip(cells, times, strict=False))) >= 0.9 * len(times)
-        if not measured and all(cells) and apart and (named or len(set(cells)) < len(cells)):
-            fitting.append(
-                (len(set(cells)) == len(cells), not named, len(set(cells)) == 1, len(set(cells)), k)
-            )
-    fitting = [entry for entry in fitting if not entry[0]] or fitting  # one that never repeats counts rows
+        distinct = len(set(cells))
+        if not measured and all(cells) and apart and (named or distinct < len(cells)):
+            fitting.append((distinct == len(cells), not named, distinct == 1, distinct, k))
+    fitting = [entry for entry in fitting if not entry[0]] or fitting  # all-distinct values are row numbers
     choices = [
         f"if {table.header[k] or k + 1!r} tells the nodes apart {table.proposal({'id': k})}"
         for *_, k in sorted(fitting)[:3]
@@ -55,9 +61,14 @@ def id_advice(table: Table, found: dict[str, int], sample: Sequence[Sequence[str
     return "; ".join(choices)
 
 
+def _other_ids(table: Table, found: dict[str, int]) -> list[int]:
+    """The unused columns whose heading may name a node, such as `trip` or `driver_id`."""
+    return [k for k in _spare(table, found) if _OTHER_IDS.fullmatch(table.names[k])]
+
+
 def _counts_within(table: Table, found: dict[str, int]) -> bool:
     """Whether the column named `id` counts the rows of each track, which another column names."""
-    others = [k for k in _spare(table, found) if _OTHER_IDS.fullmatch(table.names[k])]
+    others = _other_ids(table, found)
     if not others or table.names[found["id"]] != "id" or table.chose("id"):
         return False
     sample = table.sample(SAMPLE_ROWS)
@@ -73,7 +84,7 @@ def _counts_within(table: Table, found: dict[str, int]) -> bool:
 
 
 def _without_time(table: Table, found: dict[str, int], samples: Samples) -> None:
-    """Take the one column of dates for the time. Otherwise rows are standing nodes, if nothing speaks against it."""
+    """Handle a table with no time heading: use its one column of dates, take rows as standing nodes, or raise."""
     sample, spare = table.sample(SAMPLE_ROWS), _spare(table, found)
     ids = table.fits("id")
     filled = [k for k in spare if k not in ids and sample[k] and all(sample[k])]
@@ -81,21 +92,18 @@ def _without_time(table: Table, found: dict[str, int], samples: Samples) -> None
     if len(dated) == 1 and table.names[dated[0]] in ("trackedat", "recordedat", "gpstime", "utctime", "utc"):
         found["time"] = dated[0]
         return
-    nodes = [sample[k] for k in ids or [k for k in spare if _OTHER_IDS.fullmatch(table.names[k])]]
+    nodes = [sample[k] for k in ids or _other_ids(table, found)]
     repeated = bool(nodes) and all(len(set(cells)) < len(cells) for cells in nodes)
     likely = dated + [k for k in filled if k not in dated and _TIMELIKE.search(table.names[k])]
     for k in filled:
         values = as_numbers(sample[k])
         if k not in likely and values is not None and np.ptp(values) and table.names[k] not in _NEVER_IDS:
             rises = np.diff(values) >= 0
-            if not table.names[k].endswith("id") and (
-                rises.all() or (len(rises) > 3 and rises.mean() >= 0.75)
-            ):
+            mostly_rises = rises.all() or (len(rises) > 3 and rises.mean() >= 0.75)
+            if mostly_rises and not table.names[k].endswith("id"):
                 likely.append(k)
     if not (likely or repeated or samples.whole):
-        samples.remarks[
-            "there is no time column, so each row is a standing node; for a track set interval_s"
-        ] = None
+        samples.remark("there is no time column, so each row is a standing node; for a track set interval_s")
         return
     choices = [f"if {table.header[k]!r} is the time {table.proposal({'time': k})}" for k in likely[:3]]
     choices.append("if a node's rows follow each other in time set interval_s=1 (the seconds between them)")
@@ -104,7 +112,7 @@ def _without_time(table: Table, found: dict[str, int], samples: Samples) -> None
 
 
 def _number_columns(table: Table, samples: Samples) -> None:
-    """Settle the columns of a table without a header, or ask."""
+    """Guess the columns of a table without a header. If unsure, raise an error that proposes options."""
     whole = samples.whole or samples
     if not whole.layout or whole.layout_width != len(table.header):
         guess = headerless.guess(table.sample(SAMPLE_ROWS), samples.whole is not None)
@@ -112,7 +120,7 @@ def _number_columns(table: Table, samples: Samples) -> None:
             raise table.error(f"the table has no header: {guess.advice}")
         whole.layout, whole.layout_width = guess.columns, len(table.header)
         roles = ", ".join(f"{column} as {role}" for role, column in guess.columns.items() if column)
-        samples.remarks[f"there is no header: read column {roles}; the option columns changes that"] = None
+        samples.remark(f"there is no header: read column {roles}; the option columns changes that")
     table.choose(whole.layout)
 
 
@@ -129,15 +137,13 @@ def _time_columns(table: Table, samples: Samples) -> dict[str, int]:
 
 
 def _positions(table: Table, samples: Samples) -> dict[str, int]:
-    """Degrees are taken before x and y where a place on the globe is given, or where x and y only repeat them."""
+    """The position columns. Degrees are preferred if the options imply them, or if x and y only repeat them."""
     options = samples.options
     on_globe = options.geographic if options.geographic is not None else bool(options.origin)
     found = position_columns(table, on_globe)
     if "x" in found and options.geographic is None and table.fits("lon") and table.fits("lat"):
-        sample = table.sample()
-        x, lon, lat = (
-            as_numbers(sample[k]) for k in (found["x"], table.fits("lon")[0], table.fits("lat")[0])
-        )
+        sample, columns = table.sample(), (found["x"], table.fits("lon")[0], table.fits("lat")[0])
+        x, lon, lat = (as_numbers(sample[k]) for k in columns)
         if x is not None and any(v is not None and np.allclose(x, v, 0, 1e-4) for v in (lon, lat)):
             return position_columns(table, True)
     return found
@@ -157,10 +163,8 @@ def find_columns(table: Table, samples: Samples) -> dict[str, int]:
     if not when and not table.chose("time") and not options.interval_s:
         _without_time(table, found, samples)
     if "frame" in found and not options.fps:
-        raise table.error(
-            f"the column {table.header[found['frame']] or found['frame'] + 1!r} counts frames, and the file "
-            "gives no rate: set fps, the frames per second"
-        )
+        problem = f"the column {table.header[found['frame']] or found['frame'] + 1!r} counts frames"
+        raise table.error(f"{problem}, and the file gives no rate: set fps, the frames per second")
 
     timed = "time" in found or "frame" in found
     if timed and not table.chose("id") and len(table.fits("id")) > 1:
@@ -173,19 +177,16 @@ def find_columns(table: Table, samples: Samples) -> dict[str, int]:
             raise table.error(counter_question(table, found, table.sample(SAMPLE_ROWS)))
     elif (timed or options.interval_s) and not table.chose("id"):
         spare = [table.header[k].lower() for k in _spare(table, found)]
-        telling = not any(table.header) or not set(spare) <= _NEVER_IDS
-        if samples.whole and not any(_OTHER_IDS.fullmatch(table.names[k]) for k in _spare(table, found)):
-            telling = False  # the file's name is the id
-        if spare and telling:
+        may_hold_id = not any(table.header) or not set(spare) <= _NEVER_IDS
+        named_by_file = samples.whole and not _other_ids(table, found)
+        if spare and may_hold_id and not named_by_file:
             advice = id_advice(table, found, table.sample(SAMPLE_ROWS)) or "add one, or set columns"
             raise table.error(f"found no column for id among {table.headings}: {advice}")
     return found
 
 
-def counter_question(table: Table, found: dict[str, int], sample: Sequence[Sequence[str]]) -> str:
+def counter_question(table: Table, found: dict[str, int], sample: Cells) -> str:
     """The message for an id that only counts rows."""
-    choices = [
-        id_advice(table, found, sample),
-        f"if it does name the nodes {table.proposal({'id': found['id']})}",
-    ]
+    confirm = f"if it does name the nodes {table.proposal({'id': found['id']})}"
+    choices = [id_advice(table, found, sample), confirm]
     return f"the column {table.header[found['id']]!r} seems to count rows: {'; '.join(filter(None, choices))}"

@@ -8,11 +8,12 @@ from typing import TextIO
 import numpy as np
 
 from d2d_gym.io.advice import setting, warn
-from d2d_gym.io.coordinates import METRES, positions, scale_of, scaled, unit_of
+from d2d_gym.io.coordinates import METRES, POSITION_NAMES, position_unit, positions, scale_of, scaled
 from d2d_gym.io.numerals import readings
 from d2d_gym.io.tables import Chunk, Columns, Table
+from d2d_gym.io.textfile import data_lines
 from d2d_gym.io.traces import sumo
-from d2d_gym.io.traces.columns import NAMES, counter_question, find_columns, id_advice
+from d2d_gym.io.traces.columns import NAMES, Cells, counter_question, find_columns, id_advice, row_keys
 from d2d_gym.io.traces.options import SECONDS
 from d2d_gym.io.traces.samples import TIME, Samples
 from d2d_gym.io.traces.times import Calendar, clock_seconds, is_clock
@@ -22,7 +23,7 @@ _LATEST_S = 1e11  # Unix time passes this in the year 5138; in milliseconds it d
 
 
 def _too_large(cell: str, value: float) -> str:
-    """The option that makes a date of this century of a large number."""
+    """The proposed option under which a number that is too large for seconds is a plausible date."""
     if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d([0-5]\d){1,2}", cell):
         return setting(time_format="%Y%m%d%H%M%S"[: len(cell) - 2])
     return setting(time_unit="ms" if value < 1e14 else "us" if value < 1e17 else "ns")
@@ -82,11 +83,9 @@ class _Times:
 
 
 def _nodes(table: Table, chunk: Chunk, samples: Samples, x: np.ndarray, standing: bool) -> np.ndarray | int:
-    """A row without id and position, as SUMO writes for an empty step, makes a node that is never present."""
+    """Each row's node. A row without id and position (an empty step of SUMO) gets a node that is never present."""
     if "id" not in chunk.cells:
-        return (
-            np.array([samples.nodes[str(len(samples.nodes))] for _ in x]) if standing else samples.nodes["0"]
-        )
+        return np.array([samples.new_node() for _ in x]) if standing else samples.nodes["0"]
     nodes = np.fromiter(map(samples.nodes.__getitem__, map(str.strip, chunk.cells["id"])), float)
     for index in np.flatnonzero((nodes == samples.nodes.get("", -1)) & ~np.isnan(x))[:1]:
         raise table.cell_error(chunk, "id", index, "is empty")
@@ -115,31 +114,28 @@ def _fill_in_persons(table: Table, chunk: Chunk) -> None:
         chunk.cells[role] = [own.strip() + suffix if walking else other for walking, own, other in cells]
 
 
-def _scales(table: Table, columns: dict[str, int], axes: list[str], samples: Samples) -> list[Fraction]:
-    """The metres in a unit of x and of y. It also records what the table says of degrees."""
+def _scales(table: Table, axes: dict[str, int], samples: Samples) -> list[Fraction]:
+    """The metres per unit of x and of y. It also records in `samples` whether the table says they are degrees."""
     given = samples.options.length_unit
-    unit = given or ("" if "point" in axes else unit_of(table, columns[axes[0]]))
+    unit = position_unit(table, axes, given)
     samples.geographic = True if "lon" in axes or unit == "deg" else False if unit else None
-    if "point" in axes:  # the standard has x first; Rome's taxis, as id;time;point without a header, do not
+    if "point" in axes:
+        # WKT puts x first, but the Rome taxi data (id;time;point, without a header) has the latitude first.
         rome = len(table.header) == 3 and table.delimiter == ";"
         samples.point_order = "lon-lat" if any(table.header) else "lat-lon" if rome else "unknown"
         return [METRES[given or "m"]] * 2
     if samples.geographic:
         return [Fraction(1)] * 2
-    return [scale_of(table, columns[axis], METRES, "length_unit", given) for axis in axes]
+    return [scale_of(table, column, METRES, "length_unit", given) for column in axes.values()]
 
 
-def _check_nodes(
-    table: Table, columns: dict[str, int], samples: Samples, sample: list[tuple[str, ...]]
-) -> None:
-    """Ask about an id that counts rows, and prepare the advice for nodes with two positions at a time."""
+def _check_nodes(table: Table, columns: dict[str, int], samples: Samples, sample: Cells) -> None:
+    """Refuse an id column that only counts rows, and prepare advice in case a node has two positions at one time."""
     rows = samples.rows
     lone = "id" in columns and len(samples.nodes) == len(rows) and np.ptp(rows[:, TIME]) > 0
     if lone and not table.chose("id") and not samples.options.hold:
         raise table.error(counter_question(table, columns, sample))
-    keys = list(
-        zip(*(sample[columns[r]] for r in ("id", "date", "time", "frame") if r in columns), strict=True)
-    )
+    keys = row_keys(sample, columns, ("id", "date", "time", "frame"))
     if len(set(keys)) < 0.75 * len(keys):
         samples.duplicates_hint = id_advice(table, columns, sample)
     if "id" not in columns and not samples.duplicates_hint and not samples.whole:
@@ -149,13 +145,12 @@ def _check_nodes(
 def read_table(text: TextIO, samples: Samples, usual: Columns | None = None, preamble: int = 0) -> None:
     """Add the rows of a table. A format may fix its `usual` columns, and the lines of `preamble` above it."""
     options = samples.options
-    table = Table(
-        samples.path, text, NAMES, options.columns or usual, options.delimiter, options.decimal, preamble
-    )
+    chosen = options.columns or usual
+    table = Table(samples.path, text, NAMES, chosen, options.delimiter, options.decimal, preamble)
     persons = _person_columns(table, samples)
     columns = find_columns(table, samples)
-    axes = ["point"] if "point" in columns else list(columns)[:2]
-    x_scale, y_scale = _scales(table, columns, axes, samples)
+    axes = {role: column for role, column in columns.items() if role in POSITION_NAMES}
+    x_scale, y_scale = _scales(table, axes, samples)
     timed = "time" in columns or "frame" in columns
     standing = not timed and not options.interval_s
     samples.named = standing or "id" in columns
@@ -169,9 +164,8 @@ def read_table(text: TextIO, samples: Samples, usual: Columns | None = None, pre
                 table.numerals.learn(chunk.cells[times.role])
         x, y = positions(table, chunk, axes).T
         nodes = _nodes(table, chunk, samples, x, standing)
-        samples.add(
-            nodes, times.of(chunk) if times else 0, scaled(x, x_scale), scaled(y, y_scale), chunk.lines
-        )
+        t = times.of(chunk) if times else 0
+        samples.add(nodes, t, scaled(x, x_scale), scaled(y, y_scale), chunk.lines)
     if options.interval_s:
         samples.space_evenly(options.interval_s)
     if times:
@@ -182,15 +176,11 @@ def read_table(text: TextIO, samples: Samples, usual: Columns | None = None, pre
             sumo.finish(samples, samples.rows[:, TIME].copy())
 
 
-def read(text: TextIO, samples: Samples) -> None:
-    """Add the rows of a table whose columns are told by its header, its values or the `columns` option."""
-    read_table(text, samples)
+read = read_table  # every format's module has a `read`
 
 
 def read_one(text: TextIO, samples: Samples) -> None:
     """Add The ONE's external movement: a line of bounds, then rows of time, id, x and y."""
-    above = next(
-        (k for k, line in enumerate(text, 1) if line.strip() and not line.lstrip().startswith("#")), 0
-    )
+    above, _ = next(data_lines(text), (0, ""))
     text.seek(0)
     read_table(text, samples, {"time": 1, "id": 2, "x": 3, "y": 4}, above)

@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,7 @@ _NOT_A_TRACE = re.compile(
     re.IGNORECASE,
 )
 _WILDCARD = re.compile(r"[*?\[]")
+_Span = tuple[str, float, float, str]  # a node's id, its first and last time, and the file
 
 
 def is_several(path: FilePath) -> bool:
@@ -39,7 +40,7 @@ def _below(folder: Path) -> Iterator[Path]:
 
     seen = set()
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        if (real := os.path.realpath(parent)) in seen:  # a link that leads back
+        if (real := os.path.realpath(parent)) in seen:  # a link to a folder that was already read
             folders.clear()
             continue
         seen.add(real)
@@ -51,11 +52,10 @@ def _matching(pattern: Path) -> Iterator[Path]:
     base = next(parent for parent in pattern.absolute().parents if parent.is_dir())
     try:
         for match in base.glob(str(pattern.absolute().relative_to(base))):
+            skipped = match.name[:1] == "." or (pattern.name == "*" and _NOT_A_TRACE.fullmatch(match.name))
             if match.is_dir():
                 yield from () if pattern.name == "**" and match != base else _below(match)
-            elif not match.name.startswith(".") and not (
-                pattern.name == "*" and _NOT_A_TRACE.fullmatch(match.name)
-            ):
+            elif not skipped:
                 yield match
     except ValueError as error:
         raise error_at(pattern, None, f"this is not a valid glob pattern: {error}") from None
@@ -71,9 +71,8 @@ def _expand(source: FilePath) -> Iterator[Path]:
         empty = False
         yield file
     if empty:
-        raise error_at(
-            source, None, "the folder holds no trace files" if path.is_dir() else "no file matches"
-        )
+        problem = "the folder holds no trace files" if path.is_dir() else "no file matches"
+        raise error_at(source, None, problem)
 
 
 def list_files(sources: Iterable[FilePath], label: FilePath) -> list[Path]:
@@ -106,39 +105,24 @@ def _owners(files: Sequence[Path], by_folder: bool) -> list[str]:
     return [stems[name] if uses[stems[name]] == 1 else name for name in names]
 
 
-class _Spans:
-    """Notices an id that two files use at the same time, as when each counts its nodes from 1."""
-
-    def __init__(self) -> None:
-        self.found: list[tuple[str, float, float, str]] = []
-
-    def add(self, part: Samples, names: list[str]) -> None:
-        nodes, times = part.rows[:, NODE].astype(int), part.rows[:, TIME]
-        first, last = np.full(len(names), np.inf), np.full(len(names), -np.inf)
-        np.fmin.at(first, nodes, times)
-        np.fmax.at(last, nodes, times)
-        spans = zip(names, first.tolist(), last.tolist(), strict=True)
-        self.found += [(name, a, b, os.fspath(part.path)) for name, a, b in spans if name and a <= b]
-
-    def check(self) -> None:
-        self.found.sort()
-        for (name, _, end, path), (other, start, _, other_path) in zip(
-            self.found, self.found[1:], strict=False
-        ):
-            if name == other and start < end:
-                raise error_at(
-                    other_path,
-                    None,
-                    f"node {name!r} is also in {path}, at the same time: if each file has nodes of its own set "
-                    'node_per="file"; if an id is the same node in all files set node_per="id"',
-                )
+def _spans(part: Samples, names: list[str]) -> list[_Span]:
+    """When each node of one file is first and last seen."""
+    nodes, times = part.rows[:, NODE].astype(int), part.rows[:, TIME]
+    first, last = np.full(len(names), np.inf), np.full(len(names), -np.inf)
+    np.fmin.at(first, nodes, times)
+    np.fmax.at(last, nodes, times)
+    spans = zip(names, first.tolist(), last.tolist(), strict=True)
+    return [(name, a, b, os.fspath(part.path)) for name, a, b in spans if name and a <= b]
 
 
-def _check_one_person(part: Samples) -> None:
-    if part.named and len(part.nodes) > 1:
-        raise error_at(
-            part.path, None, 'the file holds several nodes, so its folder is not one: set node_per="file"'
-        )
+def _check_shared_ids(spans: list[_Span]) -> None:
+    """Refuse an id that two files use at the same time, as when each counts its nodes from 1."""
+    for (name, _, end, path), (other, start, _, other_path) in pairwise(sorted(spans)):
+        if name == other and start < end:
+            problem = f"node {name!r} is also in {path}, at the same time"
+            own = 'if each file has nodes of its own set node_per="file"'
+            shared = 'if an id is the same node in all files set node_per="id"'
+            raise error_at(other_path, None, f"{problem}: {own}; {shared}")
 
 
 def read_files(files: Sequence[Path], whole: Samples) -> None:
@@ -146,7 +130,7 @@ def read_files(files: Sequence[Path], whole: Samples) -> None:
     node_per = whole.options.node_per
     geolife = all(file.parent.name.lower() == "trajectory" and ".plt" in file.suffixes for file in files)
     by_folder = node_per == "folder" or (node_per is None and geolife)
-    spans, empty = _Spans(), []
+    spans, empty = [], []
     for file, owner in zip(files, _owners(files, by_folder), strict=True):
         part = Samples(file, whole.options)
         part.whole, part.zoned = whole, whole.zoned
@@ -156,23 +140,23 @@ def read_files(files: Sequence[Path], whole: Samples) -> None:
         except InputError as error:
             if not whole.values or re.search(r"\bset \w+=", str(error)):
                 raise
-            raise InputError(
-                f"{error}; to leave files out, name the others by a pattern such as *.csv"
-            ) from None
+            remedy = "to leave files out, name the others by a pattern such as *.csv"
+            raise InputError(f"{error}; {remedy}") from None
         if not part.values:
             empty.append(file.name)
             continue
         names = sorted(part.nodes, key=part.nodes.__getitem__)
-        if by_folder:
-            _check_one_person(part)
+        if by_folder and part.named and len(names) > 1:
+            problem = "the file holds several nodes, so its folder is not one"
+            raise part.error(None, f'{problem}: set node_per="file"')
         if by_folder or not part.named or (node_per == "file" and len(names) == 1):
             names = [owner] * len(names)
             part.end_at_latest()
         elif node_per == "file" or part.gps:
             names = [f"{owner}/{name}" for name in names]
         elif node_per is None:
-            spans.add(part, names)
+            spans += _spans(part, names)
         whole.absorb(part, names)
-    spans.check()
+    _check_shared_ids(spans)
     if empty:
-        whole.remarks[f"left out {len(empty):,} file(s) without positions, such as {empty[0]}"] = None
+        whole.remark(f"left out {len(empty):,} file(s) without positions, such as {empty[0]}")

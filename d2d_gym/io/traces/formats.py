@@ -1,4 +1,4 @@
-"""Telling a trace file's format from its content, and reading it."""
+"""Detecting a trace file's format from its content, and calling its reader."""
 
 import os
 import re
@@ -10,7 +10,6 @@ import numpy as np
 from d2d_gym.io.numerals import as_numbers
 from d2d_gym.io.rowtext import RowText
 from d2d_gym.io.sheets import open_table
-from d2d_gym.io.textfile import error_at
 from d2d_gym.io.traces import bonnmotion, delimited, gps, ns2, ns3, sumo
 from d2d_gym.io.traces.options import CSV_OPTIONS
 from d2d_gym.io.traces.samples import Samples
@@ -30,11 +29,11 @@ _ONLY_FOR = dict.fromkeys(CSV_OPTIONS, ("csv", "one")) | {
     "activity": ("ns2",),
     "interval_s": ("csv", "gpx"),
 }
-_HEAD = 2**16  # characters that tell the format
+_HEAD = 2**16  # the format is detected from this many characters
 
 
 def _is_one(rows: list[list[str]]) -> bool:
-    """The ONE's first line bounds the time, x, y and perhaps z; each of the others is `time id x y`."""
+    """Whether this is The ONE's format: a line with the bounds of time, x, y and perhaps z, then `time id x y`."""
     if len(rows) < 2 or len(rows[0]) not in (6, 8) or any(len(row) != 4 for row in rows[1:20]):
         return False
     bounds = as_numbers(rows[0])
@@ -42,7 +41,7 @@ def _is_one(rows: list[list[str]]) -> bool:
 
 
 def _is_table(rows: list[list[str]]) -> bool:
-    """Whether lines of bare numbers, long enough for waypoints, are better read as a row for each sample."""
+    """Whether lines of bare numbers are a table with a row for each sample, and not BonnMotion's waypoints."""
     if len(rows) < 2 or len(set(map(len, rows))) > 1 or len(rows[0]) > 30:
         return False
     if (values := as_numbers([word for row in rows for word in row])) is None:
@@ -89,24 +88,21 @@ def check_options(samples: Samples, kind: str) -> None:
     for name in samples.options.given():
         if kind not in (kinds := _ONLY_FOR.get(name, (kind,))):
             meant = "CSV" if "csv" in kinds else kinds[0]
-            raise error_at(
-                samples.path, None, f"the option {name} is for {meant} files, and this one is {kind}"
-            )
+            raise samples.error(None, f"the option {name} is for {meant} files, and this one is {kind}")
 
 
 def read_file(samples: Samples) -> None:
     """Fill the samples from the file at their path."""
     given = samples.options
     with open_table(samples.path, given.encoding, given.sheet) as text:
-        if isinstance(text, RowText):
-            kind = "csv"
-        else:
+        kind = "csv"
+        if not isinstance(text, RowText):
             found = _detect(os.fspath(samples.path), text.read(_HEAD))
             kind = found if (given.format, found) == ("csv", "one") else given.format or found
             text.seek(0)
-        if kind == "bonnmotion" and given.format is None and given.columns:
-            kind = "csv"  # bare numbers, and the caller says which column is which
-        elif kind == "csv" and given.format is None and given.dimensions and not isinstance(text, RowText):
-            kind = "bonnmotion"
+            if kind == "bonnmotion" and given.format is None and given.columns:
+                kind = "csv"  # bare numbers, and the caller says which column is which
+            elif kind == "csv" and given.format is None and given.dimensions:
+                kind = "bonnmotion"
         check_options(samples, kind)
         _READERS[kind](text, samples)

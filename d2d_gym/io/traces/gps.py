@@ -6,7 +6,6 @@ from typing import TextIO
 
 import numpy as np
 
-from d2d_gym.io.textfile import error_at
 from d2d_gym.io.traces import delimited
 from d2d_gym.io.traces.samples import NODE, TIME, Samples
 from d2d_gym.io.traces.times import Calendar
@@ -16,10 +15,11 @@ _PLT_PREAMBLE = 6
 _PLT_COLUMNS: dict[str, str | int] = {"lat": 1, "lon": 2, "date": 6, "time": 7, "id": ""}
 _PLT_ROW = np.dtype([("lat", float), ("lon", float), ("new", float), ("date", "U11"), ("time", "U16")])
 _PLT_BATCH = 8192
+_SET_INTERVAL = "set interval_s=1 (the seconds between two points)"
 
 
 def _plt_batch(lines: list[str], first: int, samples: Samples) -> None:
-    """Rows as GeoLife writes them, which are many; anything else raises `ValueError`."""
+    """The fast path for rows exactly as GeoLife writes them. Anything else raises `ValueError`."""
     if not all(line.count(",") == 6 for line in lines):
         raise ValueError
     rows = np.loadtxt(lines, _PLT_ROW, None, ",", usecols=(0, 1, 2, 5, 6), ndmin=1)
@@ -42,7 +42,7 @@ def read_plt(text: TextIO, samples: Samples) -> None:
             line += len(lines)
     except UnicodeError:
         raise
-    except ValueError:  # the general reader copes, or names the line
+    except ValueError:  # the slower table reader either reads the file or names the wrong line
         del samples.values[:], samples.ends[:]
         text.seek(0)
         delimited.read_table(text, samples, _PLT_COLUMNS, _PLT_PREAMBLE)
@@ -104,12 +104,10 @@ def _drop_untimed(samples: Samples) -> None:
     rows = samples.rows.copy()
     timed = ~np.isnan(rows[:, TIME])
     if not timed.any():
-        raise error_at(
-            samples.path, None, "the points have no times: set interval_s=1 (the seconds between two points)"
-        )
+        raise samples.error(None, f"the points have no times: {_SET_INTERVAL}")
     if not timed.all():
         count = "some" if samples.whole else f"{(~timed).sum():,} of {len(timed):,}"
-        samples.remarks[f"left out {count} points, which have no time"] = None
+        samples.remark(f"left out {count} points, which have no time")
         ends = np.cumsum(timed)[np.array(samples.ends, int)] - 1
         del samples.values[:], samples.ends[:]
         samples.add(*rows[timed].T)
@@ -117,7 +115,7 @@ def _drop_untimed(samples: Samples) -> None:
 
 
 def _name_tracks(samples: Samples, names: list[str]) -> None:
-    """Tracks are one person's trips, unless two of them overlap in time."""
+    """Make all tracks the trips of one node, or each a node of its own if two of them overlap in time."""
     rows = samples.rows
     starts = np.flatnonzero(np.diff(rows[:, NODE], prepend=-1))
     first, last = np.minimum.reduceat(rows[:, TIME], starts), np.maximum.reduceat(rows[:, TIME], starts)
@@ -128,7 +126,7 @@ def _name_tracks(samples: Samples, names: list[str]) -> None:
         return
     distinct = all(names) and len(set(names)) == len(names)
     samples.nodes = {name if distinct else str(k): k for k, name in enumerate(names)}
-    samples.remarks["tracks overlap in time, so each is a node"] = None
+    samples.remark("tracks overlap in time, so each is a node")
 
 
 def read_gpx(text: TextIO, samples: Samples) -> None:
@@ -139,12 +137,12 @@ def read_gpx(text: TextIO, samples: Samples) -> None:
     if not samples.values:
         for k, (_, _, *place) in enumerate(reader.waypoints):
             samples.values.extend((samples.nodes[str(k)], 0, *place))
-        samples.remarks["there are only waypoints, so each is a standing node"] = None
+        samples.remark("there are only waypoints, so each is a standing node")
         return
     if samples.options.interval_s:
         samples.space_evenly(samples.options.interval_s)
     else:
         _drop_untimed(samples)
         samples.dated = True
-        samples.duplicates_hint = "if the times are wrong set interval_s=1 (the seconds between two points)"
+        samples.duplicates_hint = f"if the times are wrong {_SET_INTERVAL}"
     _name_tracks(samples, reader.track_names)

@@ -21,7 +21,7 @@ _MOST_COLUMNS = 30
 
 
 class Guess(NamedTuple):
-    """A reading of a table. `columns` is the option, numbered from 1."""
+    """A guess at the roles of a table's columns. `columns` has the form of that option, numbered from 1."""
 
     columns: dict[str, str | int]
     sure: bool  # whether no other reading is reasonable
@@ -39,13 +39,6 @@ def _unix_unit(values: np.ndarray | None) -> str | None:
     return None
 
 
-def _moves(nodes: np.ndarray, times: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The length and duration of each step of a node."""
-    order = np.lexsort((times, nodes))
-    same = np.diff(nodes[order]) == 0
-    return np.linalg.norm(np.diff(xy[order], axis=0), axis=1)[same], np.diff(times[order])[same]
-
-
 class _Columns:
     def __init__(self, sample: Sequence[Sequence[str]]) -> None:
         self.cells = sample[:_MOST_COLUMNS]
@@ -59,7 +52,7 @@ class _Columns:
         return k not in self.numbers or not degrees.is_fine(self.numbers[k], 0)
 
     def stated_time(self) -> Roles:
-        """Dates, clocks and Unix times can be nothing else."""
+        """The columns of dates, clock times or Unix times, which cannot be mistaken for anything else."""
         date, clock = self.first(is_date), self.first(is_clock)
         if date is not None and clock is not None:
             return {"date": date, "time": clock}
@@ -74,23 +67,24 @@ class _Columns:
         return _codes([date + time for date, time in zip(dates, self.cells[k], strict=True)]).astype(float)
 
     def pair(self, roles: Roles) -> Roles:
-        """The first two free columns of numbers, passing over a flat height between them."""
+        """The first two unused columns of numbers as x and y. A height of all zeros between them is skipped."""
         free = [k for k in self.numbers if k not in roles.values()]
         if len(free) > 2 and not self.numbers[free[1]].any() and np.ptp(self.numbers[free[2]]):
             del free[1]
         return dict(zip("xy", free, strict=False)) if len(free) > 1 else {}
 
     def steps(self, roles: Roles) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        xy = (
-            np.stack([self.numbers[roles[axis]] for axis in "xy"], 1)
-            if "x" in roles
-            else np.zeros((self.size, 2))
-        )
+        """The positions, and the length and duration of each step that a node takes, under these roles."""
+        xy, times = np.zeros((self.size, 2)), self.times(roles)
+        if "x" in roles:
+            xy = np.stack([self.numbers[roles[axis]] for axis in "xy"], 1)
         nodes = _codes(self.cells[roles["id"]]) if "id" in roles else np.zeros(self.size)
-        return xy, *_moves(nodes, self.times(roles), xy)
+        order = np.lexsort((times, nodes))
+        same = np.diff(nodes[order]) == 0
+        return xy, np.linalg.norm(np.diff(xy[order], axis=0), axis=1)[same], np.diff(times[order])[same]
 
     def readings(self) -> list[Roles]:
-        """The readings in which nodes have several samples, at different times; the likeliest first."""
+        """The assignments of roles under which nodes have several samples at different times, the likeliest first."""
         fixed = self.stated_time()
         if (point := self.first(POINT.fullmatch)) is not None:
             fixed["point"] = point
@@ -98,16 +92,13 @@ class _Columns:
         if "time" in fixed:
             starts = [*({"id": k} for k in free[:1]), {}, *({"id": k} for k in free[1:])]
         else:
-            starts = [
-                *({"time": a, "id": b} for a, b in permutations(free[:2], 2)),
-                *({"time": k} for k in free[:1]),
-            ]
+            starts = [{"time": a, "id": b} for a, b in permutations(free[:2], 2)]
+            starts += [{"time": k} for k in free[:1]]
         found = []
         for rank, start in enumerate(starts):
             roles = fixed | start
-            if ("time" in start and start["time"] not in self.numbers) or not self.could_be_id(
-                roles.get("id", -1)
-            ):
+            time_is_text = "time" in start and start["time"] not in self.numbers
+            if time_is_text or not self.could_be_id(roles.get("id", -1)):
                 continue
             roles |= {} if "point" in roles else self.pair(roles)
             if "point" in roles or "x" in roles:
@@ -119,9 +110,9 @@ class _Columns:
 
 
 def _option(roles: Roles, names: dict[str, str]) -> dict[str, str | int]:
-    columns: dict[str, str | int] = {
-        names.get(r, r): k + 1 for r, k in sorted(roles.items(), key=lambda e: e[1])
-    }
+    """The roles as the option `columns`, from left to right, with some of them renamed by `names`."""
+    ordered = sorted(roles, key=roles.__getitem__)
+    columns: dict[str, str | int] = {names.get(role, role): roles[role] + 1 for role in ordered}
     return {"id": ""} | columns if "id" not in roles else columns
 
 
@@ -129,19 +120,18 @@ _ORDERS = {"lon-lat": {"x": "lon", "y": "lat"}, "lat-lon": {"x": "lat", "y": "lo
 
 
 def _standing(table: _Columns) -> Guess:
-    """No column is a time."""
+    """The guess for a table without a time column: each row is a standing node."""
     point = table.first(POINT.fullmatch)
     last_two = dict(zip("xy", list(table.numbers)[-2:], strict=False))
     if point is None and len(last_two) < 2:
         return Guess({}, False, 'add one, with the columns "time", "id", "x" and "y"')
     columns = _option(last_two if point is None else {"point": point}, {}) | {"time": ""}
-    return Guess(
-        columns, False, f"if each row is a standing node {setting(columns=columns)}; or else add one"
-    )
+    advice = f"if each row is a standing node {setting(columns=columns)}; or else add one"
+    return Guess(columns, False, advice)
 
 
 def guess(sample: Sequence[Sequence[str]], one_of_several: bool) -> Guess:
-    """The likeliest reading of these columns of cells. One of several files is likelier to be one person's."""
+    """The likeliest roles of these columns. A file that is `one_of_several` probably holds a single person."""
     table = _Columns(sample)
     if not (found := table.readings()):
         return _standing(table)
@@ -157,22 +147,19 @@ def guess(sample: Sequence[Sequence[str]], one_of_several: bool) -> Guess:
         order = degrees.evident_order(xy)
         options = {name: _option(roles, names) for name, names in _ORDERS.items() if order in (None, name)}
         choices = [
-            f"for the {'longitude' if name == 'lon-lat' else 'latitude'} first {setting(columns=columns, **extra)}"
+            f"for the {degrees.FIRST_AXIS[name]} first {setting(columns=columns, **extra)}"
             for name, columns in options.items()
         ]
         return Guess(next(iter(options.values())), bool(order) and stated and explained, "; ".join(choices))
-    columns = _option(roles, {})
-    choices = [f"if column {roles['time'] + 1} is the time {setting(columns=columns, **extra)}"]
+    columns, time_column = _option(roles, {}), roles["time"] + 1
+    choices = [f"if column {time_column} is the time {setting(columns=columns, **extra)}"]
     if not stated and not degrees.is_fine(table.numbers[roles["time"]], 0):
         frames = setting(columns=_option(roles, {"time": "frame"}), fps=25)
         choices[0] = choices[0].replace("is the time", "is seconds")
         place = 0 if 0 < np.median(speeds) < _STROLL_MPS else 1
-        choices.insert(
-            place, f"if column {roles['time'] + 1} counts frames {frames} (or the video's own rate)"
-        )
+        choices.insert(place, f"if column {time_column} counts frames {frames} (or the video's own rate)")
     if not stated and "id" not in roles and len(sample) == 3 and table.could_be_id(0):
-        choices.append(
-            f"if it names standing nodes {setting(columns=_option(roles, {'time': 'id'}) | {'time': ''})}"
-        )
+        standing = _option(roles, {"time": "id"}) | {"time": ""}
+        choices.append(f"if it names standing nodes {setting(columns=standing)}")
     sure = explained and (stated if "point" in roles else one_of_several and len(sample) == 3)
     return Guess(columns, sure, "; ".join(choices))

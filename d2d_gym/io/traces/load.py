@@ -38,10 +38,9 @@ def _add_positions(positions: np.ndarray, samples: Samples) -> None:
     if positions.dtype.kind not in "iuf" or positions.shape[2] not in (2, 3):
         raise InputError(f"an array of positions must be (times, nodes, 2) numbers, got {positions.shape}")
     if not (interval_s := samples.options.interval_s):
-        raise InputError(
-            "an array of (times, nodes, 2) has no times: set interval_s, the seconds between them"
-        )
-    formats.check_options(samples, "gpx")  # which takes the same options
+        remedy = "set interval_s, the seconds between them"
+        raise InputError(f"an array of (times, nodes, 2) has no times: {remedy}")
+    formats.check_options(samples, "gpx")  # an array takes the same options as GPX
     nodes = np.array([samples.nodes[str(k)] for k in range(positions.shape[1])])
     steps = np.repeat(np.arange(len(positions)), len(nodes))
     x, y = positions.reshape(-1, positions.shape[2]).T[:2]
@@ -60,7 +59,7 @@ def _from_memory(data: Any, given: ReadOptions) -> Trace:
 
 
 def load_trace(path: TraceSource, **options: Any) -> Trace:
-    """Read recorded or simulated movements. A file's format is told from its content.
+    """Read recorded or simulated movements. A file's format is detected from its content.
 
     Args:
         path: One of these:
@@ -70,7 +69,7 @@ def load_trace(path: TraceSource, **options: Any) -> Trace:
             - a folder, a glob pattern or a list of paths, usually with one file for each person;
             - a data frame, an Arrow table, a dict of columns or an array of (rows, columns), read like CSV;
             - an array of (times, nodes, 2) in metres, NaN for an absent node, with `interval_s`.
-        **options: The fields of `ReadOptions`, which settle what the data leaves open.
+        **options: The fields of `ReadOptions`, for what cannot be inferred from the data.
 
     Returns:
         The trace, in seconds and metres.
@@ -90,8 +89,7 @@ def load_trace(path: TraceSource, **options: Any) -> Trace:
         path = list(path)
     items = path if isinstance(path, list | tuple) else [path]
     if not items or not all(isinstance(item, str | os.PathLike) and os.fspath(item) for item in items):
-        raise InputError(
-            f"expected the path of a file, a list of paths, an array or a data frame, got {path!r:.80}"
-        )
+        expected = "the path of a file, a list of paths, an array or a data frame"
+        raise InputError(f"expected {expected}, got {path!r:.80}")
     with showing_first_line(given.encoding):
         return _from_files(path, given)

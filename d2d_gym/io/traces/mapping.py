@@ -1,4 +1,4 @@
-"""From a trace's own coordinates to metres: degrees or not, in which order, and which samples are in reach."""
+"""From a trace's own coordinates to metres: whether they are degrees, in which order, and which samples to keep."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,17 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.errors import InputError
-from d2d_gym.io import degrees
+from d2d_gym.io import coordinates, degrees
 from d2d_gym.io.advice import note, setting, warn
-from d2d_gym.io.coordinates import (
-    REACH_M,
-    Origin,
-    distances_m,
-    off_globe,
-    off_globe_problem,
-    project,
-    typical,
-)
+from d2d_gym.io.coordinates import REACH_M, Origin, distances_m, off_globe, project, typical
 from d2d_gym.io.textfile import FilePath, error_at
 from d2d_gym.io.traces.options import ReadOptions
 
@@ -49,29 +41,23 @@ def _is_geographic(frame: Frame, t_s: np.ndarray, xy: np.ndarray, linked: np.nda
     if frame.point_order or likely:
         raise frame.error(line, degrees.question(xy))
     if degrees.trace_could_be_degrees(xy, speeds):
-        warn(
-            frame.path, 'x and y were read as metres, but nodes hardly move: for degrees set order="lon-lat"'
-        )
+        problem = "x and y were read as metres, but nodes hardly move"
+        warn(frame.path, f'{problem}: for degrees set order="lon-lat"')
     return False
 
 
 def _longitude_first(frame: Frame, xy: np.ndarray, line: float) -> np.ndarray:
     order = frame.options.order
-    if order is None and frame.point_order:
-        order = degrees.evident_order(xy)
-        if order is None and frame.point_order == "unknown":
-            choices = (
-                f"for the longitude {setting(order='lon-lat')}; for the latitude {setting(order='lat-lon')}"
-            )
-            raise frame.error(line, f"which comes first in a point is not stated: {choices}")
-        if order is None:
-            order = frame.point_order
-            warn(frame.path, degrees.assumed_order(xy, order))
+    if order is None and frame.point_order and not (order := degrees.evident_order(xy)):
+        if (order := frame.point_order) == "unknown":
+            choices = (f"for the {first} {setting(order=name)}" for name, first in degrees.FIRST_AXIS.items())
+            raise frame.error(line, f"which comes first in a point is not stated: {'; '.join(choices)}")
+        warn(frame.path, degrees.assumed_order(xy, order))
     return xy[:, ::-1] if order == "lat-lon" else xy
 
 
 def _in_reach(frame: Frame, lon_lat: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """Which samples fit on one flat map. A GPS log loses the others, and any other file is refused."""
+    """Which samples fit on one flat map. If some do not, a GPS log drops them and any other file is refused."""
     origin = frame.options.origin
     near = distances_m(lon_lat, origin) <= REACH_M
     if near.all():
@@ -80,9 +66,8 @@ def _in_reach(frame: Frame, lon_lat: np.ndarray, lines: np.ndarray) -> np.ndarra
     k = np.flatnonzero(~near)[lines[~near].argmin()]
     culprit = f"longitude {lon_lat[k, 0]:.9g}, latitude {lon_lat[k, 1]:.9g}"
     if impossible.mean() >= 0.5:
-        raise frame.error(lines[k], f"{culprit} {off_globe_problem(lon_lat)}")
-    what = "the other positions" if origin is None else f"origin={list(origin)} (longitude first)"
-    problem = "is not on the globe" if impossible[k] else f"is over {REACH_M // 1000:,} km from {what}"
+        raise frame.error(lines[k], f"{culprit} {coordinates.off_globe_problem(lon_lat)}")
+    problem = "is not on the globe" if impossible[k] else coordinates.too_far_problem(origin)
     place = [round(value, 5) for value in origin or typical(lon_lat[~impossible])]
     near = distances_m(lon_lat, (place[0], place[1])) <= _RADIUS_M
     if not near.any():
@@ -91,33 +76,23 @@ def _in_reach(frame: Frame, lon_lat: np.ndarray, lines: np.ndarray) -> np.ndarra
         raise frame.error(lines[k], f"{culprit} {problem}: {remedy}")
     advice = setting(around=place, radius_m=_RADIUS_M)
     if not frame.gps:
-        raise frame.error(
-            lines[k], f"{culprit} {problem}: to keep the {near.sum():,} samples of one place {advice}"
-        )
-    warn(
-        frame.path,
-        f"the fixes do not fit on one map, so {(~near).sum():,} of {len(near):,} were left out; to confirm or "
-        f"change the place that was kept, {advice}",
-    )
+        remedy = f"to keep the {near.sum():,} samples of one place {advice}"
+        raise frame.error(lines[k], f"{culprit} {problem}: {remedy}")
+    problem = f"the fixes do not fit on one map, so {(~near).sum():,} of {len(near):,} were left out"
+    warn(frame.path, f"{problem}; to confirm or change the place that was kept, {advice}")
     return near
 
 
 def _around(frame: Frame, xy: np.ndarray, place: Origin, geographic: bool) -> np.ndarray:
     radius_m = frame.options.radius_m or _RADIUS_M
     apart_m = distances_m(xy, place) if geographic else np.linalg.norm(xy - place, axis=1)
+    within = f"within {radius_m:,.0f} m of {list(place)}"
     if not (near := apart_m <= radius_m).any():
         some = [round(float(value), 5) for value in (typical(xy) if geographic else xy[len(xy) // 2])]
-        raise error_at(
-            frame.path,
-            None,
-            f"no sample is within {radius_m:,.0f} m of {list(place)}{' (longitude first)' * geographic}: for a "
-            f"place with samples {setting(around=some)}",
-        )
+        problem = f"no sample is {within}{' (longitude first)' * geographic}"
+        raise error_at(frame.path, None, f"{problem}: for a place with samples {setting(around=some)}")
     if not near.all():
-        note(
-            frame.path,
-            f"kept the {near.sum():,} of {len(near):,} samples within {radius_m:,.0f} m of {list(place)}",
-        )
+        note(frame.path, f"kept the {near.sum():,} of {len(near):,} samples {within}")
     return near
 
 

@@ -10,7 +10,7 @@ from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.fields import check_choice, check_number
 from d2d_gym.io.textfile import error_at
 from d2d_gym.io.traces.load import TraceSource, load_trace
-from d2d_gym.io.traces.options import READ_OPTIONS, check_names, check_pair
+from d2d_gym.io.traces.options import READ_OPTIONS, check_flag, check_names, check_pair
 from d2d_gym.io.traces.trace import Trace
 from d2d_gym.scenario.parts import FAR_M
 
@@ -24,6 +24,10 @@ _WINDOW_TRIES = 20
 def _inside(xy_m: np.ndarray, scenario: "Scenario") -> np.ndarray:
     bounds = np.reshape(scenario.bounds_m, (2, 2))
     return ((xy_m >= bounds[0] - 1e-6) & (xy_m <= bounds[1] + 1e-6)).all(axis=-1)
+
+
+def _span(trace: Trace) -> str:
+    return f"{trace.start_s:.15g} to {trace.end_s:.15g} s"
 
 
 class TraceMobility:
@@ -60,8 +64,7 @@ class TraceMobility:
         self.place = "centre" if place == "center" else place
         check_choice("place", self.place, _PLACES)
         self.offset_m = check_pair("offset_m", offset_m, "[east, north]", FAR_M)
-        if not isinstance(crop, bool):
-            raise InputError(f"crop must be true or false, got {crop!r}")
+        check_flag("crop", crop)
         if isinstance(trace, Trace) and options:
             raise InputError(f"the trace is already read: give {', '.join(options)} to load_trace")
         self.trace, self.crop = trace if isinstance(trace, Trace) else load_trace(trace, **options), crop
@@ -75,12 +78,12 @@ class TraceMobility:
         if first > last:
             raise InputError(f"start_s must be ordered [earliest, latest], got {list(start_s)}")
         if not trace.hold and first > trace.end_s:
-            span = f"{trace.start_s:.15g} to {trace.end_s:.15g} s"
-            raise error_at(trace.path, None, f"start_s={first:.15g} is after the trace, which covers {span}")
+            problem = f"start_s={first:.15g} is after the trace, which covers {_span(trace)}"
+            raise error_at(trace.path, None, problem)
         return first, last
 
     def settings(self) -> dict[str, Any]:
-        """The path and the options that make this again, as JSON values. A trace from memory is only named."""
+        """The path and the options that recreate this object, as JSON values. A trace from memory is only named."""
         placing = {"place": self.place, "offset_m": self.offset_m, "start_s": self.start_s, "crop": self.crop}
         trace = self.trace
         source = {"path" if trace.sources is not None else "python": trace.sources or str(trace.path)}
@@ -88,16 +91,9 @@ class TraceMobility:
         return {key: list(v) if isinstance(v, tuple) else v for key, v in settings.items() if v is not None}
 
     def _key(self) -> tuple[Any, ...]:
-        framed = self.trace.origin and (self.trace.options.origin or self.trace.options.around)
-        return (
-            self.trace.digest,
-            bool(self.trace.origin),
-            framed,
-            self.place,
-            self.offset_m,
-            self.start_s,
-            self.crop,
-        )
+        trace = self.trace
+        framed = trace.origin and (trace.options.origin or trace.options.around)
+        return trace.digest, bool(trace.origin), framed, self.place, self.offset_m, self.start_s, self.crop
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and isinstance(other, TraceMobility) and self._key() == other._key()
@@ -109,13 +105,12 @@ class TraceMobility:
         return f"{type(self).__name__}({self.trace!r}, place={self.place!r})"
 
     def placement(self, scenario: "Scenario") -> str:
-        """What `place` comes to on this layout: "centre", "fit" or "keep"."""
+        """The placement on this layout, with "auto" resolved: "centre", "fit" or "keep"."""
         if self.place != "auto":
             return self.place
         if self.trace.origin:
             return "keep" if self.trace.options.origin or self.trace.options.around else "centre"
-        own, area = np.reshape(self.trace.bounds_m, (2, 2)), np.reshape(scenario.bounds_m, (2, 2))
-        overlaps = (own[0] <= area[1]).all() and (own[1] >= area[0]).all()
+        overlaps = self.trace.overlaps(np.reshape(scenario.bounds_m, (2, 2)))
         return "keep" if overlaps and (scenario.sites or not isinstance(scenario.area, str)) else "centre"
 
     def on_layout(self, xy_m: np.ndarray, scenario: "Scenario") -> np.ndarray:
@@ -149,7 +144,7 @@ class TraceMobility:
             if not np.isnan(paths[:-1]).all():
                 return paths
 
-        # The trace is mostly empty, as over night or away from the area: put a step on one of its samples.
+        # Every window tried was empty, as at night. Choose one in which a step falls on a sample of the trace.
         usable = (trace.t_s >= first) & (trace.t_s <= last + offsets_s[-2])
         if self.crop:
             usable &= _inside(self.on_layout(trace.xy_m, scenario), scenario)
@@ -159,12 +154,9 @@ class TraceMobility:
             paths = self._window(rng, scenario, time - steps_before * scenario.step_s + offsets_s)
             if not np.isnan(paths[:-1]).all():
                 return paths
-        raise error_at(
-            trace.path,
-            None,
-            f"no node is in the users' area at any step of an episode. The trace covers {trace.start_s:.15g} to "
-            f'{trace.end_s:.15g} s; set start_s or offset_m, place="fit" or crop=False, or a larger area',
-        )
+        problem = "no node is in the users' area at any step of an episode"
+        remedy = 'set start_s or offset_m, place="fit" or crop=False, or a larger area'
+        raise error_at(trace.path, None, f"{problem}. The trace covers {_span(trace)}; {remedy}")
 
     def _window(self, rng: np.random.Generator, scenario: "Scenario", times_s: np.ndarray) -> np.ndarray:
         """The paths of a random choice among the nodes that are in the area at one of these times."""
@@ -189,22 +181,16 @@ class TraceMobility:
         return placed
 
     def _warn(self, scenario: "Scenario", last_step_s: float) -> None:
-        """Say so where much of an episode or of the trace goes unused. Python shows each text once."""
+        """Warn if the trace ends before the episode or lies largely outside the area. Python shows each text once."""
         trace = self.trace
         if last_step_s > trace.end_s + 1e-6 and trace.duration_s > 0:
-            warnings.warn(
-                f"{trace.path.name} ends up to {last_step_s - trace.end_s:,.6g} s before the episode's last step, "
-                f"and users then {'stand still' if trace.hold else 'are absent'}: lower n_steps or step_s",
-                InputWarning,
-                stacklevel=1,
-            )
+            problem = f"ends up to {last_step_s - trace.end_s:,.6g} s before the episode's last step"
+            effect = f"users then {'stand still' if trace.hold else 'are absent'}: lower n_steps or step_s"
+            warnings.warn(f"{trace.path.name} {problem}, and {effect}", InputWarning, stacklevel=1)
         spread = trace.xy_m[:: 1 + len(trace.xy_m) // 256]
         if self.crop and isinstance(scenario.area, str) and self.place == "auto":
             share = _inside(self.on_layout(spread, scenario), scenario).mean()
             if share < 0.75:
-                warnings.warn(
-                    f"about {1 - share:.0%} of {trace.path.name} lies outside the users' area, where nodes are "
-                    'absent: set place="fit" to shrink it, a larger area, or place="centre" to accept this',
-                    InputWarning,
-                    stacklevel=1,
-                )
+                problem = f"about {1 - share:.0%} of {trace.path.name} lies outside the users' area"
+                remedy = 'set place="fit" to shrink it, a larger area, or place="centre" to accept this'
+                warnings.warn(f"{problem}, where nodes are absent: {remedy}", InputWarning, stacklevel=1)

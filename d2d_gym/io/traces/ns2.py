@@ -20,6 +20,7 @@ _COMMAND = re.compile(
     re.VERBOSE,
 )
 _MOVEMENT = re.compile(r'setdest|\b[XY]_|^\s*\$ns_?\s+at\b[^"{]*("[^"]*)?$', re.IGNORECASE)
+_EXPECTED = '$ns_ at TIME "$node_(ID) setdest X Y SPEED" or $node_(ID) set X_ VALUE'
 _SET_X, _SET_Y, _SETDEST = range(3)
 _AT_START = -math.inf  # the time of a command without `$ns_ at`
 
@@ -28,9 +29,7 @@ def _command(line: str) -> tuple[str, float, int, float, float, float] | None:
     """The node, time, kind and three arguments; None for a line that moves nothing."""
     if not (found := _COMMAND.match(line)):
         if _MOVEMENT.search(line.partition("#")[0]):
-            raise ValueError(
-                'expected $ns_ at TIME "$node_(ID) setdest X Y SPEED" or $node_(ID) set X_ VALUE'
-            )
+            raise ValueError(f"expected {_EXPECTED}")
         return None
     time, _, node, x, y, speed, axis, value = found.groups()
     t, a, b, c = float(time or 0), float(x or value), float(y or 0), float(speed or 0)
@@ -38,9 +37,8 @@ def _command(line: str) -> tuple[str, float, int, float, float, float] | None:
         raise ValueError("numbers must be finite, and times and speeds not negative")
     if axis is None:
         return node, t, _SETDEST, a, b, c
-    return (
-        None if axis == "Z" else (node, t if time else _AT_START, _SET_X if axis == "X" else _SET_Y, a, b, c)
-    )
+    kind = _SET_X if axis == "X" else _SET_Y
+    return None if axis == "Z" else (node, t if time else _AT_START, kind, a, b, c)
 
 
 def _commands(text: TextIO, samples: Samples, activity: Activity) -> np.ndarray:
@@ -50,7 +48,7 @@ def _commands(text: TextIO, samples: Samples, activity: Activity) -> np.ndarray:
         try:
             command = None if activity.take(line) else _command(line)
         except ValueError as error:
-            raise error_at(samples.path, number, f"cannot read {line.strip()[:80]!r}: {error}") from None
+            raise samples.error(number, f"cannot read {line.strip()[:80]!r}: {error}") from None
         if command:
             values.extend((samples.nodes[command[0]], *command[1:], number))
     return np.frombuffer(values).reshape(-1, 7)
@@ -99,9 +97,8 @@ def _rising(commands: np.ndarray) -> Iterator[tuple[float, float, float, float]]
 
 def _sent_to_its_start(commands: np.ndarray) -> bool:
     """Whether a node's first move is to where it was placed, which is how SUMO's exporter begins each."""
-    return (
-        commands[:3, 2].tolist() == [_SET_X, _SET_Y, _SETDEST] and (commands[2, 3:5] == commands[:2, 3]).all()
-    )
+    placed_then_sent = commands[:3, 2].tolist() == [_SET_X, _SET_Y, _SETDEST]
+    return placed_then_sent and (commands[2, 3:5] == commands[:2, 3]).all()
 
 
 def _activity(samples: Samples, inline: Activity, nodes: list[np.ndarray]) -> Activity | None:
@@ -123,9 +120,8 @@ def _activity(samples: Samples, inline: Activity, nodes: list[np.ndarray]) -> Ac
         if activity.events.keys() & samples.nodes.keys():
             return activity
         if chosen:
-            raise error_at(
-                path, None, f'it has no line like $ns_ at 0.0 "$g(0) start" for a node of {samples.path}'
-            )
+            problem = f'it has no line like $ns_ at 0.0 "$g(0) start" for a node of {samples.path}'
+            raise error_at(path, None, problem)
     if all(map(_sent_to_its_start, nodes)) and len({(times[0], times[-1]) for times in moves}) > 1:
         warn(
             samples.path,
@@ -148,9 +144,8 @@ def read(text: TextIO, samples: Samples) -> None:
                 samples.values.extend((node, *waypoint))
         samples.hold = True  # ns-2 nodes never leave
         return
-    end_s = max(
-        [commands[:, 1].max(initial=0), *(t for events in activity.events.values() for t, _ in events)]
-    )
+    event_times = (t for events in activity.events.values() for t, _ in events)
+    end_s = max([commands[:, 1].max(initial=0), *event_times])
     for node, (name, own) in enumerate(zip(samples.nodes, nodes, strict=True)):
         waypoints = np.fromiter(_rising(own), np.dtype((float, 4)))
         for start_s, stop_s in activity.spans(name, max(end_s, waypoints[-1, 0])):

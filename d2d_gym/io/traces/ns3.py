@@ -7,7 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
-from d2d_gym.io.textfile import error_at
+from d2d_gym.io.textfile import data_lines
 from d2d_gym.io.traces.options import SECONDS
 from d2d_gym.io.traces.samples import Samples
 
@@ -19,9 +19,7 @@ _PER_SECOND = {unit: float(1 / size) for unit, size in SECONDS.items()} | {"": 1
 def _records(text: TextIO, samples: Samples) -> np.ndarray:
     """(records, 7): node, time, position, velocity and line."""
     values = array("d")
-    for number, line in enumerate(text, 1):
-        if not line.strip() or line.lstrip().startswith("#"):
-            continue
+    for number, line in data_lines(text):
         try:
             if not (found := _RECORD.fullmatch(line)) or found[2] not in _PER_SECOND:
                 raise ValueError
@@ -30,7 +28,7 @@ def _records(text: TextIO, samples: Samples) -> np.ndarray:
                 raise ValueError
         except ValueError:
             problem = f"cannot read {line.strip()[:80]!r}: expected now=+5e+09ns node=0 pos=X:Y:Z vel=X:Y:Z"
-            raise error_at(samples.path, number, problem) from None
+            raise samples.error(number, problem) from None
         values.extend((samples.nodes[found[3]], *numbers, number))
     return np.frombuffer(values).reshape(-1, 7)
 
@@ -41,14 +39,10 @@ def read(text: TextIO, samples: Samples) -> None:
     if not len(records):
         return
     records = records[np.lexsort((records[:, 1], records[:, 0]))]
-    records = records[np.append(np.diff(records[:, :2], axis=0).any(axis=1), True)]  # the last of one instant
-    node, t, xy, velocity, line = (
-        records[:, 0],
-        records[:, 1],
-        records[:, 2:4],
-        records[:, 4:6],
-        records[:, 6],
-    )
+    # Of a node's records at one time, only the last counts.
+    records = records[np.append(np.diff(records[:, :2], axis=0).any(axis=1), True)]
+    node, t, line = records[:, [0, 1, 6]].T
+    xy, velocity = records[:, 2:4], records[:, 4:6]
     samples.add(node, t, *xy.T, line)
 
     last = np.append(np.diff(node) != 0, True)

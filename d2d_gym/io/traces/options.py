@@ -1,10 +1,11 @@
-"""`ReadOptions`: what settles the things that a trace file leaves open."""
+"""`ReadOptions`: the options that say how to read a trace file."""
 
 import dataclasses
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,12 @@ def check_names(given: Iterable[str], known: Iterable[str]) -> None:
         raise InputError(f"unknown trace option {name!r}: {hint}")
 
 
+def check_flag(name: str, value: Any) -> None:
+    """Refuse anything but True and False."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, got {value!r}")
+
+
 def check_pair(name: str, value: Any, meaning: str, limit: float) -> tuple[float, float]:
     """The value as two floats of at most `limit` in size, or an `InputError` that gives its `meaning`."""
     if not isinstance(value, list | tuple | np.ndarray) or np.shape(np.array(value, object)) != (2,):
@@ -58,7 +65,7 @@ def check_pair(name: str, value: Any, meaning: str, limit: float) -> tuple[float
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The keywords of `load_trace`. None leaves a matter to the file.
+    """The keywords of `load_trace`. An option that is None is inferred from the file.
 
     Attributes:
         format: "csv", "sumo", "ns2", "ns3", "bonnmotion", "one", "gpx" or "plt", in place of detection.
@@ -112,38 +119,32 @@ class ReadOptions:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
+        store = partial(object.__setattr__, self)  # the class is frozen
         if isinstance(self.activity, str | os.PathLike) and self.activity not in ("", "moves"):
-            object.__setattr__(self, "activity", os.path.abspath(os.path.expanduser(self.activity)))
+            store("activity", os.path.abspath(os.path.expanduser(self.activity)))
         for name, value in self.given().items():
             if name in _CHOICES:
                 check_choice(name, value, _CHOICES[name])
             elif name in _RANGES:
-                object.__setattr__(self, name, check_number(name, value, *_RANGES[name]))
-            elif name in ("geographic", "hold") and not isinstance(value, bool):
-                raise InputError(f"{name} must be true or false, got {value!r}")
+                store(name, check_number(name, value, *_RANGES[name]))
+            elif name in ("geographic", "hold"):
+                check_flag(name, value)
             elif name in _TEXTS and not isinstance(value, str):
                 raise InputError(f"{name} must be text, got {value!r}")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise InputError(f"delimiter must be one character, such as ';', got {self.delimiter!r}")
         if self.origin is not None:
-            object.__setattr__(
-                self, "origin", check_pair("origin", self.origin, "[longitude, latitude]", 360)
-            )
+            store("origin", check_pair("origin", self.origin, "[longitude, latitude]", 360))
         if self.around is not None:
-            object.__setattr__(
-                self, "around", check_pair("around", self.around, "[longitude, latitude]", 1e8)
-            )
+            store("around", check_pair("around", self.around, "[longitude, latitude]", 1e8))
         elif self.radius_m is not None:
             raise InputError("radius_m needs around, the [longitude, latitude] that it is measured from")
         if self.dimensions is not None:
-            object.__setattr__(
-                self, "dimensions", check_number("dimensions", self.dimensions, 2, 3, whole=True)
-            )
+            store("dimensions", check_number("dimensions", self.dimensions, 2, 3, whole=True))
         if self.columns is not None:
             if not isinstance(self.columns, Mapping) or {*map(type, self.columns.values())} - {str, int}:
                 raise InputError(f'columns must be like {{"x": "NAME", "y": 4}}, got {self.columns!r}')
-            roles = {"time" if role == "t" else role: column for role, column in self.columns.items()}
-            object.__setattr__(self, "columns", roles)
+            store("columns", {"time" if role == "t" else role: name for role, name in self.columns.items()})
 
     def given(self) -> dict[str, Any]:
         """The options that are set."""

@@ -38,23 +38,27 @@ class Samples:
         self.ends = array("q")  # rows after which the node is absent until its next
         self.geographic: bool | None = False  # what the file says; None if x and y could be degrees
         self.point_order: str | None = None  # for WKT points, the likelier order or "unknown"
-        self.gps = False  # a receiver's log, in which stray fixes and repeated seconds are usual
+        self.gps = False  # whether this is a GPS log, in which outliers and repeated times are usual
         self.dated = False  # whether times are microseconds since 1970
         self.named = True  # False if the file holds one node and does not name it
-        self.hold = False
-        self.duplicates_hint = ""
+        self.hold = False  # the format's default for `Trace.hold`
+        self.duplicates_hint = ""  # advice for the error about two positions at one time
         self.whole: Samples | None = None  # the samples of all files, if this is one of several
         self.zoned: set[bool] = set()  # whether dates stated a zone
         self.layout: dict[str, str | int] = {}  # the columns that the first file without a header had
         self.layout_width = 0
         self.remarks: dict[str, None] = {}  # notes to give once, in order
         self._files: list[FilePath] = []
-        self._lines_before = [0]  # each of several files continues the count of lines
+        self._lines_before = [0]  # `LINE` counts on through several files; this is each one's offset
 
     @property
     def rows(self) -> np.ndarray:
         """A view of `values`, which cannot grow while the view lives."""
         return np.frombuffer(self.values).reshape(-1, 5)
+
+    def new_node(self) -> int:
+        """Add a node that is named by its number."""
+        return self.nodes[str(len(self.nodes))]
 
     def add(self, *columns: Any) -> None:
         """Append rows, given as five columns that broadcast."""
@@ -95,16 +99,20 @@ class Samples:
         self._files.append(part.path)
         self._lines_before.append(int(rows[:, LINE].max()))
 
+    def remark(self, text: str) -> None:
+        """Keep a note for the user. It is given once, when the trace is built."""
+        self.remarks[text] = None
+
     def _where(self, line: float) -> tuple[FilePath, int]:
         k = bisect_left(self._lines_before, line) - 1
         return (self._files[k], int(line) - self._lines_before[k]) if self._files else (self.path, int(line))
 
-    def error(self, line: float, problem: str) -> InputError:
-        """An error about the row with this value in the column `LINE`."""
-        return error_at(*self._where(line), problem)
+    def error(self, line: float | None, problem: str) -> InputError:
+        """An error about the row with this value in the column `LINE`, or for None about the whole file."""
+        return error_at(self.path, None, problem) if line is None else error_at(*self._where(line), problem)
 
     def build(self) -> Trace:
-        """The trace. This uses the samples up."""
+        """Check and sort the rows, and make the trace. The samples are empty afterwards."""
         self._check()
         names = sorted(self.nodes, key=_natural)
         rows, self.values = self.rows, array("d")
@@ -121,7 +129,7 @@ class Samples:
             linked[:-1] &= np.diff(rows[:, TIME]) <= self.options.max_gap_s + 1e-6
         present = ~np.isnan(rows[:, X])
         if not present.any():
-            raise error_at(self.path, None, "the file holds no positions")
+            raise self.error(None, "the file holds no positions")
         rows, linked = _only(present, rows, linked)
         frame = Frame(self.path, self.options, self.geographic, self.point_order, self.gps, self.error)
         xy_m, origin, kept = to_metres(frame, rows[:, TIME], rows[:, _XY] + 0.0, linked, rows[:, LINE])
@@ -145,7 +153,7 @@ class Samples:
     def _check(self) -> None:
         rows = self.rows
         if not len(rows):
-            raise error_at(self.path, None, "the file holds no positions")
+            raise self.error(None, "the file holds no positions")
         if self.dated:  # dates count from the earliest
             rows[:, TIME] = (rows[:, TIME] - rows[:, TIME].min()) / 1e6
         for wrong, problem in (
@@ -168,9 +176,8 @@ class Samples:
         if rule is None and len(clashes):
             if not self.gps or len(clashes) > len(rows) / 2:
                 raise self._clash(rows, clashes, names)
-            self.remarks[
-                f"kept the first fix where a node has several at one time ({len(clashes):,} left out)"
-            ] = None
+            left_out = f"{len(clashes):,} left out"
+            self.remark(f"kept the first fix where a node has several at one time ({left_out})")
         starts = np.flatnonzero(np.append(True, ~repeats))
         kept = rows[np.append(~repeats, True) if rule == "last" else starts]
         if rule == "mean":
@@ -184,13 +191,11 @@ class Samples:
         remedy = 'set duplicates="first", "last" or "mean"'
         if self.duplicates_hint:
             remedy = f"{self.duplicates_hint}; only if these are repeated readings of one node, {remedy}"
-        return self.error(
-            rows[k + 1, LINE],
-            f"node {names[int(rows[k, NODE])]!r} has two positions at time {rows[k, TIME]:.15g} s, here and on "
-            f"{other}, as in {len(clashes):,} of {len(rows):,} rows: {remedy}",
-        )
+        problem = f"node {names[int(rows[k, NODE])]!r} has two positions at time {rows[k, TIME]:.15g} s"
+        where = f"here and on {other}, as in {len(clashes):,} of {len(rows):,} rows"
+        return self.error(rows[k + 1, LINE], f"{problem}, {where}: {remedy}")
 
 
 def _only(kept: np.ndarray, rows: np.ndarray, linked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Leave rows out. A node is absent on both sides of such a row."""
+    """Only the `kept` rows. A node is absent from the row before a dropped one until the row after it."""
     return (rows, linked) if kept.all() else (rows[kept], (linked & np.append(kept[1:], False))[kept])

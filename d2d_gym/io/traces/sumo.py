@@ -26,9 +26,8 @@ class _Reader(XmlReader):
 
     def root(self, tag: str, _: dict[str, str]) -> None:
         if tag != "fcd-export":
-            raise self.error(
-                f"expected <fcd-export>, which SUMO writes with --fcd-output, but found <{tag[:60]}>"
-            )
+            expected = "<fcd-export>, which SUMO writes with --fcd-output"
+            raise self.error(f"expected {expected}, but found <{tag[:60]}>")
         self.expat.StartElementHandler = self.element
 
     def element(self, tag: str, values: dict[str, str]) -> None:
@@ -48,7 +47,7 @@ class _Reader(XmlReader):
 
 
 def _mark_absences(samples: Samples, steps: np.ndarray, is_person: np.ndarray) -> None:
-    """A node that skips time steps is off the road, unless all of its kind are written that seldom."""
+    """Mark a node absent in the steps that it skips, unless all vehicles (or all persons) skip as many."""
     node, time, line = samples.rows[:, [NODE, TIME, LINE]].T
     order = np.lexsort((time, node))
     node, step = node[order].astype(int), np.searchsorted(steps, time[order])

@@ -1,6 +1,7 @@
 """Times written as a clock or as a date."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
 
 _CLOCK = re.compile(r"\s*(?:(\d+):)?(\d+):(\d+):(\d+(?:[.,]\d*)?)\s*")
@@ -28,7 +29,7 @@ def clock_seconds(text: str) -> float:
 
 
 def _day_or_month(text: str, found: re.Match[str]) -> str:
-    """The patterns that fit a date whose year is not first."""
+    """The message for a date that does not begin with the year. It proposes each `time_format` that fits."""
     first, mark, second, year, hour, rest = found.groups("")
     clock = "%Y" if len(year) == 4 else "%y"
     if hour:
@@ -70,7 +71,7 @@ class Calendar:
         self._zoned = set() if zoned is None else zoned  # files that are read together share it
 
     def microseconds(self, text: str) -> float:
-        """Since 1970; whole microseconds are exact in a float, and fractions of a second are not."""
+        """The microseconds since 1970. A float holds these exactly, which it would not do for fractions of a second."""
         moment = self._parse(text.strip()[:_LONGEST])
         self._zoned.add(moment.tzinfo is not None)
         if len(self._zoned) > 1 and self._offset_h is None:
@@ -83,13 +84,10 @@ class Calendar:
                 return datetime.strptime(text, self._format)
             except (ValueError, re.error):
                 raise ValueError(f"does not match time_format={self._format!r}") from None
-        try:
+        with suppress(ValueError):
             return datetime.fromisoformat(text)
-        except ValueError:
-            iso = _as_iso(text)
-        try:
+        iso = _as_iso(text)
+        with suppress(ValueError):
             return datetime.fromisoformat(iso)
-        except ValueError:
-            raise ValueError(
-                'is not seconds, h:m:s or an ISO 8601 date: mend it, or set time_format, such as "%H:%M"'
-            ) from None
+        remedy = 'mend it, or set time_format, such as "%H:%M"'
+        raise ValueError(f"is not seconds, h:m:s or an ISO 8601 date: {remedy}")

@@ -12,7 +12,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.io.coordinates import Origin
 from d2d_gym.io.traces.options import ReadOptions
 
-_SLACK_S = 5e-7  # a time this close to a sample counts as the sample's; it is two roundings of a Unix time
+_SLACK_S = 5e-7  # times this close count as equal; it is about twice the float spacing of a Unix time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,9 +80,14 @@ class Trace:
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
         """The speed in m/s and the duration in seconds of each straight move between two samples."""
         at = np.flatnonzero(self.linked)
-        at = at[self.t_s[at + 1] - self.t_s[at] > _SLACK_S]  # not a jump that the file states
+        at = at[self.t_s[at + 1] - self.t_s[at] > _SLACK_S]  # leave out instantaneous jumps
         durations_s = self.t_s[at + 1] - self.t_s[at]
         return np.linalg.norm(self.xy_m[at + 1] - self.xy_m[at], axis=1) / durations_s, durations_s
+
+    def overlaps(self, xy_m: np.ndarray, margin_m: float = 0.0) -> bool:
+        """Whether the trace's bounding box comes within the margin of that of these points, (n, 2)."""
+        low, high = np.reshape(self.bounds_m, (2, 2))
+        return bool(((low <= xy_m.max(axis=0) + margin_m) & (high >= xy_m.min(axis=0) - margin_m)).all())
 
     def nodes_between(self, start_s: float, end_s: float) -> np.ndarray:
         """The indices of the nodes that arrive by `end_s` and have not left before `start_s`."""

@@ -40,8 +40,7 @@ class XmlReader:
                 block = text.read(2**20)
             self.xml.close()
         except DefusedXmlException:
-            raise self.error(
-                "the XML declares entities, which are not expanded: remove its DOCTYPE"
-            ) from None
+            problem = "the XML declares entities, which are not expanded"
+            raise self.error(f"{problem}: remove its DOCTYPE") from None
         except ParseError as error:
             raise self.error(f"the XML is damaged or cut short: {ErrorString(error.code)}") from None
