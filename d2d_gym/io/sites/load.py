@@ -8,12 +8,14 @@ from d2d_gym.errors import InputError
 from d2d_gym.io.advice import showing_first_line, warn
 from d2d_gym.io.coordinates import Origin
 from d2d_gym.io.sites.choice import Box, SiteChoice
-from d2d_gym.io.sites.options import SiteOptions
+from d2d_gym.io.sites.options import SITE_OPTIONS, SiteOptions
 from d2d_gym.io.sites.rows import SiteRows, read_rows
 from d2d_gym.io.textfile import FilePath
 from d2d_gym.io.traces import Trace
 from d2d_gym.scenario import Scenario
 from d2d_gym.scenario.parts import Site
+
+__all__ = ["SITE_OPTIONS", "load_sites", "sites_and_trace"]
 
 # Reads the trace. A trace in degrees is projected onto the map that has the given origin.
 TraceLoader = Callable[[Origin | None], Trace]

@@ -1,4 +1,4 @@
-"""When the vehicles of SUMO's ns-2 export are on the road. ns-2 itself has no word for that."""
+"""When the vehicles of SUMO's ns-2 export are on the road. ns-2 itself has no command for that."""
 
 import math
 import re
@@ -36,7 +36,7 @@ class Activity:
                     raise error_at(path, number, f"cannot read {line.strip()[:80]!r}: {error}") from None
 
     def spans(self, name: str, end_s: float) -> list[tuple[float, float]]:
-        """The stretches in which a node is present. One that never stops stays until `end_s`."""
+        """The time intervals in which a node is present. One that never stops stays until `end_s`."""
         events = sorted(self.events.get(name, ()))
         spans, since = [], None if events and not events[0][1] else 0.0
         for t, stops in events:

@@ -9,7 +9,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.io import coordinates, degrees
 from d2d_gym.io.advice import note, setting, warn
 from d2d_gym.io.coordinates import REACH_M, Origin, distances_m, off_globe, project, typical
-from d2d_gym.io.textfile import FilePath, error_at
+from d2d_gym.io.textfile import FilePath
 from d2d_gym.io.traces.options import ReadOptions
 
 _RADIUS_M = 50_000  # a large city with its outskirts
@@ -23,7 +23,7 @@ class Frame(NamedTuple):
     geographic: bool | None
     point_order: str | None
     gps: bool
-    error: Callable[[float, str], InputError]
+    error: Callable[[float | None, str], InputError]
 
 
 def _is_geographic(frame: Frame, t_s: np.ndarray, xy: np.ndarray, linked: np.ndarray, line: float) -> bool:
@@ -90,7 +90,7 @@ def _around(frame: Frame, xy: np.ndarray, place: Origin, geographic: bool) -> np
     if not (near := apart_m <= radius_m).any():
         some = [round(float(value), 5) for value in (typical(xy) if geographic else xy[len(xy) // 2])]
         problem = f"no sample is {within}{' (longitude first)' * geographic}"
-        raise error_at(frame.path, None, f"{problem}: for a place with samples {setting(around=some)}")
+        raise frame.error(None, f"{problem}: for a place with samples {setting(around=some)}")
     if not near.all():
         note(frame.path, f"kept the {near.sum():,} of {len(near):,} samples {within}")
     return near

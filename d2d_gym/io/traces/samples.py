@@ -65,16 +65,16 @@ class Samples:
         self.values.frombytes(np.stack(np.broadcast_arrays(*columns), axis=1, dtype=float).tobytes())
 
     def cut(self) -> None:
-        """End a stretch, such as a trip: the node of the last row is absent from then until its next row."""
+        """End a trip: the node of the last row is absent from then until its next row."""
         if self.values:
             self.ends.append(len(self.values) // 5 - 1)
 
     def end_at_latest(self) -> None:
-        """End a stretch at the latest row, for a file that holds one node."""
+        """End a trip at the latest row, for a file that holds one node."""
         self.ends.append(int(np.nan_to_num(self.rows[:, TIME], nan=-np.inf).argmax()))
 
     def space_evenly(self, interval_s: float) -> None:
-        """Give each node's rows the times 0, `interval_s` and so on, in the order in which they stand."""
+        """Give each node's rows the times 0, `interval_s` and so on, in the order of the file."""
         rows = self.rows
         order = np.argsort(rows[:, NODE], kind="stable")
         nodes = rows[order, NODE]
@@ -167,7 +167,7 @@ class Samples:
     def _without_duplicates(
         self, rows: np.ndarray, goes_on: np.ndarray, names: list[str]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One row for each node and time. The sort was stable, so repeats stand in the file's order."""
+        """One row for each node and time. The sort was stable, so repeats keep the file's order."""
         repeats = (np.diff(rows[:, NODE]) == 0) & (np.diff(rows[:, TIME]) == 0)
         if not repeats.any():
             return rows, goes_on

@@ -34,7 +34,7 @@ class _Reader(XmlReader):
         try:
             if tag in SUFFIXES:
                 node = self.samples.nodes[values["id"] + SUFFIXES[tag]]
-                line = self.expat.CurrentLineNumber + self.skipped_lines
+                line = self.expat.CurrentLineNumber + self.skipped_lines  # `self.line`, without the call
                 self.samples.values.extend((node, self.time, float(values["x"]), float(values["y"]), line))
             elif tag == "timestep":
                 time = values["time"]
