@@ -31,7 +31,7 @@ def written(tmp_path_factory):
 
 
 def test_the_page_is_self_contained_and_labels_stay_text(written):
-    page = (written.out / "report_files.html").read_text("utf-8")
+    page = (written.out / "report.html").read_text("utf-8")
     assert "<script" not in page and not re.search(r'href=|url\(|src="(?!data:)', page)
     assert page.count('src="data:image/png;base64,') == 5
     assert [html.unescape(label) for label in re.findall('"row"><div>(.*?)</div>', page)][:4] == LABELS
@@ -113,7 +113,7 @@ def test_another_runs_results_are_left_as_they_are(change, message, tmp_path, no
     ("name", "text", "message"),
     [
         ("episodes.csv", "policy,seed\n", "already holds episodes.csv"),
-        ("report_files.html", "mine", "already holds report_files.html"),
+        ("report.html", "mine", "already holds report.html"),
         ("manifest.json", "[1]", "not from a comparison"),
         ("manifest.json", '{"format": "d2d-gym comparison", "format_version": 2}', "format 2"),
     ],
@@ -136,9 +136,7 @@ def test_a_damaged_line_is_named(tmp_path, no_figures):
 def test_a_policy_that_never_ran_is_reported_and_can_be_mended(tmp_path, no_figures):
     with pytest.warns(PolicyFailedWarning):
         run({"ecore": "ecore", "ceea": lambda s: 1 / 0}, out=tmp_path)
-    assert "FAILED: ceea on seeds 0 to 2: ZeroDivisionError" in (tmp_path / "report_files.html").read_text(
-        "utf-8"
-    )
+    assert "FAILED: ceea on seeds 0 to 2: ZeroDivisionError" in (tmp_path / "report.html").read_text("utf-8")
     assert len(run({"ecore": "ecore", "ceea": direct}, out=tmp_path).episodes) == 6
     assert not (tmp_path / "failures.txt").exists()
 
@@ -181,6 +179,6 @@ def test_steps_that_a_solver_did_not_prove_are_counted_and_mark_its_row(tmp_path
     }
     assert shares == {"ilp": "1.0", "Hurried": "0.75"}
     assert "\nHurried * " in result.table() and "ilp *" not in result.table()
-    for name in ("table.md", "table.tex", "report_files.html"):
+    for name in ("table.md", "table.tex", "report.html"):
         text = re.sub(r"(?m)^%.*|[\\{}]", "", (tmp_path / name).read_text("utf-8"))
         assert "Hurried *" in text and "proved only 75.0% of its steps" in text

@@ -77,7 +77,7 @@ def test_a_group_is_one_row_in_every_table_and_file(tmp_path, monkeypatch):
     assert result.summary["mine"]["share_of_bound"].value == pytest.approx(
         mean.mean() / result.values("bound").mean()
     )
-    for name in ("table.md", "table.tex", "report_files.html"):
+    for name in ("table.md", "table.tex", "report.html"):
         text = (tmp_path / name).read_text("utf-8")
         assert "mine (3 runs)" in text and "mine/2" in text and "cover training seeds" in text
     row = read_csv(tmp_path / "summary.csv")[0]
