@@ -91,7 +91,8 @@ def agent(settings: Settings) -> Table:
     """Decision time of the shipped agent"""
     from d2d_gym.agents import load_agent
 
-    shipped, table = load_agent("ppo"), Table([("users", "`ppo`, ms", "`ilp`, ms", "× faster", "target")])
+    shipped = load_agent("pretrained")
+    table: Table = [("users", "`pretrained`, ms", "`ilp`, ms", "× faster", "target")]
     for n in settings.pick((30, 60, 140, 600), (60,)):
         played = settings.pick((2 if n > 140 else 10, SCENARIO.n_steps, 3), (1, 5, 1))
         env = gym.make(DEFAULT_ENV, n_users=n)

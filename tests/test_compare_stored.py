@@ -12,10 +12,11 @@ from compare_cases import SMALL, SMALL_TOML, contents, direct, metrics, read_csv
 from d2d_gym import InputError, bound
 from d2d_gym.baselines.ceea import CEEa
 from d2d_gym.cli import main
+from d2d_gym.errors import InputWarning
 from d2d_gym.evaluation import PolicyFailedWarning, load_comparison, rebuild_report
 from d2d_gym.evaluation.folder import report_files, writing
 
-RELEASED = Path(__file__).parent / "stored" / "comparison-v1"  # without its figures and report_files.html
+RELEASED = Path(__file__).parent / "stored" / "comparison-v1"  # without its figures and report.html
 POLICIES = {name: name for name in ("ecore", "ceea", "ilp", "random")} | {"β": "ceea:w=0.5", "ppo": "ppo"}
 
 
@@ -36,7 +37,7 @@ def test_the_released_folder_opens_whole_and_gives_its_own_figures(released, mon
     assert (loaded.scenario, loaded.labels, loaded.seeds) == (SMALL, [*POLICIES, "bound"], [0, 1, 2])
     assert loaded.markdown() == (RELEASED / "table.md").read_text("utf-8")
     assert main(["report", str(released)]) == 0 and loaded.table() in capsys.readouterr().out
-    assert "d2d-gym</dt><dd>0.1.0" in (released / "report_files.html").read_text("utf-8")
+    assert "d2d-gym</dt><dd>0.1.0" in (released / "report.html").read_text("utf-8")
     for name in ("episodes.csv", "summary.csv"):
         for old, new in zip(read_csv(RELEASED / name), read_csv(released / name), strict=True):
             assert all(
@@ -53,6 +54,22 @@ def test_the_released_folder_goes_on(released):
     assert all(row in extended.episodes for row in old) and len(extended.episodes) == 8 * 4
     assert json.loads((released / "manifest.json").read_text())["earlier_versions"] == ["0.1.0"]
     assert load_comparison(released).episodes == extended.episodes
+
+
+def test_pretrained_is_the_agent_that_the_released_folder_calls_ppo(released):
+    policies = POLICIES | {"ppo": "pretrained", "pretrained": "pretrained"}
+    stored = load_comparison(released).values("ppo")
+    extended = run(policies, range(3), bound=True, out=released)
+    assert stored.any() and extended.values("pretrained") == pytest.approx(stored)
+
+
+def test_pretrained_warns_of_an_own_folder_of_that_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(RELEASED.with_name("run-v1"), "pretrained")
+    with pytest.warns(InputWarning, match=r"write \./pretrained"):
+        result = run("pretrained,ppo,./pretrained", [0])
+    assert result.labels == ["pretrained", "ppo", "./pretrained"]
+    assert result.values("pretrained") == result.values("ppo") != result.values("./pretrained")
 
 
 def test_a_field_that_the_folder_lacks_has_its_default(released):

@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="LIST",
-        help=f"comma-separated: {', '.join(POLICIES)}, ppo, a run folder, an SB3 .zip or module:callable; with "
-        f"options as in ilp-energy:w=0.5 and labels as in mine=module:callable. Training runs that share "
+        help=f"comma-separated: {', '.join(POLICIES)}, pretrained, a run folder, an SB3 .zip or module:callable; "
+        f"with options as in ilp-energy:w=0.5 and labels as in mine=module:callable. Training runs that share "
         f"a label, or a folder of seed-N runs, make one row (default: {DEFAULT_POLICIES})",
     )
     parser.add_argument(

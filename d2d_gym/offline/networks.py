@@ -33,7 +33,7 @@ def export_dataset(
     """Play one episode on each seed and store them where `minari.load_dataset` looks.
 
     Args:
-        policy: Anything that `compare` takes: "ceea", "ppo", a run folder, a model, a function.
+        policy: Anything that `compare` takes: "ceea", "pretrained", a run folder, a model, a function.
         dataset_id: Minari's name for it, such as "d2d/ceea-v0".
         seeds: The episodes' seeds, or how many training seeds to play.
         env_id: The task, as for `gym.make`.

@@ -11,7 +11,8 @@ from d2d_gym.evaluation.policies.actors import name_of
 from d2d_gym.own_code import IMPORT_SPEC
 
 BOUND = "bound"  # the label of the upper bound's rows
-SHIPPED_AGENT = "ppo"
+SHIPPED_AGENT = "pretrained"
+SHIPPED_NAMES = (SHIPPED_AGENT, "ppo")  # the second is its older name
 ZIP_SPEC = re.compile(r"(.+?\.zip):(\s*\w+\s*=.*)")  # a model's file with options
 ZIP_OPTIONS = ("vecnormalize", "action_mode", "wrappers", "vec_wrappers")
 
@@ -92,7 +93,7 @@ def _split_label(entry: str) -> tuple[str, str]:
 
 def is_built_in(spec: str) -> bool:
     """Whether a spec names a baseline or the shipped agent, even if a folder has that name too."""
-    return spec.partition(":")[0] in (*POLICIES, SHIPPED_AGENT)
+    return spec.partition(":")[0] in (*POLICIES, *SHIPPED_NAMES)
 
 
 def _looks_like_spec(text: str) -> bool:

@@ -3,12 +3,13 @@
 import inspect
 import os
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from d2d_gym.baselines import POLICIES, make_policy
-from d2d_gym.errors import InputError, suggest
+from d2d_gym.errors import InputError, InputWarning, suggest
 from d2d_gym.evaluation.policies.actors import (
     Actor,
     AssignActor,
@@ -17,11 +18,7 @@ from d2d_gym.evaluation.policies.actors import (
     name_of,
     parameter_names,
 )
-from d2d_gym.evaluation.policies.labels import (
-    SHIPPED_AGENT,
-    ZIP_OPTIONS,
-    ZIP_SPEC,
-)
+from d2d_gym.evaluation.policies.labels import SHIPPED_AGENT, SHIPPED_NAMES, ZIP_OPTIONS, ZIP_SPEC
 from d2d_gym.evaluation.policies.wrapped import Wrapped, listed
 from d2d_gym.evaluation.policies.wrapper_copies import copied_stack
 from d2d_gym.evaluation.policies.wrapper_stack import (
@@ -189,10 +186,13 @@ def _from_text(spec: str, scenario: Scenario) -> Any:
         if "env" in options:
             raise InputError(f"policy {name!r} has no option 'env'")
         return make_policy(name, **options)
-    if spec == SHIPPED_AGENT or (spec and os.path.isdir(path)) or path.suffix == ".safetensors":
+    if spec == SHIPPED_AGENT and (os.path.isdir(spec) or os.path.isfile(f"{spec}.zip")):
+        advice = f"{spec!r} is the shipped agent: to play your own folder or model, write ./{spec}"
+        warnings.warn(advice, InputWarning, stacklevel=2)
+    if spec in SHIPPED_NAMES or (spec and os.path.isdir(path)) or path.suffix == ".safetensors":
         from d2d_gym.agents import load_agent
 
-        return Loaded(Wrapped(load_agent(spec if spec == SHIPPED_AGENT else path, scenario)), ours=True)
+        return Loaded(Wrapped(load_agent(spec if spec in SHIPPED_NAMES else path, scenario)), ours=True)
     for archive in (path, f"{path}.zip"):  # like SB3, supply the suffix
         if str(archive).endswith(".zip") and os.path.isfile(archive):
             return _from_zip(Path(archive), {})
@@ -204,7 +204,7 @@ def _from_text(spec: str, scenario: Scenario) -> Any:
         return _call(found, _options(spec, match[3])) if match[3] else found
     if os.path.exists(path):
         raise InputError(f"{spec} is no run folder, .safetensors or .zip file; name own code as FILE.py:NAME")
-    if name == SHIPPED_AGENT:
+    if name in SHIPPED_NAMES:
         raise InputError(f"policy {name!r} takes no options")
     if path.suffix == ".zip" or len(path.parts) > 1:
         raise InputError(f"unknown policy {spec!r}: there is no such file or folder")
