@@ -19,6 +19,7 @@ from d2d_gym.errors import InputError, suggest  # noqa: E402
 # Those that load torch come last, so that it is in no other figure.
 _ORDER = (envs.steps, envs.users, envs.memory, envs.startup, policies.baselines, policies.ilp)
 SECTIONS = {section.__name__: section for section in (*_ORDER, policies.agent, policies.ppo)}
+PACKAGES = ("numpy", "numba", "gymnasium", "torch", "highspy")
 
 
 def markdown(table: Table) -> str:
@@ -30,21 +31,15 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    packages = ", ".join(
-        f"{name} {version(name)}" for name in ("numpy", "numba", "gymnasium", "torch", "highspy")
-    )
+    packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     processor = names[0] if names else platform.machine()
     return f"{available_cores()} cores of {processor}; Python {platform.python_version()}, {packages}."
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "sections", nargs="*", metavar="section", help=f"of {', '.join(SECTIONS)}; default: all"
-    )
-    parser.add_argument(
-        "--quick", action="store_true", help="only check that it runs: one short repeat of each"
-    )
+    parser.add_argument("sections", nargs="*", metavar="section", help=f"default: {', '.join(SECTIONS)}")
+    parser.add_argument("--quick", action="store_true", help="only check that it runs, with one short repeat")
     parser.add_argument("--peer-python", type=Path, help="a Python that has mobile-env; default: install one")
     args = parser.parse_args()
     for name in set(args.sections) - SECTIONS.keys():

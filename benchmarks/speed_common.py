@@ -11,7 +11,6 @@ from speed_timing import Timing, episodes, measure
 
 from d2d_gym.scenario import DEFAULT_ENV, PRESETS
 
-ROOT = Path(__file__).resolve().parents[1]
 SCENARIO = PRESETS[DEFAULT_ENV]
 BATCH = 64
 Table = list[Sequence[str]]  # the header, then the rows
@@ -38,9 +37,8 @@ def verdict(value: float, word: str, bound: float, unit: str = "×") -> str:
 def random_actions(*shape: int) -> list[np.ndarray]:
     """Half of the users stay direct and the rest ask a random candidate, so that clusters do form."""
     rng = np.random.default_rng(0)
-    return [
-        rng.integers(1, SCENARIO.n_candidates + 1, shape) * rng.integers(2, size=shape) for _ in range(16)
-    ]
+    end = SCENARIO.n_candidates + 1
+    return [rng.integers(1, end, shape) * rng.integers(2, size=shape) for _ in range(16)]
 
 
 def single_work(n_users: int = SCENARIO.n_users) -> Callable[[], int]:

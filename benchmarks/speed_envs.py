@@ -12,17 +12,7 @@ import psutil
 import speed_timing
 from oracle import World
 from oracle_episode import Episode
-from speed_common import (
-    BATCH,
-    ROOT,
-    SCENARIO,
-    Settings,
-    Table,
-    batch_work,
-    random_actions,
-    single_work,
-    verdict,
-)
+from speed_common import BATCH, SCENARIO, Settings, Table, batch_work, random_actions, single_work, verdict
 from speed_timing import PEER_ID, Timing
 
 from d2d_gym import InputError
@@ -30,6 +20,7 @@ from d2d_gym.env.threads import available_cores
 from d2d_gym.network.worlds import Worlds
 from d2d_gym.scenario import DEFAULT_ENV
 
+ROOT = Path(__file__).resolve().parents[1]
 PEER_VERSION = "2.1.0"
 
 
@@ -73,9 +64,8 @@ def steps(settings: Settings) -> Table:
     """Steps per second"""
     python = settings.peer_python or _install_peer()
     version = _run(python, "-c", "import importlib.metadata as m; print(m.version('mobile-env'))").strip()
-    peer = Timing(
-        *map(float, _run(python, speed_timing.__file__, settings.pick(3, 1)).splitlines()[-1].split())
-    )
+    printed = _run(python, speed_timing.__file__, settings.pick(3, 1))
+    peer = Timing(*map(float, printed.splitlines()[-1].split()))
     oracle, batch = settings.time(_oracle_work()), f"`gym.make_vec`, {BATCH} environments"
     rows: list[tuple[str, Timing, tuple[int, ...]]] = [
         (f"mobile-env {version}, `{PEER_ID}`", peer, ()),
@@ -88,13 +78,8 @@ def steps(settings: Settings) -> Table:
     for name, timing, targets in rows:
         ratio, spread = peer.median / timing.median, f"{1 / timing.most:,.0f} to {1 / timing.least:,.0f}"
         met = "; ".join(verdict(ratio, "at least", target) for target in targets)
-        rates = (
-            f"{1 / timing.median:,.0f}",
-            spread,
-            f"{oracle.median / timing.median:,.1f}",
-            f"{ratio:,.0f}",
-        )
-        table.append((name, *rates, met))
+        ratios = f"{oracle.median / timing.median:,.1f}", f"{ratio:,.0f}"
+        table.append((name, f"{1 / timing.median:,.0f}", spread, *ratios, met))
     return table
 
 
@@ -125,9 +110,8 @@ def memory(settings: Settings) -> Table:
                 done += work()
             resident.append(process.memory_info().rss / 2**20)
         growth = resident[-1] - resident[0]
-        table.append(
-            (name, *(f"{mib:.1f}" for mib in (*resident, growth)), verdict(growth, "under", 2, " MiB"))
-        )
+        figures = (f"{mib:.1f}" for mib in (*resident, growth))
+        table.append((name, *figures, verdict(growth, "under", 2, " MiB")))
     return table
 
 

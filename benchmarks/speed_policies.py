@@ -53,10 +53,9 @@ def baselines(settings: Settings) -> Table:
     """Decision time of the baselines"""
     step_s = settings.time(single_work()).median
     table: Table = [("policy", "µs a decision", f"in steps of {step_s * 1e6:.0f} µs", "target")]
+    seeds, repeats = settings.pick((5, 3), (1, 1))
     for name in POLICIES:
-        spent = _baseline_s(
-            name, SCENARIO.n_users, settings.pick(5, 1), SCENARIO.n_steps, settings.pick(3, 1)
-        )
+        spent = _baseline_s(name, SCENARIO.n_users, seeds, SCENARIO.n_steps, repeats)
         met = verdict(spent / step_s, "at most", 2, " steps") if name in WITH_TARGET else ""
         table.append((f"`{name}`", f"{spent * 1e6:,.0f}", f"{spent / step_s:,.2f}", met))
     return table
@@ -81,10 +80,8 @@ def ilp(settings: Settings) -> Table:
             raise RuntimeError(f"on seed {seed} the two ILPs do not prove the same optimum: {savings}")
     ours_s = _baseline_s("ilp", SCENARIO.n_users, seeds, 1, settings.pick(3, 1))
     figures = (f"{full_s * 1e3:,.1f}", f"{ours_s * 1e3:,.2f}", f"{full_s / ours_s:,.0f}")
-    return [
-        ("full N², ms", "`ilp`, ms", "× faster", "target"),
-        (*figures, verdict(full_s / ours_s, "at least", 5)),
-    ]
+    met = verdict(full_s / ours_s, "at least", 5)
+    return [("full N², ms", "`ilp`, ms", "× faster", "target"), (*figures, met)]
 
 
 def agent(settings: Settings) -> Table:
@@ -150,9 +147,8 @@ def _our_ppo(settings: Settings) -> tuple[float, float]:
 
     work()
     waits.clear()
-    return measure(work, settings.pick(3, 1), settings.pick(2, 0)).median, statistics.fmean(
-        waits
-    ) / model.n_envs
+    step_s = measure(work, settings.pick(3, 1), settings.pick(2, 0)).median
+    return step_s, statistics.fmean(waits) / model.n_envs
 
 
 def ppo(settings: Settings) -> Table:

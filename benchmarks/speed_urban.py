@@ -69,9 +69,8 @@ def sionna(python: Path, batches: tuple[int, ...], repeats: int, seconds: float)
 
 def resident_mb() -> float:
     """The peak memory of this process."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e6 / 1024
-    )
+    unit_bytes = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e6
 
 
 def row(label: str, time: Timing, *more: str) -> None:
@@ -83,9 +82,7 @@ def row(label: str, time: Timing, *more: str) -> None:
 def main() -> None:
     """Print a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--sionna-python", type=Path, help="a Python that has Sionna 2.2; without it, only ours"
-    )
+    parser.add_argument("--sionna-python", type=Path, help="a Python that has Sionna 2.2 (default: skip it)")
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     args = parser.parse_args()
     repeats, seconds, short = (1, 0.0, {"n_steps": 3}) if args.quick else (5, 0.5, {})
@@ -99,12 +96,8 @@ def main() -> None:
         for size, time in theirs.items():
             row(f"Sionna's path loss and SINR, batch of {size}", time)
     work, members = recorded(1, n_users=10 * N_USERS, **(short or {"n_steps": 30}))
-    row(
-        f"our whole step, {10 * N_USERS:,} users",
-        measure(work, repeats, seconds),
-        f"{members:.0f}",
-        f"{resident_mb():.0f}",
-    )
+    large = measure(work, repeats, seconds)
+    row(f"our whole step, {10 * N_USERS:,} users", large, f"{members:.0f}", f"{resident_mb():.0f}")
     if args.sionna_python:
         ratio = min(time.median for time in theirs.values()) / ours.median
         verdicts = (f"{bound}×: {'met' if ratio >= bound else 'MISSED'}" for bound in (TARGET, GOAL))

@@ -17,14 +17,12 @@ IMPORT_SPEC = re.compile(r"(.+\.py|[\w.]+):([\w.]+)(?::(.*))?")  # a module or a
 
 def import_object(module: str, name: str) -> Any:
     """An attribute of a module in the working directory or installed, or of a Python file."""
-    folder = Path.cwd()
+    folder, file = Path.cwd(), None
     if module.endswith(".py"):
         file = Path(module).expanduser().resolve()
         if not file.is_file():
             raise InputError(f"there is no file {module}")
         folder, module = file.parent, file.stem
-    else:
-        file = None
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))  # it stays, because workers import the module by name
     importlib.invalidate_caches()

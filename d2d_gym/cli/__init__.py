@@ -6,13 +6,13 @@ import importlib
 import io
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NoReturn
+from collections.abc import Sequence
+from typing import NoReturn
 
 from tqdm import tqdm
 
-from d2d_gym.errors import InputError, InputWarning, suggest
+from d2d_gym.errors import InputError, suggest
+from d2d_gym.parallel.messages import input_warnings_to
 from d2d_gym.version import __version__
 
 COMMANDS = {
@@ -35,14 +35,13 @@ def _run(argv: Sequence[str]) -> int:
     parser = _Parser(prog="d2d-gym", description="Clustering phones over device-to-device links.")
     parser.add_argument("--version", action="version", version=f"d2d-gym {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    parsers = {
-        name: commands.add_parser(name, help=text, description=text) for name, text in COMMANDS.items()
-    }
+    for name, text in COMMANDS.items():
+        commands.add_parser(name, help=text, description=text)
     if not argv or argv[0] not in COMMANDS:
         if argv and not argv[0].startswith("-"):
             raise InputError(f"unknown command {argv[0]!r}: {suggest(argv[0], COMMANDS)}")
         parser.parse_args(argv or ["--help"])  # prints the help, the version or an error, and exits
-    module, parser = importlib.import_module(f"d2d_gym.cli.{argv[0]}"), parsers[argv[0]]
+    module, parser = importlib.import_module(f"d2d_gym.cli.{argv[0]}"), commands.choices[argv[0]]
     module.add_arguments(parser)
     args, unknown = parser.parse_known_args(argv[1:], argparse.Namespace(argv=argv[1:]))
     if unknown:
@@ -51,21 +50,11 @@ def _run(argv: Sequence[str]) -> int:
     return module.run(args) or 0
 
 
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    """Print each distinct `InputWarning` once, as one line without a place in the code."""
-    said, show = set(), warnings.showwarning
-
-    def say(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if not issubclass(category, InputWarning):
-            show(message, category, *place, **more)
-        elif (text := " ".join(str(message).split())) not in said:
-            said.add(text)
-            tqdm.write(f"warning: {text}", sys.stderr)  # above a progress bar, if there is one
-
-    with warnings.catch_warnings():
-        warnings.showwarning = say
-        yield
+def _print_warning(message: str, printed: set[str]) -> None:
+    """Print each distinct warning once, as one line without a place in the code."""
+    if (text := " ".join(message.split())) not in printed:
+        printed.add(text)
+        tqdm.write(f"warning: {text}", sys.stderr)  # above a progress bar, if there is one
 
 
 def _explained(error: Exception) -> str:
@@ -87,8 +76,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
         sys.stdout.reconfigure(errors="backslashreplace")  # labels and paths may hold any character
+    printed: set[str] = set()
     try:
-        with _plain_warnings():
+        with warnings.catch_warnings(), input_warnings_to(lambda text: _print_warning(text, printed)):
             return _run(sys.argv[1:] if argv is None else argv)
     except (InputError, OSError) as error:
         print(f"d2d-gym: error: {_explained(error)}", file=sys.stderr)

@@ -7,42 +7,61 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from d2d_gym.baselines import POLICIES
-from d2d_gym.cli.options import add_running_arguments, add_scenario_arguments, scenario_from
+from d2d_gym.cli.options import (
+    add_policies_argument,
+    add_running_arguments,
+    add_scenario_arguments,
+    scenario_from,
+)
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import PolicyFailedWarning, compare, parse_policies
 from d2d_gym.scenario import DEFAULT_ENV
 
 DEFAULT_POLICIES = "none,ecore,calb,ceea,priced"
+_POLICIES_HELP = (
+    f"comma-separated: {', '.join(POLICIES)}, pretrained, a run folder, an SB3 .zip or module:callable; with "
+    "options as in ilp-energy:w=0.5 and labels as in mine=module:callable. Training runs that share a label, "
+    "or a folder of seed-N runs, make one row"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
-    parser.add_argument(
-        "--policies",
-        nargs="+",
-        action="extend",
-        metavar="LIST",
-        help=f"comma-separated: {', '.join(POLICIES)}, pretrained, a run folder, an SB3 .zip or module:callable; "
-        f"with options as in ilp-energy:w=0.5 and labels as in mine=module:callable. Training runs that share "
-        f"a label, or a folder of seed-N runs, make one row (default: {DEFAULT_POLICIES})",
-    )
-    parser.add_argument(
-        "--seeds", default="0:100", help="FIRST:END without END, or a list such as 3,7,10:20 (default: 0:100)"
-    )
-    parser.add_argument(
-        "--reference",
-        metavar="LABEL",
-        help="what differences refer to (default: ceea, or else the first policy)",
-    )
+    add_comparison_arguments(parser, DEFAULT_POLICIES, 100, DEFAULT_ENV, "episodes.csv and the report")
     parser.add_argument("--bound", action="store_true", help="add each seed's clairvoyant upper bound")
-    parser.add_argument(
-        "--out", metavar="DIR", help="write episodes.csv and the report here, or resume from here"
-    )
-    add_scenario_arguments(parser)
+
+
+def add_comparison_arguments(
+    parser: argparse.ArgumentParser, policies: str, n_seeds: int, env: str, files: str
+) -> None:
+    """Add the flags that `compare` and `robustness` share, with these defaults. --out writes the `files`."""
+    add_policies_argument(parser, _POLICIES_HELP, policies)
+    seeds = "FIRST:END without END, or a list such as 3,7,10:20 (default: %(default)s)"
+    parser.add_argument("--seeds", default=f"0:{n_seeds}", help=seeds)
+    reference = "what differences refer to (default: ceea, or else the first policy)"
+    parser.add_argument("--reference", metavar="LABEL", help=reference)
+    parser.add_argument("--out", metavar="DIR", help=f"write {files} here, or resume from here")
+    add_scenario_arguments(parser, env)
     add_running_arguments(parser)
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def comparison_options(args: argparse.Namespace, default_policies: str) -> dict[str, Any]:
+    """Those flags as keywords of the functions `compare` and `robustness`."""
+    return {
+        "policies": parse_policies(*args.policies or [default_policies]),
+        "seeds": parse_seeds(args.seeds),
+        "env": args.env or DEFAULT_ENV,
+        "scenario": scenario_from(args, wrappers_apply=True),
+        "out": args.out,
+        "reference": args.reference,
+        "workers": args.workers,
+        "scheduler": args.scheduler,
+        "progress": not args.quiet,
+    }
 
 
 def parse_seeds(text: str) -> Iterable[int]:
@@ -61,7 +80,7 @@ def parse_seeds(text: str) -> Iterable[int]:
 
 @contextmanager
 def resumable(out: str | None) -> Iterator[None]:
-    """Play episodes for a command that reports failures itself, and after Ctrl-C say that `out` keeps them."""
+    """Silence the warning on failed policies, which the command reports itself. After Ctrl-C, say how to resume."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PolicyFailedWarning)
@@ -75,29 +94,11 @@ def resumable(out: str | None) -> Iterator[None]:
 def run(args: argparse.Namespace) -> int:
     """Compare and print the tables. The exit code is 1 if episodes failed."""
     with resumable(args.out):
-        comparison = compare(
-            parse_policies(*args.policies or [DEFAULT_POLICIES]),
-            parse_seeds(args.seeds),
-            env=args.env or DEFAULT_ENV,
-            scenario=scenario_from(args, wrappers_apply=True),
-            out=args.out,
-            reference=args.reference,
-            bound=args.bound,
-            workers=args.workers,
-            scheduler=args.scheduler,
-            progress=not args.quiet,
-        )
+        comparison = compare(bound=args.bound, **comparison_options(args, DEFAULT_POLICIES))
+    folder, failures = comparison.out, comparison.failures
     print(comparison.table())
-    print(f"\nReport: {comparison.out / 'report.html'}" if comparison.out else "\n--out DIR writes a report.")
-    if not comparison.failures:
-        return 0
-    details = (
-        f"tracebacks are in {comparison.out / 'failures.txt'}"
-        if comparison.out
-        else "--out DIR keeps tracebacks"
-    )
-    print(
-        f"d2d-gym: error: {comparison.failures[0]} ({len(comparison.failures)} failed; {details})",
-        file=sys.stderr,
-    )
-    return 1
+    print(f"\nReport: {folder / 'report.html'}" if folder else "\n--out DIR writes a report.")
+    if failures:
+        details = f"tracebacks are in {folder / 'failures.txt'}" if folder else "--out DIR keeps tracebacks"
+        print(f"d2d-gym: error: {failures[0]} ({len(failures)} failed; {details})", file=sys.stderr)
+    return 1 if failures else 0

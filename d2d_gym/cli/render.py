@@ -8,7 +8,7 @@ from pathlib import Path
 from PIL import Image
 from tqdm import tqdm
 
-from d2d_gym.cli.options import add_scenario_arguments, scenario_from
+from d2d_gym.cli.options import add_policies_argument, add_scenario_arguments, scenario_from
 from d2d_gym.env.simulator import Simulator, check_seed
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
@@ -30,27 +30,15 @@ Shot = tuple[Scene, str]  # what one panel shows, and its title
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
-    parser.add_argument(
-        "--policies",
-        nargs="+",
-        action="extend",
-        metavar="LIST",
-        help=f"comma-separated, as for compare; one panel each (default: {DEFAULT_POLICIES})",
-    )
+    add_policies_argument(parser, "comma-separated, as for compare; one panel each", DEFAULT_POLICIES)
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the episode (default: 0)")
-    parser.add_argument(
-        "--out",
-        default="clusters.png",
-        metavar="FILE",
-        help="a .png of one step or a .gif of the episode (default: clusters.png)",
-    )
-    parser.add_argument(
-        "--step", type=int, metavar="N", help="the step to draw, or at which a GIF ends (default: the last)"
-    )
+    out = "a .png of one step or a .gif of the episode (default: %(default)s)"
+    parser.add_argument("--out", default="clusters.png", metavar="FILE", help=out)
+    step = "the step to draw, or at which a GIF ends (default: the last)"
+    parser.add_argument("--step", type=int, metavar="N", help=step)
     group = parser.add_argument_group("GIF")
-    group.add_argument(
-        "--every", type=int, metavar="N", help=f"steps per frame (default: at most {DEFAULT_FRAMES} frames)"
-    )
+    every = f"steps per frame (default: at most {DEFAULT_FRAMES} frames)"
+    group.add_argument("--every", type=int, metavar="N", help=every)
     group.add_argument("--fps", type=float, default=10, metavar="N", help="frames per second (default: 10)")
     add_scenario_arguments(parser)
 
@@ -71,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
     actors = {label: load_policy(spec, scenario) for label, spec in specs.items()}
     simulator = Simulator(scenario)
     simulator.reset({0: seed})
-    panel = Panel(simulator.worlds, 0)  # every policy meets this world
+    panel = Panel(simulator.worlds, 0)  # every policy plays this same network
     out.parent.mkdir(parents=True, exist_ok=True)
     columns = [list(_play(label, actor, scenario, seed, steps)) for label, actor in actors.items()]
 

@@ -41,6 +41,4 @@ def _reproduction(folder: Path, print_only: bool) -> None:
         return
     print(report.stored_summary(stored))
     if not print_only:
-        print(
-            f"\nThe files were left as they are: without {record.SAMPLES}, the figures cannot be drawn again."
-        )
+        print(f"\nThe files were left as they are: the figures cannot be drawn without {record.SAMPLES}.")

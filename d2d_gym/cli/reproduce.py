@@ -18,16 +18,10 @@ DEFAULT_DROPS, MAX_DROPS = 500, 20_000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
     parser.add_argument("--out", metavar="DIR", required=True, help="write the tables and figures here")
-    parser.add_argument(
-        "--drops",
-        type=int,
-        default=DEFAULT_DROPS,
-        metavar="N",
-        help=f"networks to average over, seeds 0 to N-1 (default: {DEFAULT_DROPS}; the paper has 1000)",
-    )
-    parser.add_argument(
-        "--scenario", metavar="FILE", help="a TOML file that changes the model; the paper sets n_users"
-    )
+    drops = "networks to average over, seeds 0 to N-1 (default: %(default)s; the paper has 1000)"
+    parser.add_argument("--drops", type=int, default=DEFAULT_DROPS, metavar="N", help=drops)
+    scenario = "a TOML file that changes the model; the paper sets n_users"
+    parser.add_argument("--scenario", metavar="FILE", help=scenario)
     add_running_arguments(parser, scheduler=False)
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 

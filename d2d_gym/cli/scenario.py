@@ -16,20 +16,12 @@ from d2d_gym.scenario import DEFAULT_ENV, Scenario
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.epilog = "With no file, the commented scenario goes to standard output."
-    parser.add_argument(
-        "words",
-        nargs="*",
-        metavar="[write|check] FILE",
-        help="alone, FILE is checked if it exists, or else written",
-    )
+    words = "alone, FILE is checked if it exists, or else written"
+    parser.add_argument("words", nargs="*", metavar="[write|check] FILE", help=words)
     parser.add_argument("-o", "--out", "--write", metavar="FILE", help="write the scenario here")
     parser.add_argument("--check", metavar="FILE", nargs="?", const="", help="load this file and run it")
-    parser.add_argument(
-        "--draw",
-        "--plot",
-        metavar="PICTURE",
-        help="check, and draw the trace over the sites (.png, .pdf, .svg)",
-    )
+    draw = "check, and draw the trace over the sites (.png, .pdf, .svg)"
+    parser.add_argument("--draw", "--plot", metavar="PICTURE", help=draw)
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
     add_scenario_arguments(parser)
 
@@ -56,7 +48,7 @@ def _files(args: argparse.Namespace) -> tuple[str | None, str | None]:
 
 
 def _check(name: str, args: argparse.Namespace) -> Scenario:
-    """Load the scenario, run it, and print what was understood and what is doubtful."""
+    """Load the scenario, run it, and print what was understood and any warnings."""
     from d2d_gym.cli import scenario_check as check  # loads the simulator, which writing a file does not need
 
     with warnings.catch_warnings(record=True) as caught:
@@ -69,13 +61,13 @@ def _check(name: str, args: argparse.Namespace) -> Scenario:
             trial = check.run_trial(scenario)
         except InputError as error:
             raise error_at(name, None, in_toml(str(error))) from None
-        lines, doubts = [*check.summary(scenario, trial).items()], [*check.doubts(scenario, trial)]
+        summary = check.summary(scenario, trial)
+        implausible = [("warning", text) for text in check.doubts(scenario, trial)]
     said = [("note" if issubclass(w.category, InputNote) else "warning", str(w.message)) for w in caught]
+    notes_first = sorted(dict.fromkeys(said), key=lambda line: line[0])
     print(f"{name} is a valid scenario")
-    for label, text in [*lines, *sorted(dict.fromkeys(said), key=lambda line: line[0])]:
+    for label, text in [*summary.items(), *notes_first, *implausible]:
         print(f"  {label:<9}{text}")
-    for text in doubts:
-        print(f"  {'warning':<9}{text}")
     return scenario
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -50,7 +51,7 @@ def run_trial(scenario: Scenario) -> Trial:
 
 
 def _median_speed_kmh(trace: Trace) -> float | None:
-    """Of the moves between samples in which a node does move."""
+    """The median speed between samples, leaving out those at which a node stands still."""
     speeds = trace.moves()[0]
     return 3.6 * float(np.median(speeds[speeds > 0])) if speeds.any() else None
 
@@ -58,13 +59,8 @@ def _median_speed_kmh(trace: Trace) -> float | None:
 def _describe_trace(mobility: TraceMobility, s: Scenario) -> str:
     trace = mobility.trace
     speed_kmh = _median_speed_kmh(trace)
-    facts = [
-        repr(trace).strip("<>"),
-        "nobody moves"
-        if speed_kmh is None
-        else f"median speed {speed_kmh:,.{1 if speed_kmh >= 1 else 3}f} km/h",
-        f'place = "{mobility.placement(s)}"',
-    ]
+    speed = f"median speed {speed_kmh:,.{1 if speed_kmh >= 1 else 3}f} km/h" if speed_kmh else "nobody moves"
+    facts = [repr(trace).strip("<>"), speed, f'place = "{mobility.placement(s)}"']
     if trace.origin:
         facts.append(f"(0, 0) is at longitude {trace.origin[0]:.5f}, latitude {trace.origin[1]:.5f}")
     return ", ".join(facts)
@@ -81,7 +77,7 @@ def _describe_sites(sites: tuple[Site, ...]) -> str:
 
 
 def summary(s: Scenario, trial: Trial) -> dict[str, str]:
-    """What the scenario comes to, by topic."""
+    """A line of description for each topic."""
     x_min, y_min, x_max, y_max = s.bounds_m
     lines = {
         "episode": f"{s.n_users:,} users, {s.n_steps:,} steps of {s.step_s:g} s",
@@ -111,7 +107,7 @@ def _describe_traffic(s: Scenario) -> str:
     return f"{', '.join(classes)} kbit/s down/up{sessions}"
 
 
-def _trace_doubts(mobility: TraceMobility, s: Scenario) -> Iterator[str]:
+def _trace_warnings(mobility: TraceMobility, s: Scenario) -> Iterator[str]:
     trace = mobility.trace
     speeds, durations_s = trace.moves()
     speed_kmh = _median_speed_kmh(trace)
@@ -148,17 +144,14 @@ def _trace_doubts(mobility: TraceMobility, s: Scenario) -> Iterator[str]:
             yield f"the trace is a median {apart_m / 1000:,.1f} km from the nearest site"
 
 
-def _site_doubts(sites: tuple[Site, ...]) -> Iterator[str]:
-    """Sectors of one mast may share a position, and so may a macro and a small cell."""
+def _site_warnings(sites: tuple[Site, ...]) -> Iterator[str]:
+    """Warn of sites in one place, unless they are sectors of one mast, or a macro and a small cell."""
     xy = np.array([(site.x_m, site.y_m) for site in sites])
+    azimuth = [site.azimuth_deg for site in sites]
     gaps_m = [
         float(np.linalg.norm(xy[a] - xy[b]))
         for a, b in KDTree(xy).query_pairs(_NEAR_SITES_M)
-        if sites[a].kind == sites[b].kind
-        and (
-            sites[a].azimuth_deg == sites[b].azimuth_deg
-            or None in (sites[a].azimuth_deg, sites[b].azimuth_deg)
-        )
+        if sites[a].kind == sites[b].kind and (azimuth[a] == azimuth[b] or None in (azimuth[a], azimuth[b]))
     ]
     if gaps_m:
         yield (
@@ -171,18 +164,13 @@ def _site_doubts(sites: tuple[Site, ...]) -> Iterator[str]:
 def _better_offset(mobility: TraceMobility, s: Scenario) -> list[int] | None:
     """A shift of the trace towards the edge of the area under which some pair does gain."""
     x_min, _, x_max, _ = s.bounds_m
+    kept: dict[str, Any] = {"place": mobility.place, "start_s": mobility.start_s, "crop": mobility.crop}
     for share in (0.4, 0.25, -0.4):
-        offset_m = [round(mobility.offset_m[0] + share * (x_max - x_min)), round(mobility.offset_m[1])]
-        shifted = TraceMobility(
-            mobility.trace,
-            place=mobility.place,
-            offset_m=(offset_m[0], offset_m[1]),
-            start_s=mobility.start_s,
-            crop=mobility.crop,
-        )
+        offset_m = round(mobility.offset_m[0] + share * (x_max - x_min)), round(mobility.offset_m[1])
+        shifted = TraceMobility(mobility.trace, offset_m=offset_m, **kept)
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             if run_trial(s.replace(mobility=shifted)).gains:
-                return offset_m
+                return list(offset_m)
     return None
 
 
@@ -199,13 +187,13 @@ def _no_gain(s: Scenario, trial: Trial) -> str:
 
 
 def doubts(s: Scenario, trial: Trial) -> Iterator[str]:
-    """What is allowed but implausible."""
+    """A warning for each setting that is allowed but implausible."""
     if isinstance(s.mobility, TraceMobility):
-        yield from _trace_doubts(s.mobility, s)
+        yield from _trace_warnings(s.mobility, s)
     elif s.speed_kmh > _FAST_KMH:
         yield f"every user moves at {s.speed_kmh:g} km/h, which is implausible for walkers or town traffic"
     if s.sites:
-        yield from _site_doubts(s.sites)
+        yield from _site_warnings(s.sites)
     if trial.uncovered > 0.25 * sum(trial.present):
         yield f"users are without downlink coverage {trial.uncovered / sum(trial.present):.0%} of the time"
     if not trial.gains:

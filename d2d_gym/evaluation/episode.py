@@ -29,7 +29,7 @@ ALWAYS_MEASURED = (
     "rejected",
     "decision_ms",
 )
-# The others are measured for a policy with a solver, and for a scenario in which new links cost PRBs.
+# "proven" is measured only for a policy with a solver, and the last two only if new links cost PRBs.
 METRICS = (*ALWAYS_MEASURED, "proven", "new_links", "signalling_cost")
 BUDGET_TOLERANCE = 0.02  # `within_budget` counts users under the budget plus this: 22% by default
 _SUMMED = (*outcome.TOTALS, *outcome.COUNTS)
@@ -59,7 +59,10 @@ class Failure(NamedTuple):
 def play(
     actor: Actor, scenario: Scenario, seed: int, cold: bool = False
 ) -> tuple[dict[str, float], list[float]]:
-    """The metrics and each user's overconsumption. `cold` says that the policy has not yet run in this process."""
+    """Play one episode, and return its metrics and each user's overconsumption.
+
+    Steps that compile are not timed. Nor is the first if `cold`, which says that the policy is new to this process.
+    """
     env = D2DClusterEnv(scenario, actor.action_mode, masks=actor.observes)
     steps = np.empty((scenario.n_steps, len(_SUMMED) + 1))
     seconds, timed = np.empty(scenario.n_steps), np.empty(scenario.n_steps, bool)

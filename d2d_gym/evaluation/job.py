@@ -1,4 +1,4 @@
-"""`Job`: all that a worker needs to run any episode of a comparison."""
+"""What a worker needs to run the episodes of a comparison: the `Job`, and an estimate of the memory."""
 
 import pickle
 import sys
@@ -25,10 +25,18 @@ T = TypeVar("T")
 Task = tuple[str, int]  # a policy's label and a seed
 _ONE_AT_A_TIME = threading.RLock()  # episodes seed the global generators, which threads share
 
+# For the estimate of memory.
+_NETWORK_COPIES = 2  # the episode's network, and its random draws or the copy that a wrapped model plays
+_MASK_BYTES = 8  # per entry of the action mask: its space holds four such arrays, and each step makes more
+_PAIR_BYTES = 20  # per pair of users in D2D range: the baselines take up to 11 for their lists of pairs
+_FEW_USERS = 500  # even if all are in range of each other, their pairs take only 5 MB
+_POLICY_COPIES = 3  # its pickle as received and as kept, and the episode's own copy
+
 
 class Job:
-    """Each episode gets a fresh copy of its policy, so that no result depends on the episodes before it.
+    """The scenario and the policies of a comparison, pickled for the workers.
 
+    Each episode gets a fresh copy of its policy, so that no result depends on the episodes before it.
     With `portable=False` the job stays in this process, and what cannot be pickled is used as it is.
     """
 
@@ -44,7 +52,7 @@ class Job:
         return sum(len(part) for part in (self._scenario, *self._actors.values()) if isinstance(part, bytes))
 
     def run(self, label: str, seed: int) -> Episode | Failure:
-        """Play one episode, or bound it. Whatever goes wrong is returned as a `Failure`."""
+        """Play one episode, or compute its upper bound. Whatever goes wrong is returned as a `Failure`."""
         try:
             with _ONE_AT_A_TIME:
                 return self._run(label, seed)
@@ -88,30 +96,22 @@ def _unpacked(thing: T | bytes) -> T:
     return pickle.loads(thing) if isinstance(thing, bytes) else thing
 
 
-_WORLD_COPIES = 2  # the episode's world, and the draws that fill it or the twin that a wrapped model plays
-_MASK_BYTES = (
-    8  # an entry of the action mask: its space holds four arrays of that shape, and each step makes more
-)
-_PAIR_BYTES = 20  # two users in D2D range: the baselines take up to 11 for their lists of pairs
-_FEW_USERS = 500  # even if all are in range of each other, their pairs take only 5 MB
-_COPIES = 3  # of a policy: its pickle as received and as kept, and the episode's own copy
-
-
 def task_bytes(scenario: Scenario, actors: Collection[Actor], bound: bool, packed_bytes: int) -> int:
-    """An estimate for the largest task, beyond what any worker needs."""
+    """An estimate of the memory that the largest task needs, on top of an idle worker."""
     n, observing = scenario.n_users, [actor for actor in actors if actor.observes]
-    episode = _WORLD_COPIES * world_bytes(scenario) + _PAIR_BYTES * _pairs_in_range(scenario)
+    episode = _NETWORK_COPIES * world_bytes(scenario) + _PAIR_BYTES * _pairs_in_range(scenario)
     if any(actor.action_mode == "assignment" for actor in observing):
         episode += _MASK_BYTES * n * n
     if bound:
         from d2d_gym.bound import memory_bytes
 
         episode = max(episode, memory_bytes(scenario))
-    return episode + _COPIES * packed_bytes + (TORCH_BYTES if observing and "torch" in sys.modules else 0)
+    torch_bytes = TORCH_BYTES if observing and "torch" in sys.modules else 0
+    return episode + _POLICY_COPIES * packed_bytes + torch_bytes
 
 
 def _pairs_in_range(scenario: Scenario) -> int:
-    """Ordered pairs, at the start of one episode."""
+    """The number of ordered pairs of users within D2D range, at the start of seed 0."""
     if scenario.n_users <= _FEW_USERS:
         return scenario.n_users**2
     from scipy.spatial import KDTree

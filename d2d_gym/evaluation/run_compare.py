@@ -33,7 +33,7 @@ from d2d_gym.scenario import DEFAULT_ENV, Scenario
 __all__ = ["MAX_SEEDS", "MAX_WORKERS", "PolicyFailedWarning", "checked_seeds", "compare", "progress_bar"]
 
 MAX_SEEDS = 1_000_000
-_SLOW_STATISTICS = 5_000  # episodes, from which on the intervals take long enough to be announced
+_SLOW_STATISTICS = 5_000  # from this many episodes on, the user is told that the intervals take a while
 
 
 class PolicyFailedWarning(RuntimeWarning):
@@ -82,11 +82,7 @@ def compare(
     if reference is None:
         reference = "ceea" if "ceea" in labels else labels[0]
     check_choice("reference", reference, tuple(dict.fromkeys(labels + played)))
-
-    def tell(message: str) -> None:
-        if progress:
-            tqdm.write(message, sys.stderr)
-
+    tell = notifier(progress)
     pool = Pool(workers, scheduler, tell)
     if bound:
         from d2d_gym.bound import check_applies
@@ -95,7 +91,7 @@ def compare(
     sending: Any = nullcontext if scheduler is None else dask_cluster.own_modules_by_value
     with sending():  # wrappers are pickled as they are copied
         actors = {label: _actor(label, spec, task, registered) for label, spec in specs.items()}
-    # An impossible scenario is no policy's fault.
+    # Draw one network now, so that an impossible scenario is refused instead of failing every policy.
     for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:
         Simulator(task, 1, mode, masks=masks).worlds.draw(0, seeds[0])
     with sending():  # now also the modules that the specs imported
@@ -106,8 +102,7 @@ def compare(
     def play(tasks: list[Task]) -> Iterable[Episode | Failure]:
         return pool.run(job, tasks, needed, episode_lost)
 
-    with ExitStack() as stack:
-        stack.enter_context(pool)
+    with pool, ExitStack() as stack:
         folder, store = None if out is None else Path(out).expanduser(), None
         if folder is not None:
             settings = {"reference": reference, "bound": bool(bound), "groups": groups}
@@ -160,6 +155,11 @@ def _collect(
                 store.add(result)
         bar.update()
     return episodes, failures
+
+
+def notifier(shown: bool) -> Callable[[str], None]:
+    """A function that prints a notice on standard error, above any progress bar, if `shown`."""
+    return lambda notice: tqdm.write(notice, sys.stderr) if shown else None
 
 
 def progress_bar(name: str, total: int, shown: bool, **options: Any) -> tqdm:

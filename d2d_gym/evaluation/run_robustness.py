@@ -1,10 +1,7 @@
 """`robustness`: how policies hold up, without retraining, away from their task."""
 
-import csv
-import io
 import os
 import re
-import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.errors import InputError
+from d2d_gym.evaluation.folder.writing import csv_text
 from d2d_gym.evaluation.policies.labels import labelled
 from d2d_gym.evaluation.policies.registered_ids import resolve_id
 from d2d_gym.evaluation.report.comparison import Comparison
-from d2d_gym.evaluation.report.formats import markdown_text
-from d2d_gym.evaluation.run_compare import checked_seeds, compare
+from d2d_gym.evaluation.report.formats import markdown_table, markdown_text
+from d2d_gym.evaluation.run_compare import checked_seeds, compare, notifier
 from d2d_gym.evaluation.shifts import SHIFTS, TRACE, TRAINING
 from d2d_gym.fields import check_choice
 from d2d_gym.io.files import write_text
@@ -31,7 +29,7 @@ _METRICS = ("score", "prb_saving", "within_budget")
 
 @dataclass(frozen=True)
 class Robustness:
-    """One comparison for each shift.
+    """One comparison for each shift, which is a scenario one change away from the task.
 
     Attributes:
         comparisons: By the name of the shift.
@@ -49,12 +47,8 @@ class Robustness:
         rows = []
         for shift, c in self.comparisons.items():
             for label in c.labels:
-                row = {
-                    "shift": shift,
-                    "policy": label,
-                    "seeds": len(c.values(label)),
-                    "reference": c.reference,
-                }
+                n_seeds = len(c.values(label))
+                row = {"shift": shift, "policy": label, "seeds": n_seeds, "reference": c.reference}
                 found = {metric: c.summary[label][metric] for metric in _METRICS}
                 for name, estimate in (found | {"difference": c.paired(label).difference}).items():
                     row.update(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
@@ -67,22 +61,15 @@ class Robustness:
         cells = {(row["shift"], row["policy"]): _cell(row, len(first.seeds)) for row in self.rows}
         rows = [["shift", *map(markdown_text, first.labels)]]
         rows += [[shift, *(cells[shift, label] for label in first.labels)] for shift in self.comparisons]
-        widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
-        rows.insert(1, [":".ljust(width, "-") for width in widths])
-        lines = [f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows]
         notes = [f"- {shift} is left out: {why}." for shift, why in self.left_out.items()]
-        caption = (
-            f"Mean score without retraining, with its 95% interval. Seeds for each shift: {len(first.seeds)}."
-        )
-        return "\n\n".join(filter(None, [caption, "\n".join(lines), "\n".join(notes)])) + "\n"
+        caption = "Mean score without retraining, with its 95% interval."
+        caption += f" Seeds for each shift: {len(first.seeds)}."
+        return "\n\n".join(filter(None, [caption, markdown_table(rows, ":--"), "\n".join(notes)])) + "\n"
 
     def csv(self) -> str:
         """The content of robustness.csv."""
-        text, rows = io.StringIO(), self.rows
-        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-        return text.getvalue()
+        rows = self.rows
+        return csv_text([rows[0].keys(), *(row.values() for row in rows)])
 
 
 def _cell(row: dict[str, Any], n_seeds: int) -> str:
@@ -120,9 +107,8 @@ def _scenarios(task: Scenario, shifts: Any, trace: Any) -> tuple[dict[str, Scena
     for name in names:
         check_choice("shift", name, tuple(SHIFTS))
         if name == TRACE and trace is not None:
-            scenarios[name] = task.replace(
-                mobility=trace if isinstance(trace, TraceMobility) else TraceMobility(trace)
-            )
+            mobility = trace if isinstance(trace, TraceMobility) else TraceMobility(trace)
+            scenarios[name] = task.replace(mobility=mobility)
             continue
         try:
             if (shifted := task.replace(**SHIFTS[name](task))) == task and name != TRAINING:
@@ -174,9 +160,9 @@ def robustness(
     specs, seeds = labelled(policies), checked_seeds(seeds)
     scenarios, left_out = _scenarios(resolve_id(env, scenario)[0], shifts, trace)
     folder, comparisons = None if out is None else Path(out).expanduser(), {}
+    tell = notifier(progress)
     for place, (name, shifted) in enumerate(scenarios.items(), 1):
-        if progress:
-            print(f"Shift {place} of {len(scenarios)}: {name}", file=sys.stderr)
+        tell(f"Shift {place} of {len(scenarios)}: {name}")
         comparisons[name] = compare(
             specs,
             seeds,

@@ -1,7 +1,7 @@
 """The scenarios, each one change away from a task, on which `robustness` tries policies."""
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,16 +32,11 @@ def street_walk(scenario: Scenario) -> TraceMobility:
     return TraceMobility(xy_m, place="keep", interval_s=scenario.step_s)
 
 
-def _load(factor: float) -> Callable[[Scenario], dict[str, Any]]:
-    def changes(s: Scenario) -> dict[str, Any]:
-        if not isinstance(s.traffic, tuple):
-            raise InputError("own traffic cannot be scaled")
-        scaled = (
-            dataclasses.replace(c, dl_bps=factor * c.dl_bps, ul_bps=factor * c.ul_bps) for c in s.traffic
-        )
-        return {"traffic": tuple(scaled)}
-
-    return changes
+def _load(s: Scenario, factor: float) -> dict[str, Any]:
+    if not isinstance(s.traffic, tuple):
+        raise InputError("own traffic cannot be scaled")
+    scaled = (replace(c, dl_bps=factor * c.dl_bps, ul_bps=factor * c.ul_bps) for c in s.traffic)
+    return {"traffic": tuple(scaled)}
 
 
 def _fast(s: Scenario) -> dict[str, Any]:
@@ -62,8 +57,8 @@ TRAINING, TRACE = "training", "trace"
 # Each gives the fields to change, or raises an `InputError` that says why it does not apply.
 SHIFTS: dict[str, Callable[[Scenario], dict[str, Any]]] = {
     TRAINING: lambda s: {},
-    "light-load": _load(0.5),
-    "heavy-load": _load(1.5),
+    "light-load": lambda s: _load(s, 0.5),
+    "heavy-load": lambda s: _load(s, 1.5),
     "30-kmh": _fast,
     "umi": _umi,
     "half-indoors": lambda s: {"indoor_share": 0.5},

@@ -1,7 +1,7 @@
 """A policy's episode in another action mode than its own.
 
-The policy watches a twin of the recorded environment, which has the masks that it expects and is given the same
-clusters.
+The policy acts in a twin: a second environment with the same seed as the recorded one, but with the action mode and
+masks that the policy expects. The twin is kept in step by giving it the clusters that formed in the recorded one.
 """
 
 import copy
@@ -46,7 +46,7 @@ class Twin:
         self.actor.reset()
 
     def decide(self, action_mode: str) -> np.ndarray:
-        """The policy's next action, said in `action_mode`."""
+        """The policy's next action, translated into `action_mode`."""
         own, candidates = self.actor.action_mode, candidate_index(self._seen)
         action = self.actor.act(copy.deepcopy(self._seen), self.env.snapshot)  # it may write to what it sees
         if own == action_mode:

@@ -31,7 +31,7 @@ _FIRST_KEYS = (  # those that every dataset of format 1 holds
 
 
 def storable(scenario: Scenario) -> dict[str, Any]:
-    """The scenario as JSON values, without the fields of later releases that stand at their defaults.
+    """The scenario as JSON values, without the fields of later releases that have their default.
 
     Minari combines only datasets whose stored environments are equal, and this keeps them equal across releases.
     """

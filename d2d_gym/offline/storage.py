@@ -1,6 +1,5 @@
 """Writing a Minari dataset so that it appears whole or not at all."""
 
-import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -29,7 +28,7 @@ def episode_seeds(seeds: int | Iterable[int]) -> list[int]:
     if isinstance(seeds, Integral):
         count = check_number("the number of seeds", seeds, 1, MAX_SEEDS, whole=True)
         seeds = range(limits.FIRST_TRAINING_SEED, limits.FIRST_TRAINING_SEED + count)
-    return list(checked_seeds(seeds))
+    return checked_seeds(seeds)
 
 
 def write_dataset(
@@ -49,7 +48,7 @@ def write_dataset(
     """
     if not isinstance(dataset_id, str) or not (parts := _DATASET_ID.fullmatch(dataset_id)):
         raise InputError(f"dataset_id must be like 'ceea-v0' or 'd2d/ceea-v0', got {dataset_id!r}")
-    name = os.fspath(policy) if isinstance(policy, str | os.PathLike) else name_of(policy)
+    name = name_of(policy)
     with _new_folder(dataset_id, overwrite) as folder:
         storage = minari.dataset.minari_storage.MinariStorage.new(folder / "data", *spaces, spec)
         storage.update_metadata(

@@ -105,24 +105,23 @@ def _record(actor: Actor, play: UserPlay, seed: int, n_steps: int) -> list[_Traj
             rewards.append(earned)
             infos.append(info)
     by_user = [np.stack(series, axis=1) for series in (rows, actions, rewards)]
-    told = {key: np.stack([info[key] for info in infos], axis=1) for key in infos[0]}
+    stacked = {key: np.stack([info[key] for info in infos], axis=1) for key in infos[0]}
     return [
-        _Trajectory(seen, acted, earned, {key: value[i] for key, value in told.items()})
+        _Trajectory(seen, acted, earned, {key: value[i] for key, value in stacked.items()})
         for i, (seen, acted, earned) in enumerate(zip(*by_user, strict=True))
     ]
 
 
 def _buffer(trajectories: list[_Trajectory]) -> Any:
-    """Trajectories as one Minari episode. Where one ends, the next one's reset stands for its last observation."""
+    """Trajectories as one Minari episode. The next one's first observation replaces each one's last."""
     rows, actions, rewards, infos = zip(*trajectories, strict=True)
 
     def seen(series: Any) -> np.ndarray:
         return np.concatenate([*(one[:-1] for one in series), series[-1][-1:]])
 
-    told = {key: seen([info[key] for info in infos]) for key in infos[0]}
-    told["cost"] = np.concatenate(
-        [[0.0], *(info["cost"][1:] for info in infos)]
-    )  # follows its step, as a reward
+    stacked = {key: seen([info[key] for info in infos]) for key in infos[0]}
+    # Like a reward, a cost belongs to the step before it, so it stays with the trajectory that ends.
+    stacked["cost"] = np.concatenate([[0.0], *(info["cost"][1:] for info in infos)])
     ends = np.concatenate([np.arange(len(one)) == len(one) - 1 for one in actions])
     columns: dict[str, Any] = {
         "observations": seen(rows),
@@ -131,4 +130,4 @@ def _buffer(trajectories: list[_Trajectory]) -> Any:
         "terminations": ends,
         "truncations": np.zeros_like(ends),
     }
-    return minari.data_collector.EpisodeBuffer(seed=int(told["episode_seed"][0]), infos=told, **columns)
+    return minari.data_collector.EpisodeBuffer(seed=int(stacked["episode_seed"][0]), infos=stacked, **columns)

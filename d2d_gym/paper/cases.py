@@ -34,7 +34,7 @@ def calb_with(n_d_min: float, n_u_min: float, n_users: int) -> Case:
 
 
 def stride_of(case: Case) -> int:
-    """Every step is played where energy matters. Elsewhere the steps are sampled, since neighbours are alike."""
+    """Play one step in this many. Successive steps are alike, so all are needed only where energy matters."""
     return 1 if case.policy == "ceea" or case in ENERGY else STRIDE
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.evaluation.report.stats import Estimate
+from d2d_gym.evaluation.report.stats import Estimate, Replicates, estimate
 from d2d_gym.paper import cases
 from d2d_gym.paper.cases import CALB, CEEA, CORE, ECORE, ILP, LOOSE, NAMES, NONE, TIGHT
 from d2d_gym.paper.measure import Case
-from d2d_gym.paper.study import Replicates, Study, estimate
+from d2d_gym.paper.study import Study
 
 # The paper's results. Its cluster table has the count at 30 and 60 users, then the size at 30 and 60.
 CLUSTER_TABLE = {
@@ -37,7 +37,7 @@ class Number(NamedTuple):
 
     @property
     def error(self) -> float:
-        """Ours less the paper's, without its sign, as a share of the paper's."""
+        """The absolute difference from the paper's value, as a share of that value."""
         return abs(self.ours.value / self.paper - 1)
 
 
@@ -88,7 +88,7 @@ def numbers(study: Study) -> list[Number]:
 
 
 def median_error(found: list[Number]) -> float:
-    """A quantity that could not be measured counts as a miss."""
+    """The median relative error. A quantity that could not be measured counts as a miss."""
     return float(np.median(np.nan_to_num([number.error for number in found], nan=np.inf)))
 
 
@@ -105,12 +105,12 @@ def calb_change(study: Study, n_d_min: float, n_u_min: float, n_users: int) -> R
 
 def _distance_to_ecore(study: Study, case: Case) -> Replicates:
     """The area between two CDFs of energy efficiency, in Mbit/J, as a mean over drops."""
-    ours, theirs = (np.sort(study.samples[c]["bits_per_j"]) for c in (case, ECORE))
-    return study.over_drops(np.abs(ours - theirs).mean(axis=1)) / 1e6
+    own, ecore = (np.sort(study.samples[c]["bits_per_j"]) for c in (case, ECORE))
+    return study.over_drops(np.abs(own - ecore).mean(axis=1)) / 1e6
 
 
 def orderings(study: Study) -> list[Ordering]:
-    """At 60 users, unless the claim says otherwise."""
+    """Every ordering that the paper states. They are at 60 users, unless the claim says otherwise."""
     found = []
 
     def less(claim: str, smaller: Replicates, larger: Replicates) -> None:
@@ -139,9 +139,8 @@ def orderings(study: Study) -> list[Ordering]:
     rising("throughput at 140 users (Mbit/s)", lambda case: study.throughput(case.at(140)) / 1e6, *chains)
     for n in cases.SENSITIVITY_USERS:
         most = np.abs([calb_change(study, d, u, n) for d in cases.N_D_MIN for u in cases.N_U_MIN]).max(axis=0)
-        less(
-            f"CaLB's thresholds at {n} users: change in throughput (%) < 2", 100 * most, np.full_like(most, 2)
-        )
+        claim = f"CaLB's thresholds at {n} users: change in throughput (%) < 2"
+        less(claim, 100 * most, np.full_like(most, 2))
 
     rising("99th percentile of overconsumption (%)", lambda case: 100 * study.p99(case), (CEEA, ECORE, CALB))
     rising(

@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from d2d_gym.evaluation.report.figures import COLOURS, MARKERS, STYLE
+from d2d_gym.evaluation.report.stats import estimate
 from d2d_gym.io.files import atomic_path
 from d2d_gym.paper import cases, claims
 from d2d_gym.paper.cases import CALB, CEEA, CORE, ECORE, NAMES, NONE
 from d2d_gym.paper.measure import Case
-from d2d_gym.paper.study import Study, estimate
+from d2d_gym.paper.study import Study
 
 _COLOUR = dict(zip((ECORE, CALB, CEEA, CORE, *cases.CS, NONE), COLOURS[:-1], strict=True))  # black is taken
 _STATED: dict[str, Any] = {"color": "black", "marker": "x", "linestyle": "", "zorder": 5}

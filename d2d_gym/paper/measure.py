@@ -1,4 +1,4 @@
-"""One policy on some drops. A drop is the episode of one seed."""
+"""Measuring one policy on some drops. A drop is the paper's word for the episode of one seed."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from d2d_gym.scenario import Scenario
 
 Sample = dict[str, np.ndarray]  # means over each drop's steps: (drops,), or (drops, users)
 
-_TOTALS = ("clusters", "members", "throughput_dl_bps", "throughput_ul_bps", "prb_used_dl", "prb_used_ul")
+TOTALS = ("clusters", "members", "throughput_dl_bps", "throughput_ul_bps", "prb_used_dl", "prb_used_ul")
 _WHOLE_EPISODE = ("role_changes", "power_w", "offered_bps")
 _PAPERS_OPTIONS = {"ceea": {"w": 0.2}}  # where a baseline's own default would follow the scenario
 
@@ -41,7 +41,7 @@ def measure(scenario: Scenario, case: Case, seeds: Sequence[int], stride: int = 
     stride = stride if scenario.n_steps > stride else 1
     counted = np.arange(stride // 2, scenario.n_steps, stride)
     played = counted if stride == 1 or scenario.additive else np.union1d(counted - 1, counted)
-    if stride > 1:  # skip ahead in the users' paths and traffic, with one idle step to reach the first place
+    if stride > 1:  # put the played steps' positions and traffic first, and reach them with one idle step
         for course in (simulator.worlds.paths, simulator.worlds.offered):
             if course.shape[1] > 1:
                 course[:, 1 : len(played) + 1] = course[:, played]
@@ -57,13 +57,13 @@ def measure(scenario: Scenario, case: Case, seeds: Sequence[int], stride: int = 
         info = simulator.step(heads)[1].infos() | {"offered_bps": offered_bps}
         if step not in counted:
             continue
-        for key in _TOTALS + (_WHOLE_EPISODE if stride == 1 else ()):
+        for key in TOTALS + (_WHOLE_EPISODE if stride == 1 else ()):
             sample[key] = sample.get(key, 0) + info[key] / len(counted)
     if hasattr(policies[0], "proven"):
         sample["proven"] = np.mean(proven, axis=0)
     if stride == 1:
         sample["overconsumption"] = info["overconsumption"]
-        # Energy is priced on offered traffic, so those are the bits it is set against.
+        # Power is computed from the offered traffic, so the efficiency counts offered bits too.
         sample["bits_per_j"] = sample["offered_bps"] / sample["power_w"]
         for key in ("offered_bps", "power_w"):
             sample[key] = sample[key].sum(axis=1)

@@ -17,7 +17,7 @@ from d2d_gym.io.files import atomic_path, write_text
 from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.paper import cases
 from d2d_gym.paper.claims import Number, Ordering
-from d2d_gym.paper.measure import Case, Sample
+from d2d_gym.paper.measure import TOTALS, Case, Sample
 from d2d_gym.paper.study import Study
 from d2d_gym.scenario import Scenario
 from d2d_gym.version import __version__
@@ -26,14 +26,6 @@ FORMAT, FORMAT_VERSION = "d2d-gym reproduction", 1
 RECORD, SAMPLES = "reproduction.json", "samples.npz"
 TABLES = ("paper.csv", "orderings.csv", "clusters.csv", "throughput.csv", "calb_sensitivity.csv")
 _TEXT_COLUMNS = ("quantity", "claim", "verdict", "policy")
-_IN_EVERY_SAMPLE = {
-    "clusters",
-    "members",
-    "throughput_dl_bps",
-    "throughput_ul_bps",
-    "prb_used_dl",
-    "prb_used_ul",
-}
 
 
 class Reproduction(NamedTuple):
@@ -85,11 +77,8 @@ def load_reproduction(folder: str | os.PathLike) -> Reproduction:
         ]
     except (KeyError, TypeError) as error:
         raise InputError(f"{path}: paper.csv or orderings.csv lacks a column or a value ({error})") from None
-    study = (
-        Study(scenario, range(drops), _read_samples(path / SAMPLES, drops))
-        if (path / SAMPLES).exists()
-        else None
-    )
+    samples = path / SAMPLES
+    study = Study(scenario, range(drops), _read_samples(samples, drops)) if samples.exists() else None
     return Reproduction(scenario, drops, record["d2d-gym"], numbers, orderings, tables, study)
 
 
@@ -119,10 +108,9 @@ def write_record(study: Study, folder: Path) -> None:
         "format_version": FORMAT_VERSION,
         "d2d-gym": __version__,
         "drops": len(study.seeds),
+        "scenario": scenario_to_dict(study.scenario),
     }
-    write_text(
-        folder / RECORD, json.dumps(record | {"scenario": scenario_to_dict(study.scenario)}, indent=1) + "\n"
-    )
+    write_text(folder / RECORD, json.dumps(record, indent=1) + "\n")
     arrays: dict[str, Any] = {
         f"{_name(case)}/{key}": values
         for case, sample in study.samples.items()
@@ -133,9 +121,8 @@ def write_record(study: Study, folder: Path) -> None:
 
 
 def _name(case: Case) -> str:
-    return ",".join(
-        [case.policy, f"users={case.n_users}", *(f"{name}={value}" for name, value in case.options)]
-    )
+    options = [f"{name}={value}" for name, value in case.options]
+    return ",".join([case.policy, f"users={case.n_users}", *options])
 
 
 def _read_samples(path: Path, drops: int) -> dict[Case, Sample]:
@@ -145,13 +132,13 @@ def _read_samples(path: Path, drops: int) -> dict[Case, Sample]:
             for entry in archive.files:
                 name, key = entry.split("/")
                 samples[name][key] = archive[entry].astype(float)
-        sound = all(
-            sample.keys() >= _IN_EVERY_SAMPLE and all(len(values) == drops for values in sample.values())
+        intact = all(
+            sample.keys() >= set(TOTALS) and all(len(values) == drops for values in sample.values())
             for sample in samples.values()
         )
     except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
-        sound = False
-    if not sound:
+        intact = False
+    if not intact:
         raise InputError(f"{path} is damaged, or not of {drops} drops: without it the tables still open")
     return {case: samples[_name(case)] for case in cases.ALL}
 

@@ -8,13 +8,15 @@ from typing import Any
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.folder.reading import scenario_difference
 from d2d_gym.evaluation.folder.writing import csv_text
+from d2d_gym.evaluation.report.formats import markdown_table
+from d2d_gym.evaluation.report.stats import estimate
 from d2d_gym.io.files import write_text
 from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.paper import cases, claims, figures
 from d2d_gym.paper.claims import Number, Ordering
 from d2d_gym.paper.measure import Case
 from d2d_gym.paper.record import RECORD, SAMPLES, TABLES, Reproduction, read_record, write_record
-from d2d_gym.paper.study import Study, estimate
+from d2d_gym.paper.study import Study
 from d2d_gym.scenario import Scenario
 
 REPORT = "reproduction.md"
@@ -27,9 +29,8 @@ def claim_folder(folder: Path, scenario: Scenario, drops: int) -> None:
     """Make the folder, unless writing to it would replace anything but a reproduction with these settings."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder for the results")
-    taken = [
-        name for name in (RECORD, SAMPLES, REPORT, *TABLES, *_PICTURES) if os.path.lexists(folder / name)
-    ]
+    names = (RECORD, SAMPLES, REPORT, *TABLES, *_PICTURES)
+    taken = [name for name in names if os.path.lexists(folder / name)]
     what = f"{taken[0]} from something else" if taken else None
     if RECORD in taken:
         record = read_record(folder)
@@ -80,14 +81,8 @@ def _sensitivity_rows(study: Study) -> Rows:
                 yield n, d, u, clusters, *estimate(claims.calb_change(study, d, u, n))
 
 
-def _markdown(*rows: Sequence[str]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
-
-
 def _least_proven(study: Study, case: Case) -> float:
-    """The lower share of proven steps of a row's two numbers of users; 1 without a solver."""
+    """The share of steps proved optimal, at whichever number of users has the lower one; 1 without a solver."""
     shares = [study.proven(case.at(n)) for n in cases.TABLE_USERS]
     return min((share for share in shares if share is not None), default=1)
 
@@ -100,7 +95,7 @@ def _cluster_table(study: Study) -> str:
         ]
         for case in cases.TABLE
     ]
-    return _markdown(["Ours (paper)", "Clusters, 30", "Clusters, 60", "Size, 30", "Size, 60"], *rows)
+    return markdown_table([["Ours (paper)", "Clusters, 30", "Clusters, 60", "Size, 30", "Size, 60"], *rows])
 
 
 def _number_table(numbers: list[Number]) -> str:
@@ -108,12 +103,12 @@ def _number_table(numbers: list[Number]) -> str:
         [n.quantity, f"{n.paper:g}", "{:.3g} [{:.3g}, {:.3g}]".format(*n.ours), f"{n.error:.1%}"]
         for n in numbers
     ]
-    return _markdown(["Quantity", "Paper", "Ours [95% interval]", "Error"], *rows)
+    return markdown_table([["Quantity", "Paper", "Ours [95% interval]", "Error"], *rows])
 
 
 def _ordering_table(orderings: list[Ordering]) -> str:
     rows = [[o.claim, f"{o.smaller:.4g}, {o.larger:.4g}", o.verdict] for o in orderings]
-    return _markdown(["The paper's claim", "Ours", "Verdict"], *rows)
+    return markdown_table([["The paper's claim", "Ours", "Verdict"], *rows])
 
 
 def _agreement(seeds: range, numbers: list[Number], orderings: list[Ordering]) -> list[str]:
@@ -177,5 +172,6 @@ def write_report(study: Study, folder: Path, record: bool = True) -> str:
     sections += [f"## {title}\n\n![{title}]({draw.__name__}.png)" for draw, title in figures.FIGURES.items()]
     write_text(folder / REPORT, "\n\n".join(sections) + "\n")
     others = _number_table(numbers[4 * len(cases.TABLE) :])
-    doubts = [o for o in orderings if o.verdict != "holds"]
-    return "\n\n".join([clusters, others, *([_ordering_table(doubts)] if doubts else []), headline])
+    unconfirmed = [o for o in orderings if o.verdict != "holds"]
+    tables_shown = [clusters, others, _ordering_table(unconfirmed)] if unconfirmed else [clusters, others]
+    return "\n\n".join([*tables_shown, headline])

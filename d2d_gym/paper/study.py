@@ -1,22 +1,18 @@
 """Running cases on the same drops, and the quantities that the paper reads from them."""
 
-import sys
 from collections.abc import Sequence
 
 import numpy as np
-from tqdm import tqdm
 
-from d2d_gym.evaluation.report.stats import Replicates, bootstrap, estimate
-from d2d_gym.evaluation.run_compare import progress_bar
+from d2d_gym.evaluation.report.stats import Replicates, bootstrap
+from d2d_gym.evaluation.run_compare import notifier, progress_bar
 from d2d_gym.paper.cases import NONE, stride_of
 from d2d_gym.paper.measure import Case, Sample, measure
 from d2d_gym.parallel.messages import Lost
 from d2d_gym.parallel.pool import Pool
 from d2d_gym.scenario import Scenario
 
-__all__ = ["RESAMPLES", "Replicates", "Study", "estimate", "run_study"]
-
-RESAMPLES = 1000  # their weights are kept for all drops, so fewer than a comparison takes
+RESAMPLES = 1000  # fewer than in a comparison, since each resample keeps a weight for every drop
 _DROPS_PER_TASK = 50
 
 
@@ -74,7 +70,7 @@ class Study:
         return self.mean(case, "offered_bps") / self.mean(case, "power_w")
 
     def percentile(self, case: Case, key: str, percent: float) -> Replicates:
-        """Of all users of all drops."""
+        """A percentile over all users of all drops."""
         values = self.samples[case][key]
         order, n_users = values.argsort(axis=None), values.shape[1]
         drop, needed = order // n_users, n_users * percent / 100 - 1e-9
@@ -103,7 +99,7 @@ def run_study(
     """Measure each case on each seed, by default on all cores. The result does not depend on `workers`."""
     blocks = [seeds[first : first + _DROPS_PER_TASK] for first in range(0, len(seeds), _DROPS_PER_TASK)]
     tasks, done = [(case, block) for block in blocks for case in cases], {}
-    pool = Pool(workers, tell=lambda notice: tqdm.write(notice, sys.stderr) if progress else None)
+    pool = Pool(workers, tell=notifier(progress))
     with pool, progress_bar("reproduce", len(tasks), progress) as bar:
         for result in pool.run(_Job(scenario), tasks):
             if isinstance(result, Lost):

@@ -75,19 +75,19 @@ def run_on_cluster(
     prefix = f"d2d-gym-{uuid.uuid4().hex}"
     with own_modules_by_value():
         packed_job, packed = cloudpickle.dumps(job), [cloudpickle.dumps(task) for task in tasks]
-    # Unlike scattered data, a task's result outlives the workers that hold it.
-    shared = client.submit(_Parcel, packed_job, key=prefix)
+    # The job is sent as a task's result, not scattered, since Dask can compute that again if its workers die.
+    shared = client.submit(_PickledJob, packed_job, key=prefix)
     rounds = [list(range(len(tasks)))]
     heard: set[str] = set()
     for number, batch in enumerate(rounds):
         index_of = {f"{prefix}-{number}-{k}": k for k in batch}
-        futures = client.map(_run, [packed[k] for k in batch], key=list(index_of), parcel=shared)
+        futures = client.map(_run, [packed[k] for k in batch], key=list(index_of), shared=shared)
         try:
             for future in as_completed(futures, loop=client.loop):
                 try:
                     reply = future.result()
                 except KilledWorker as error:
-                    if len(batch) > 1:  # Dask also blames the tasks that were queued on the worker
+                    if len(batch) > 1:  # Dask also blames tasks that were only queued, so retry it alone
                         rounds.append([index_of[future.key]])
                     else:
                         yield lost(tasks[index_of[future.key]], str(error))
@@ -105,7 +105,7 @@ def run_on_cluster(
                 future.release()
 
 
-class _Parcel:
+class _PickledJob:
     """A pickled job, which each worker opens once."""
 
     def __init__(self, packed: bytes) -> None:
@@ -116,11 +116,11 @@ class _Parcel:
         return pickle.loads(self._packed)
 
     def __reduce__(self) -> tuple[type, tuple[bytes]]:
-        return _Parcel, (self._packed,)
+        return _PickledJob, (self._packed,)
 
 
-def _run(task: bytes, parcel: _Parcel) -> Reply | Exception:
-    job, arguments = parcel.job, pickle.loads(task)
+def _run(task: bytes, shared: _PickledJob) -> Reply | Exception:
+    job, arguments = shared.job, pickle.loads(task)
     try:
         return answer(job, arguments)
     except Exception as error:

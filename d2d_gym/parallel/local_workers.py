@@ -38,10 +38,7 @@ def run_here(job: Runnable, tasks: Sequence[AnyTask]) -> Generator[Any, None, No
 
 
 def run_on_cores(
-    job: Runnable,
-    tasks: Sequence[AnyTask],
-    n_workers: int,
-    lost: Callable[[AnyTask, str], Any] = Lost,
+    job: Runnable, tasks: Sequence[AnyTask], n_workers: int, lost: Callable[[AnyTask, str], Any] = Lost
 ) -> Generator[Any, None, None]:
     """Yield results as they come, and `lost(task, detail)` for a task whose worker died.
 

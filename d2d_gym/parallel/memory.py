@@ -23,7 +23,7 @@ _CGROUP_1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_
 def worker_count(asked: int | None, task_bytes: int, tell: Callable[[str], None]) -> int:
     """The number of processes for tasks that each need `task_bytes` on top of `WORKER_BYTES`.
 
-    A number that was asked for stands. Otherwise it is one per core, or as many as fit in the free memory.
+    It is `asked`, if that is given. Otherwise it is one per core, or as many as fit in the free memory.
     `tell` is given a notice when the memory is short.
     """
     wanted = asked or min(available_cores(), loky.cpu_count())  # loky knows a container's CPU quota

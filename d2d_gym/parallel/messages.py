@@ -3,6 +3,8 @@
 import sys
 import threading
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 from d2d_gym.errors import InputWarning
@@ -31,36 +33,44 @@ class Lost(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """A task's result, and the text of each `InputWarning` that it gave."""
+    """A task's result, and in `doubts` the text of each `InputWarning` that it gave."""
 
     result: Any
     doubts: list[str]
 
     def opened(self, heard: set[str]) -> Any:
-        """The result. Warnings that are not yet in `heard` are added to it, and given in this process."""
-        for doubt in self.doubts:
-            if doubt not in heard:
-                heard.add(doubt)
-                warnings.warn(doubt, InputWarning, stacklevel=1)
+        """The result. Its warnings are repeated in this process, but only once: `heard` collects their texts."""
+        for text in self.doubts:
+            if text not in heard:
+                heard.add(text)
+                warnings.warn(text, InputWarning, stacklevel=1)
         return self.result
+
+
+@contextmanager
+def input_warnings_to(receive: Callable[[str], None]) -> Iterator[None]:
+    """Hand the text of each `InputWarning` to `receive` instead of showing it. Other warnings show as usual."""
+    show = warnings.showwarning
+
+    def divert(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, InputWarning):
+            receive(str(message))
+        else:
+            show(message, category, *place, **more)
+
+    warnings.showwarning = divert
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
 
 
 def answer(job: Runnable, task: AnyTask) -> Reply:
     """Run a task in a worker. Input warnings travel back, so that not every worker prints them."""
-    doubts: list[str] = []
-    with _ONE_AT_A_TIME:
-        show = warnings.showwarning
-
-        def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-            if issubclass(category, InputWarning):
-                doubts.append(str(message))
-            else:
-                show(message, category, *place, **more)
-
-        warnings.showwarning = keep
+    texts: list[str] = []
+    with _ONE_AT_A_TIME, input_warnings_to(texts.append):
         try:
-            return Reply(job.run(*task), doubts)
+            return Reply(job.run(*task), texts)
         finally:
-            warnings.showwarning = show
             if sys.stdout:
                 sys.stdout.flush()  # a worker is killed when its work is done

@@ -18,13 +18,13 @@ class Pool:
     """A context in which jobs run. Leaving it, also by Ctrl-C, ends the workers that it started.
 
     Args:
-        workers: the number of processes. By default one per core, or as many as fit in memory. With 1, tasks
+        workers: The number of processes. By default one per core, or as many as fit in memory. With 1, tasks
             run in this process.
-        scheduler: a Dask scheduler's address, or a `Client`, to run on instead. Entering connects to it.
-        tell: is given notices, such as that the memory is short.
+        scheduler: A Dask scheduler's address, or a `Client`, to run on instead. Entering connects to it.
+        tell: Is called with notices, such as that the memory is short.
 
     Raises:
-        InputError: if both are given, or the scheduler cannot be reached.
+        InputError: If both are given, or the scheduler cannot be reached.
     """
 
     def __init__(
@@ -58,10 +58,10 @@ class Pool:
         """Yield `job.run(*task)` for each task, in the order in which they finish.
 
         Args:
-            job: is sent once to each worker, by cloudpickle. An exception in `run` is raised here.
-            tasks: tuples of arguments.
-            task_bytes: the memory that one task needs, beyond an interpreter with d2d-gym loaded.
-            lost: makes what is yielded for a task whose worker died, from the task and a text with details.
+            job: It is sent once to each worker, by cloudpickle. An exception in `run` is raised here.
+            tasks: Tuples of arguments.
+            task_bytes: The memory that one task needs, beyond an interpreter with d2d-gym loaded.
+            lost: Makes what is yielded for a task whose worker died, from the task and a text with details.
         """
         if not tasks or self._workers == 1:
             results = run_here(job, tasks)

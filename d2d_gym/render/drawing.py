@@ -29,10 +29,8 @@ BAND_COLOURS = ("#56687a", "#b4c0cc")  # downlink, uplink
 BORDER, SITE, FAINT = "#b9c2be", "#00664b", "#666666"
 ROLE_MARKERS = {R.DIRECT: ("disc", 4.0), R.HEAD: ("square", 4.8), R.MEMBER: ("diamond", 5.2)}
 SITE_RADII = (9.0, 5.5)  # by tier
-SECTOR_REACH, BEAM_DEG = (
-    1.7,
-    65,
-)  # a sector's wedge: its length in site radii, and the antenna's half-power width
+SECTOR_REACH = 1.7  # the length of a sector's wedge, in site radii
+BEAM_DEG = 65  # the wedge's angle, which is the antenna's half-power width
 
 
 def energy_edges(budget: float) -> list[float]:
@@ -47,9 +45,8 @@ def _percent(share: float) -> str:
 
 def _wedge(pen: Pen, at: Point, length: float, azimuth_deg: float, fill: str, outline: str) -> None:
     angles = np.radians(azimuth_deg + BEAM_DEG * np.linspace(-0.5, 0.5, 7))
-    pen.polygon(
-        [at, *((at[0] + length * math.sin(a), at[1] - length * math.cos(a)) for a in angles)], fill, outline
-    )
+    arc = [(at[0] + length * math.sin(a), at[1] - length * math.cos(a)) for a in angles]
+    pen.polygon([at, *arc], fill, outline)
 
 
 def _dotted(pen: Pen, start: np.ndarray, end: np.ndarray, width: float, box: Sequence[float]) -> None:
@@ -72,7 +69,8 @@ class Panel:
         tints = np.array([ImageColor.getrgb(c) for c in (*SECTOR_COLOURS, AREA_COLOURS[R.SMALL])], np.uint8)
         turns = sector_ranks(self.scenario) % len(SECTOR_COLOURS)
         areas = tints[np.where(worlds.sites[b, :, 2] == R.SMALL, -1, turns)][cells]
-        if self.scenario.channel == "paper" or not turns.any():  # 3GPP's shadowing frays them; tints then do
+        # 3GPP's shadowing makes the cells' borders ragged, so there the sectors' colours alone tell them apart.
+        if self.scenario.channel == "paper" or not turns.any():
             areas[1:][cells[1:] != cells[:-1]] = ImageColor.getrgb(BORDER)
             areas[:, 1:][cells[:, 1:] != cells[:, :-1]] = ImageColor.getrgb(BORDER)
         pen = Pen(self._fade_outside(Image.fromarray(areas)))
@@ -95,12 +93,12 @@ class Panel:
 
     def _fade_outside(self, areas: Image.Image) -> Image.Image:
         if hexagons := area_hexagons(self.scenario):
+            outlines = [(self.pixels(corners) - (MARGIN, MAP_TOP)).ravel().tolist() for corners in hexagons]
             veil = Image.new("L", MAP_SIZE, 205)
-            for corners in hexagons:
-                ImageDraw.Draw(veil).polygon((self.pixels(corners) - (MARGIN, MAP_TOP)).ravel().tolist(), 0)
+            for outline in outlines:
+                ImageDraw.Draw(veil).polygon(outline, 0)
             areas.paste(WHITE, mask=veil)
-            for corners in hexagons if self.scenario.sectors > 1 else ():
-                outline = (self.pixels(corners) - (MARGIN, MAP_TOP)).ravel().tolist()
+            for outline in outlines if self.scenario.sectors > 1 else ():
                 ImageDraw.Draw(areas).polygon(outline, outline=BORDER)
         return areas
 
@@ -197,7 +195,7 @@ def _draw_loads(pen: Pen, scene: Scene) -> None:
 
 @functools.lru_cache(maxsize=8)
 def _legend(budget: float, width: int, sectors: bool, wraps: bool) -> Image.Image:
-    """Four rows under one panel, two under several."""
+    """The legend: four rows under one panel, two under several."""
     _, _, within, far = map(_percent, energy_edges(budget))
     energies = ("saves", "none", f"≤ {within} (budget)", f"≤ {far}", "more")
     names = {R.DIRECT: "direct", R.HEAD: "head", R.MEMBER: "member"}
@@ -247,7 +245,7 @@ def _legend(budget: float, width: int, sectors: bool, wraps: bool) -> Image.Imag
 def compose(
     panels: Sequence[Image.Image], energy_budget: float, scenario: Scenario | None = None
 ) -> Image.Image:
-    """The panels side by side, in rows of up to four, over one legend. A `scenario` adds what only it shows."""
+    """The panels in rows of up to four, over one legend. `scenario` adds sectors and wrap-around to it."""
     s = scenario or Scenario()
     sectors = any(site.azimuth_deg is not None for site in s.sites) if s.sites else s.sectors > 1
     rows = math.ceil(len(panels) / 4)

@@ -26,7 +26,7 @@ class Stage(Protocol):
 
 
 class Scene(NamedTuple):
-    """One world as it stood when its last action was applied; after a reset, as it starts."""
+    """One network as it stood when its last action was applied; after a reset, as it starts."""
 
     step: int
     position_m: np.ndarray  # (N, 2); NaN while absent
@@ -39,7 +39,7 @@ class Scene(NamedTuple):
 
 
 def read_scene(simulator: Stage, b: int) -> Scene:
-    """World b as it stood when its last action was applied."""
+    """Network b as it stood when its last action was applied."""
     if not simulator.started[b]:
         raise ResetNeeded("call reset() before render()")
     worlds = simulator.worlds
@@ -47,6 +47,7 @@ def read_scene(simulator: Stage, b: int) -> Scene:
     position_m, n = worlds.paths[b, max(step - 1, 0)], now.shape[1]
     load, direct = worlds.cell[b, R.LAST_DL : R.LAST_DIRECT_UL + 1].reshape(2, 2, -1)
     ratio = np.divide(now[R.ENERGY], now[R.DIRECT_ENERGY], out=np.ones(n), where=now[R.DIRECT_ENERGY] > 0)
+    needed = load.sum() + worlds.cell[b, R.LAST_SIGNALLING].sum()
     return Scene(
         step=step,
         position_m=position_m.copy(),
@@ -55,9 +56,7 @@ def read_scene(simulator: Stage, b: int) -> Scene:
         overconsumption=ratio - 1,
         load=load / prbs,
         direct_load=direct / prbs,
-        prb_saving=float(1 - (load.sum() + worlds.cell[b, R.LAST_SIGNALLING].sum()) / direct.sum())
-        if direct.any()
-        else 0.0,
+        prb_saving=float(1 - needed / direct.sum()) if direct.any() else 0.0,
     )
 
 
@@ -90,7 +89,7 @@ def sector_ranks(scenario: Scenario) -> np.ndarray:
 
 
 def area_hexagons(scenario: Scenario) -> list[np.ndarray]:
-    """The corners, (6, 2), of each hexagon that confines the users; none if they are free of hexagons."""
+    """The corners, (6, 2), of each hexagon that confines the users; none if no hexagons do."""
     shape = layout.user_regions(scenario)[-1, 0]
     if shape == layout.RECTANGLE or not isinstance(scenario.mobility, str):
         return []

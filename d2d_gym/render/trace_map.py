@@ -77,9 +77,8 @@ def draw_map(path: Path, scenario: Scenario, sites: Sequence[Site], moves: np.nd
         axes.scatter(x, y, 6, _TRACE, linewidths=0, label="standing")
     x_min, y_min, x_max, y_max = scenario.bounds_m
     hexagons = isinstance(scenario.area, str) and not (scenario.sites and scenario.area == "auto")
-    area = Rectangle(
-        (x_min, y_min), x_max - x_min, y_max - y_min, fill=False, edgecolor=_AREA, linestyle="--"
-    )
+    width, height = x_max - x_min, y_max - y_min
+    area = Rectangle((x_min, y_min), width, height, fill=False, edgecolor=_AREA, linestyle="--")
     area.set_label("around the users' area" if hexagons else "users' area")
     axes.add_patch(area)
     _draw_sites(axes, sites)

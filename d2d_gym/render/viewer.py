@@ -12,7 +12,7 @@ from d2d_gym.render.scene import Stage, read_scene
 
 
 class Viewer:
-    """Draws the worlds of one simulator, as arrays ("rgb_array") or in a window ("human")."""
+    """Draws the networks of one simulator, as arrays ("rgb_array") or in a window ("human")."""
 
     def __init__(self, render_mode: str, fps: float) -> None:
         check_choice("render_mode", render_mode, ("human", "rgb_array"))
@@ -20,19 +20,14 @@ class Viewer:
         self._panels: dict[int, Panel] = {}
 
     def render(self, simulator: Stage, b: int) -> np.ndarray | None:
-        """World b's last step as (height, width, 3) uint8, or None when it went to the window."""
+        """Network b's last step as (height, width, 3) uint8, or None when it went to the window."""
         if self._window is not None and not self._window.is_open:
             return None
         scene, panel = read_scene(simulator, b), self._panels.get(b)
-        if (
-            panel is None
-            or panel.seed != simulator.worlds.seeds[b]
-            or panel.scenario is not simulator.worlds.scenario
-        ):
-            panel = self._panels[b] = Panel(simulator.worlds, b)
-        frame = np.array(
-            compose([panel.draw(scene, "d2d-gym")], panel.scenario.energy_budget, panel.scenario)
-        )
+        worlds, scenario = simulator.worlds, simulator.worlds.scenario
+        if panel is None or panel.seed != worlds.seeds[b] or panel.scenario is not scenario:
+            panel = self._panels[b] = Panel(worlds, b)
+        frame = np.array(compose([panel.draw(scene, "d2d-gym")], scenario.energy_budget, scenario))
         if self._window is None:
             return frame
         self._window.show(frame)

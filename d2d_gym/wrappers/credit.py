@@ -1,4 +1,4 @@
-"""Who is paid a network's reward, and when. Neither changes what an episode pays in all."""
+"""How a network's reward is split among its users and over time. The episode's total stays the same."""
 
 from collections.abc import Mapping
 

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from d2d_gym.env.observation import Observation, column, columns
+from d2d_gym.env.observation import Observation, column
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError, require
 from d2d_gym.fields import check_choice
@@ -43,7 +43,7 @@ class D2DParallelEnv(ParallelEnv):
         render_mode: As for `D2DClusterEnv`.
         flat: Observe the Box rows of `PerUser`, with the mask in `info["action_mask"]`, in place of a Dict of
             "observation" and "action_mask".
-        row_candidates: With `flat`, what `n_candidates` is for `PerUser`.
+        row_candidates: With `flat`, the candidates in a row, like `n_candidates` of `PerUser`.
         credit: As for `PerUser`. The rewards are not scaled here: they add up to the network's.
         defer_charges: As for `PerUser`.
         **changes: Fields of `Scenario`, or `trace`, applied last.
@@ -84,9 +84,8 @@ class D2DParallelEnv(ParallelEnv):
             self.observation_names = row_names(self.scenario, self._choices - 1)
         else:
             self._choices = self.simulator.n_choices
-            names, slots = columns(self.scenario), range(1, self.scenario.n_candidates + 1)
-            of_slots = [f"candidate_{k}.{name}" for k in slots for name in names["candidates"]]
-            self.observation_names = [*names["users"], *of_slots, "time_left", "time_step"]
+            names = row_names(self.scenario, self.scenario.n_candidates)
+            self.observation_names = [name.replace(".filled", ".index") for name in names]
         # Each agent has spaces of its own, so that seeding one leaves the others alone.
         self.action_spaces = {agent: spaces.Discrete(self._choices) for agent in self.possible_agents}
         self.observation_spaces = {agent: self._new_observation_space() for agent in self.possible_agents}
@@ -159,7 +158,7 @@ class D2DParallelEnv(ParallelEnv):
         return np.concatenate([self._joint[key].ravel() for key in _STATE_KEYS])
 
     def snapshot(self) -> Snapshot:
-        """The read-only state on which the next actions will be priced."""
+        """The read-only state to which the next actions will be applied."""
         return self._env.snapshot()
 
     def render(self) -> Any:
@@ -190,13 +189,13 @@ class D2DParallelEnv(ParallelEnv):
         }
 
     def _infos(self, results: dict[str, np.ndarray]) -> Infos:
-        told = {name: values.tolist() for name, values in results.items()} | {"present": self._present()}
+        by_name = {name: values.tolist() for name, values in results.items()} | {"present": self._present()}
         if self._flat:
-            told["action_mask"] = list(self._joint["action_mask"][:, : self._choices])
+            by_name["action_mask"] = list(self._joint["action_mask"][:, : self._choices])
         seed = self._env.episode_seed
         return {
-            agent: dict(zip(told, values, strict=True), episode_seed=seed)
-            for agent, *values in zip(self.possible_agents, *told.values(), strict=True)
+            agent: dict(zip(by_name, values, strict=True), episode_seed=seed)
+            for agent, *values in zip(self.possible_agents, *by_name.values(), strict=True)
         }
 
     def _joint_action(self, actions: Mapping[str, Any]) -> np.ndarray:

@@ -128,15 +128,15 @@ class PerUser(VectorEnv):
         observation, team, terminated, truncated, infos = self.envs.step(self.network_actions(actions))
         results = infos.get("final_info", infos)
         rewards, costs = self.rewards_and_costs(results, np.where(terminated | truncated, following, clock))
-        told = {"cost": costs, "team_reward": team.repeat(n)}
-        row_infos = self._infos(infos, told) | self._mask_info()
+        extra = {"cost": costs, "team_reward": team.repeat(n)}
+        row_infos = self._infos(infos, extra) | self._mask_info()
         if "final_obs" in infos:
             ended = infos["_final_obs"].repeat(n)
             final_obs = np.full(self.num_envs, None, object)
             for b in np.flatnonzero(infos["_final_obs"]):
                 rows = user_rows(infos["final_obs"][b], self.n_candidates)
                 final_obs[b * n : (b + 1) * n] = np.fromiter(rows, object, n)
-            row_infos |= {"final_obs": final_obs, "final_info": self._infos(results, told)}
+            row_infos |= {"final_obs": final_obs, "final_info": self._infos(results, extra)}
             row_infos |= {"_final_obs": ended, "_final_info": ended.copy()}
         return self.rows(observation), rewards, terminated.repeat(n), truncated.repeat(n), row_infos
 
@@ -167,7 +167,7 @@ class PerUser(VectorEnv):
     def rewards_and_costs(
         self, results: Mapping[str, np.ndarray], step: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Both for each row, from the batch's infos and the (B,) number of the step. Call it once for each step."""
+        """Each row's reward and cost, from the batch's infos and the (B,) step numbers. Call it once a step."""
         rewards = self._credit.rewards(results, step, self.scenario)
         return self.n_users * rewards.ravel(), self.n_users * self._credit.costs(results).ravel()
 
@@ -179,11 +179,11 @@ class PerUser(VectorEnv):
         """Close the batch."""
         self.envs.close(**kwargs)
 
-    def _infos(self, infos: dict[str, Any], told: dict[str, np.ndarray] | None = None) -> dict[str, Any]:
-        """The seeds and `told`, with Gymnasium's `_key` entries that say which rows have each key."""
+    def _infos(self, infos: dict[str, Any], extra: dict[str, np.ndarray] | None = None) -> dict[str, Any]:
+        """The seeds and `extra`, with Gymnasium's `_key` entries that say which rows have each key."""
         of_rows = {key: infos[key].repeat(self.n_users) for key in ("episode_seed", "_episode_seed")}
-        if told and "_cost" in infos:
-            of_rows |= told | {f"_{key}": infos["_cost"].repeat(self.n_users) for key in told}
+        if extra and "_cost" in infos:
+            of_rows |= extra | {f"_{key}": infos["_cost"].repeat(self.n_users) for key in extra}
         return of_rows
 
     def _mask_info(self) -> dict[str, np.ndarray]:

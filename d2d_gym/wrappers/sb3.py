@@ -17,7 +17,7 @@ from d2d_gym.wrappers.credit import Credit
 from d2d_gym.wrappers.per_user import PerUser
 
 _SPACES = ("action_space", "observation_space")
-# Settled when a batch is made. Setting one afterwards would change nothing, or only half of what depends on it.
+# Fixed when a batch is made. Setting one afterwards would change nothing, or only half of what depends on it.
 _FIXED = (*_SPACES, "action_mode", "n_threads", "num_envs", "preset", "simulator", "trace")
 
 
@@ -29,7 +29,7 @@ class SB3VecEnv(VecEnv):
 
     Args:
         envs: What `gym.make_vec` returns, unwrapped, or a `PerUser`.
-        defer_charges: For whole networks, what the option of that name is for `PerUser`. It moves reward between
+        defer_charges: As for `PerUser`, but for whole networks. It moves reward between
             the steps of an episode, and leaves the return as it is.
 
     Attributes:
@@ -79,9 +79,8 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         """Step every network, and begin the next episode of each that ends."""
         users, scenario, worlds = self.users, self.envs.scenario, self.simulator.worlds
-        observation, self.outcome = self.simulator.step(
-            users.network_actions(self._actions) if users else self._actions
-        )
+        actions = users.network_actions(self._actions) if users else self._actions
+        observation, self.outcome = self.simulator.step(actions)
         seen, rewards = self._shown(observation), self.outcome.totals[:, O.REWARD]
         self._returns += rewards
         if users:
@@ -172,7 +171,6 @@ class SB3VecEnv(VecEnv):
             options = {**options, "scenario": asked or self._next_scenario}
         observation, infos = self.envs.reset(seed=seeds, options={**options, "reset_mask": chosen})
         self._next_scenario, self._returns[chosen] = None, 0
-        self.reset_infos = [
-            {"episode_seed": seed} for seed in infos["episode_seed"].repeat(self._rows).tolist()
-        ]
+        row_seeds = infos["episode_seed"].repeat(self._rows).tolist()
+        self.reset_infos = [{"episode_seed": seed} for seed in row_seeds]
         return self._shown(observation)

@@ -64,9 +64,9 @@ def _versions() -> dict[str, str]:
 
 
 def same_fingerprints(old: Manifest, new: Manifest) -> bool:
-    """Whether fingerprints mean the same in both: they digest Python's bytecode and our classes' attributes."""
-    ours, theirs = ((m["versions"]["d2d-gym"], m["versions"]["python"].split(".")[:2]) for m in (old, new))
-    return ours == theirs
+    """Whether the fingerprints of two manifests are comparable, which takes the same d2d-gym and Python."""
+    was, now = ((m["versions"]["d2d-gym"], m["versions"]["python"].split(".")[:2]) for m in (old, new))
+    return was == now
 
 
 def conflict(old: Manifest, new: Manifest, done: Collection[Task]) -> str | None:

@@ -37,12 +37,11 @@ def read_manifest(folder: Path) -> Manifest:
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise refusal(folder, f"holds a {MANIFEST} that is damaged or not from a comparison")
     if (version := manifest.get("format_version")) != FORMAT_VERSION:
-        raise refusal(
-            folder, f"holds results in format {version}, and this d2d-gym reads format {FORMAT_VERSION}"
-        )
+        problem = f"holds results in format {version}, and this d2d-gym reads format {FORMAT_VERSION}"
+        raise refusal(folder, problem)
     manifest = {"groups": {}, "earlier_versions": []} | manifest
-    for key, is_sound in _MANIFEST_CHECKS.items():
-        if key not in manifest or not is_sound(manifest[key], manifest):
+    for key, is_valid in _MANIFEST_CHECKS.items():
+        if key not in manifest or not is_valid(manifest[key], manifest):
             raise refusal(folder, f"holds a damaged {MANIFEST}: its {key!r} is missing or wrong")
     return manifest
 
@@ -54,12 +53,12 @@ def labels_of(manifest: Manifest) -> list[str]:
     return [*labels, BOUND] if manifest["bound"] else list(labels)
 
 
-def _table_of(value: Any, is_sound: Callable[[Any], bool]) -> bool:
-    return isinstance(value, dict) and all(map(is_sound, value.values()))
+def _dict_of(value: Any, is_valid: Callable[[Any], bool]) -> bool:
+    return isinstance(value, dict) and all(map(is_valid, value.values()))
 
 
-def _list_of(value: Any, is_sound: Callable[[Any], bool]) -> bool:
-    return isinstance(value, list) and all(map(is_sound, value))
+def _list_of(value: Any, is_valid: Callable[[Any], bool]) -> bool:
+    return isinstance(value, list) and all(map(is_valid, value))
 
 
 def _is_text(value: Any) -> bool:
@@ -75,13 +74,12 @@ def _is_number(value: Any) -> bool:
 
 
 def _is_policy(value: Any) -> bool:
-    return isinstance(value, dict) and all(
-        _is_text(value.get(k)) for k in ("spec", "action_mode", "fingerprint")
-    )
+    keys = ("spec", "action_mode", "fingerprint")
+    return isinstance(value, dict) and all(_is_text(value.get(key)) for key in keys)
 
 
 def _are_groups(groups: Any, manifest: Manifest) -> bool:
-    if not _table_of(groups, lambda runs: runs and _list_of(runs, _is_text)):
+    if not _dict_of(groups, lambda runs: runs and _list_of(runs, _is_text)):
         return False
     runs, played = [run for runs in groups.values() for run in runs], manifest["policies"].keys()
     return len(played & set(runs)) == len(runs) and not groups.keys() & {*played, BOUND}
@@ -89,15 +87,15 @@ def _are_groups(groups: Any, manifest: Manifest) -> bool:
 
 # In this order, since a later check may rely on an earlier one.
 _MANIFEST_CHECKS: dict[str, Callable[[Any, Manifest], Any]] = {
-    "versions": lambda value, _: _table_of(value, _is_text) and {"d2d-gym", "python"} <= value.keys(),
+    "versions": lambda value, _: _dict_of(value, _is_text) and {"d2d-gym", "python"} <= value.keys(),
     "earlier_versions": lambda value, _: _list_of(value, _is_text),
-    "policies": lambda value, _: value and _table_of(value, _is_policy) and BOUND not in value,
+    "policies": lambda value, _: value and _dict_of(value, _is_policy) and BOUND not in value,
     "groups": _are_groups,
     "bound": lambda value, _: isinstance(value, bool),
     "reference": lambda value, manifest: value in [*labels_of(manifest), *manifest["policies"]],
     "seeds": lambda value, _: value and _list_of(value, _is_seed) and len(set(value)) == len(value),
     "scenario": lambda value, _: isinstance(value, dict) and "n_users" in value,
-    "scenario_code": lambda value, _: _table_of(value, _is_text),
+    "scenario_code": lambda value, _: _dict_of(value, _is_text),
 }
 
 
@@ -152,7 +150,7 @@ def read_failures(folder: Path, manifest: Manifest) -> list[Failure]:
 
 
 class Missing:
-    """Stands in a loaded scenario for what its folder could only name: an own Python object, or a lost trace."""
+    """A placeholder for what a stored scenario cannot rebuild: a user's Python object, or a trace that is gone."""
 
     def __init__(self, what: str) -> None:
         self.what = what
@@ -167,15 +165,16 @@ class Missing:
         return f"Missing({self.what!r})"
 
 
-def _only_named(data: Mapping[str, Any]) -> dict[str, Any]:
+def _external_parts(data: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries that only point to something outside the folder: a trace or a Python object."""
     return {k: v for k, v in data.items() if isinstance(v, Mapping) and (k == "trace" or "python" in v)}
 
 
-def _without_named(data: Mapping[str, Any]) -> Scenario:
-    named = _only_named(data)
+def _without_external(data: Mapping[str, Any]) -> Scenario:
+    external = _external_parts(data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # they would be about a scenario that nobody plays
-        return scenario_from_dict({key: value for key, value in data.items() if key not in named})
+        return scenario_from_dict({key: value for key, value in data.items() if key not in external})
 
 
 def stored_scenario(data: Mapping[str, Any]) -> Scenario:
@@ -184,15 +183,16 @@ def stored_scenario(data: Mapping[str, Any]) -> Scenario:
         return scenario_from_dict(data)
     missing = {
         "mobility" if key == "trace" else key: Missing(str(value.get("python") or value.get("path")))
-        for key, value in _only_named(data).items()
+        for key, value in _external_parts(data).items()
     }
-    return _without_named(data).replace(**missing)
+    return _without_external(data).replace(**missing)
 
 
 def scenario_difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     """The first setting in which two stored scenarios differ. A field that the older lacks has its default."""
     was, now = (
-        json.loads(json.dumps(scenario_to_dict(_without_named(d)) | _only_named(d))) for d in (old, new)
+        json.loads(json.dumps(scenario_to_dict(_without_external(d)) | _external_parts(d)))
+        for d in (old, new)
     )
     for key in was | now:
         if was.get(key) != now.get(key):

@@ -66,11 +66,9 @@ def _load(folder: Path, reference: str | None) -> tuple[Comparison, reading.Mani
     except InputError as error:
         raise InputError(f"the scenario in {folder / reading.MANIFEST} cannot be read: {error}") from None
     labels, reference = reading.labels_of(manifest), reference or manifest["reference"]
-    check_choice("reference", reference, (*labels, *manifest["policies"]))
-    failures = [
-        failure
-        for failure in reading.read_failures(folder, manifest)
-        if (failure.policy, failure.seed) not in done and failure.policy in (*labels, *manifest["policies"])
-    ]
+    known = (*labels, *manifest["policies"])
+    check_choice("reference", reference, known)
+    stored = reading.read_failures(folder, manifest)
+    failures = [f for f in stored if (f.policy, f.seed) not in done and f.policy in known]
     seeds, groups = sorted(manifest["seeds"]), manifest["groups"]
     return Comparison(scenario, labels, seeds, reference, done.values(), failures, folder, groups), manifest

@@ -16,10 +16,10 @@ from d2d_gym.evaluation.policies.labels import BOUND
 
 Play = Callable[[list[Task]], Iterable[Episode | Failure]]
 
-_WITHOUT_FINGERPRINT = 3  # episodes to replay of a policy for which no fingerprint vouches; else one
+_WITHOUT_FINGERPRINT = 3  # episodes to replay for each policy if fingerprints cannot be compared; else one
 _ROUNDING = 1e-6  # relative; other libraries and processors sum in another order
 _BOUND_TOLERANCE = 2e-3  # each of two bounds may lie 0.1% above the optimum
-_TIMED = ("decision_ms", "proven")  # these follow the clock
+_TIMED = ("decision_ms", "proven")  # these depend on how fast the machine is
 
 
 def replay_conflict(
@@ -30,10 +30,11 @@ def replay_conflict(
     Args:
         stored: The folder's episodes.
         play: Runs tasks with the present code.
-        vouched: Whether the policies' fingerprints could be compared, and were equal.
-        tell: Is given notices.
+        vouched: Whether the policies' fingerprints could be compared, and were equal. Fewer episodes are then
+            replayed, and a policy that is random from run to run is accepted.
+        tell: Is called with notices for the user.
     """
-    chosen = _telling(stored, 1 if vouched else _WITHOUT_FINGERPRINT)
+    chosen = _most_sensitive(stored, 1 if vouched else _WITHOUT_FINGERPRINT)
     tell(f"Replaying {len(chosen)} of the stored episodes, to check that they still hold.")
     now = {(result.policy, result.seed): result for result in play(list(chosen))}
     changed = [task for task, episode in chosen.items() if _difference(episode, now[task])]
@@ -44,14 +45,13 @@ def replay_conflict(
             tell(f"{label} does not repeat itself on one seed, so only its fingerprint was checked.")
             continue
         who = "the bound" if label == BOUND else f"policy {label!r}"
-        return (
-            f"on seed {task[1]}, {who} {_difference(chosen[task], first)}, so it or the simulator has changed"
-        )
+        difference = _difference(chosen[task], first)
+        return f"on seed {task[1]}, {who} {difference}, so it or the simulator has changed"
     return None
 
 
-def _telling(stored: Collection[Episode], count: int) -> dict[Task, Episode]:
-    """Each policy's episodes with the most clusters, in which a change shows best. Proven ones come first."""
+def _most_sensitive(stored: Collection[Episode], count: int) -> dict[Task, Episode]:
+    """Each policy's episodes with the most clusters, in which a change shows best. Timed-out solves come last."""
     by_policy = defaultdict(list)
     for episode in sorted(stored, key=lambda e: (_cut_short(e), -e.metrics.get("clusters", 0), e.seed)):
         by_policy[episode.policy].append(episode)

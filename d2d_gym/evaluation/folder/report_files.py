@@ -45,14 +45,8 @@ def _summary_rows(c: Comparison) -> list[list[Any]]:
             if label != c.reference and metric in METRICS:
                 paired = c.paired(label, metric=metric)
                 versus = [c.reference, *paired.difference, paired.win_rate]
-            row = [
-                label,
-                metric,
-                len(c.values(label, metric if metric in METRICS else "score")),
-                *estimate,
-                *versus,
-                len(c.runs(label)),
-            ]
+            n_seeds = len(c.values(label, metric if metric in METRICS else "score"))
+            row = [label, metric, n_seeds, *estimate, *versus, len(c.runs(label))]
             rows.append([None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row])
     return rows
 
@@ -63,25 +57,19 @@ def _page(c: Comparison, manifest: Manifest, charts: list[Chart], figures: Path)
     )
     template = resources.files("d2d_gym.evaluation.folder").joinpath("report.html.jinja").read_text("utf-8")
     default = json.loads(json.dumps(scenario_to_dict(Scenario())))
-    settings = [
-        (
-            key,
-            value if isinstance(value, str) else json.dumps(value, ensure_ascii=False),
-            value != default.get(key),
-        )
-        for key, value in manifest["scenario"].items()
-        if key != "version" and value is not None
-    ]
+    settings = []  # each field's name, its value as text, and whether that differs from the default
+    for key, value in manifest["scenario"].items():
+        if key != "version" and value is not None:
+            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            settings.append((key, text, value != default.get(key)))
+    pictures = [base64.b64encode((figures / f"{chart.name}.png").read_bytes()).decode() for chart in charts]
     return environment.from_string(template).render(
         caption=tables.caption(c),
         tables=tables.tables(c),
         notes=tables.notes(c),
         failures=tables.cautions(c),
         reference=c.reference,
-        charts=[
-            (chart, base64.b64encode((figures / f"{chart.name}.png").read_bytes()).decode())
-            for chart in charts
-        ],
+        charts=list(zip(charts, pictures, strict=True)),
         settings=settings,
         manifest=manifest,
         seeds=tables.describe_seeds(c.seeds, most=200),

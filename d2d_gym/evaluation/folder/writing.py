@@ -13,39 +13,28 @@ import filelock
 
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.episode import METRICS, Episode
+from d2d_gym.evaluation.folder import reading
 from d2d_gym.evaluation.folder.manifest import conflict, same_fingerprints
-from d2d_gym.evaluation.folder.reading import (
-    FAILURES,
-    JOURNAL,
-    MANIFEST,
-    Manifest,
-    read_journal,
-    read_manifest,
-    refusal,
-)
+from d2d_gym.evaluation.folder.reading import FAILURES, JOURNAL, MANIFEST, Manifest, refusal
 from d2d_gym.evaluation.folder.replay import Play, replay_conflict
-from d2d_gym.evaluation.job import Task
 from d2d_gym.io.files import write_text
 
 EPISODES, FIGURES = "episodes.csv", "figures"
 REPORT, SUMMARY, MARKDOWN, LATEX = "report.html", "summary.csv", "table.md", "table.tex"
 _DERIVED = (REPORT, SUMMARY, MARKDOWN, LATEX, FAILURES)
-_OURS = (MANIFEST, JOURNAL, EPISODES, FIGURES, *_DERIVED)
+_ALL_NAMES = (MANIFEST, JOURNAL, EPISODES, FIGURES, *_DERIVED)
 _COLUMNS = ("policy", "seed", *METRICS, "group")
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """The rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
     for row in rows:
-        cells = list(row)
+        cells = [f"'{c}" if isinstance(c, str) and c.lstrip().startswith(tuple("=+-@")) else c for c in row]
         # Spreadsheets that split at semicolons must not find a formula inside a label either.
-        quoting = any(isinstance(cell, str) and ";" in cell for cell in cells)
-        safe = [f"'{c}" if isinstance(c, str) and c.lstrip().startswith(tuple("=+-@")) else c for c in cells]
-        (csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC) if quoting else writer).writerow(
-            safe
-        )
+        splits = any(isinstance(cell, str) and ";" in cell for cell in cells)
+        quoting: Any = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
+        csv.writer(text, lineterminator="\n", quoting=quoting).writerow(cells)
     return text.getvalue()
 
 
@@ -61,9 +50,8 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
-        raise InputError(
-            f"another run is writing to {folder}: wait for it, or choose another folder"
-        ) from None
+        message = f"another run is writing to {folder}: wait for it, or choose another folder"
+        raise InputError(message) from None
     try:
         yield
     except OSError as error:
@@ -97,8 +85,7 @@ class Store:
     ) -> None:
         self.folder, self.manifest = folder, manifest
         old = self._read_manifest(tell)
-        self.done: dict[Task, Episode]
-        self.done, intact_bytes = read_journal(folder, old) if old else ({}, 0)
+        self.done, intact_bytes = reading.read_journal(folder, old) if old else ({}, 0)
         if old and self.done:
             self._check(old, tell, play)
             versions = dict.fromkeys([*old["earlier_versions"], old["versions"]["d2d-gym"]])
@@ -130,26 +117,24 @@ class Store:
             file.write(text)
 
     def _check(self, old: Manifest, tell: Callable[[str], None], play: Play | None) -> None:
-        reason, vouched = conflict(old, self.manifest, self.done), same_fingerprints(old, self.manifest)
+        reason, comparable = conflict(old, self.manifest, self.done), same_fingerprints(old, self.manifest)
         if not reason and play:
-            reason = replay_conflict(self.done.values(), play, vouched, tell)
-        elif not reason and not vouched:
-            reason = (
-                f"they are from d2d-gym {old['versions']['d2d-gym']} on Python {old['versions']['python']}"
-            )
+            reason = replay_conflict(self.done.values(), play, comparable, tell)
+        elif not reason and not comparable:
+            reason = "they are from d2d-gym {d2d-gym} on Python {python}".format_map(old["versions"])
         if reason:
             raise refusal(self.folder, f"holds the results of another run: {reason}")
 
     def _read_manifest(self, tell: Callable[[str], None]) -> Manifest | None:
         names = sorted(name for name in os.listdir(self.folder) if not name.startswith("."))
         if MANIFEST not in names:
-            if taken := [name for name in names if name.lower() in _OURS]:
+            if taken := [name for name in names if name.lower() in _ALL_NAMES]:
                 problem = f"already holds {', '.join(taken)}, but no {MANIFEST} to say from which run"
                 raise refusal(self.folder, problem)
             if names:
                 tell(f"{self.folder} holds other files, such as {names[0]}; they are left alone.")
             return None
-        manifest = read_manifest(self.folder)
+        manifest = reading.read_manifest(self.folder)
         if JOURNAL not in names and EPISODES in names:
             raise refusal(self.folder, f"holds {EPISODES} without the {JOURNAL} that is needed to resume")
         return manifest

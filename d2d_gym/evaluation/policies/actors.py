@@ -28,7 +28,7 @@ class Actor:
     Attributes:
         policy: What decides.
         action_mode: What its actions mean; an attribute of that name on the policy comes first.
-        observes: Whether it reads the observation. If not, it is given none with an action mask.
+        observes: Whether it reads the observation. If not, its environment need not build action masks.
         simulated_s: The seconds of the last `act` that went into simulating, not into deciding.
     """
 
@@ -108,11 +108,8 @@ class PredictActor(Actor):
         return self._predict(observation, lambda: observation["action_mask"].astype(bool).ravel())
 
     def _predict(self, seen: Any, masks: Callable[[], np.ndarray], n_rows: int = 1) -> Any:
-        offered = {
-            "deterministic": True,
-            "state": self._state,
-            "episode_start": np.full(n_rows, self._starting),
-        }
+        starts = np.full(n_rows, self._starting)
+        offered = {"deterministic": True, "state": self._state, "episode_start": starts}
         if "action_masks" in self._keywords:
             offered["action_masks"] = masks()
         keywords = {name: value for name, value in offered.items() if name in self._keywords}
@@ -122,16 +119,17 @@ class PredictActor(Actor):
 
 
 def name_of(policy: Any) -> str:
-    """A short name for a function or an object."""
+    """A short name for a function or an object. A name or a path is returned as it is."""
     if isinstance(policy, Wrapped):
-        inner = policy.policy
-        return os.fspath(inner) if isinstance(inner, str | os.PathLike) else name_of(inner)
+        return name_of(policy.policy)
+    if isinstance(policy, str | os.PathLike):
+        return os.fspath(policy)
     named = getattr(policy, "__self__", None) or getattr(policy, "func", policy)
     return getattr(named, "__name__", type(named).__name__).strip("<>")
 
 
 def parameter_names(function: Callable[..., Any]) -> list[str]:
-    """The positional parameters that a call must fill, or else the first that it may."""
+    """The names of the required positional parameters. If there is none, that of the first optional one."""
     try:
         parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):  # compiled code need not have a signature
@@ -168,7 +166,7 @@ def _as_action(answer: Any, n_users: int, action_mode: str) -> np.ndarray:
 
 @contextmanager
 def repeatable(seed: int) -> Iterator[None]:
-    """Seed the global generators and keep torch to one thread, so that it matters not where an episode runs."""
+    """Seed the global generators and keep torch to one thread, so that an episode is the same wherever it runs."""
     torch: Any = sys.modules.get("torch")
     python_state, numpy_state = random.getstate(), np.random.get_state()
     random.seed(seed)

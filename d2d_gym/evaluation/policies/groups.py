@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.policies.labels import checked_labels, is_built_in
+from d2d_gym.evaluation.policies.labels import checked_labels, is_built_in, unused_label
 
 
 class Lineup(NamedTuple):
@@ -24,7 +24,7 @@ def line_up(specs: dict[str, Any], reference: str | None = None) -> Lineup:
     """Split groups into their runs.
 
     A group is a list or a dict of specs, a folder of `seed-N` runs, or run folders without a label that differ
-    only in their training seed. The last are left apart if `reference` names one of them.
+    only in their training seed. Such run folders stay separate rows if `reference` names one of them.
     """
     rows: list[tuple[str, Any]] = []
     played: list[tuple[str, Any]] = []
@@ -100,9 +100,6 @@ def _siblings(specs: dict[str, Any], reference: str | None) -> dict[str, str]:
     group_of: dict[str, str] = {}
     for (algorithm, _), runs in recipes.items():
         if len(runs) > 1 and reference not in runs.values():
-            name, count = algorithm, 1
-            while name in specs or name in group_of.values():
-                count += 1
-                name = f"{algorithm} {count}"
+            name = unused_label(algorithm, [*specs, *group_of.values()])
             group_of |= dict.fromkeys(runs.values(), name)
     return group_of

@@ -1,8 +1,9 @@
 """Lists of policies, and the label of each."""
 
+import itertools
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 from d2d_gym.baselines import POLICIES
@@ -27,7 +28,7 @@ def parse_policies(*texts: str) -> dict[str, Any]:
         Each label's spec, for `compare`. A label that is given to several specs has their list: a group.
 
     Raises:
-        InputError: There is no policy, or one stands twice.
+        InputError: There is no policy, or one is listed twice.
     """
     entries: list[str] = []
     for text in texts:
@@ -53,19 +54,19 @@ def labelled(policies: Any) -> dict[str, Any]:
         return checked_labels(policies.items())
     pairs: list[tuple[str, Any]] = []
     for spec in policies if isinstance(policies, Iterable) else [policies]:
-        if isinstance(spec, str | os.PathLike):
-            pairs.append((os.fspath(spec), spec))
-            continue
-        label, count = name_of(spec), 1
-        while label in dict(pairs):
-            count += 1
-            label = f"{name_of(spec)} {count}"
-        pairs.append((label, spec))
+        is_text = isinstance(spec, str | os.PathLike)
+        pairs.append((name_of(spec) if is_text else unused_label(name_of(spec), dict(pairs)), spec))
     return checked_labels(pairs)
 
 
+def unused_label(name: str, taken: Container[str]) -> str:
+    """`name`, or else the first of "name 2", "name 3" and so on that is not taken."""
+    numbered = (f"{name} {count}" for count in itertools.count(2))
+    return name if name not in taken else next(label for label in numbered if label not in taken)
+
+
 def checked_labels(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    """A dict of these labels and specs. Each label must be one line of text, and stand once."""
+    """A dict of these labels and specs. Each label must be one line of text, and unique."""
     specs: dict[str, Any] = {}
     for label, spec in pairs:
         if not isinstance(label, str) or not label.strip() or not label.isprintable():

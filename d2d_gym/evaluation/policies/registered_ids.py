@@ -53,12 +53,11 @@ def resolve_id(
                 f"n_steps={layer._max_episode_steps} instead"
             )
         if isinstance(layer, gym.RewardWrapper | gym.wrappers.NormalizeReward):
-            doubt = (
-                f"scores are the scenario's reward, not what {type(layer).__name__} in {env_id} makes of it"
+            message = (
+                f"scores are the scenario's reward, not what {type(layer).__name__} in {env_id} makes of it: "
+                "give an own reward as the scenario's `reward`"
             )
-            warnings.warn(
-                f"{doubt}: give an own reward as the scenario's `reward`", InputWarning, stacklevel=3
-            )
+            warnings.warn(message, InputWarning, stacklevel=3)
     return Registered(task, stack)
 
 

@@ -1,4 +1,4 @@
-"""From what a user names as a policy to an `Actor`."""
+"""Loading a spec, which is whatever a user gives as a policy, and turning it into an `Actor`."""
 
 import inspect
 import os
@@ -20,7 +20,7 @@ from d2d_gym.evaluation.policies.actors import (
 )
 from d2d_gym.evaluation.policies.labels import SHIPPED_AGENT, SHIPPED_NAMES, ZIP_OPTIONS, ZIP_SPEC
 from d2d_gym.evaluation.policies.wrapped import Wrapped, listed
-from d2d_gym.evaluation.policies.wrapper_copies import copied_stack
+from d2d_gym.evaluation.policies.wrapper_copies import copied_stack, required_stack
 from d2d_gym.evaluation.policies.wrapper_stack import (
     Function,
     Stack,
@@ -49,9 +49,9 @@ def load_policy(spec: Any, scenario: Scenario, registered: Stack | None = None) 
     Raises:
         InputError: The spec is unknown, cannot be loaded, or would not play this task as it was trained to.
     """
-    given, file, ours = load(spec, scenario)
-    policy, described = given.policy, any(v is not None for k, v in vars(given).items() if k != "policy")
-    registered = None if ours else registered
+    given, file, built_in = load(spec, scenario)
+    policy, described = given.policy, bool(_wrapper_options(given))
+    registered = None if built_in else registered
     if _is_sb3(policy):
         return _model_actor(given, scenario, file, registered)
     actor = _plain_actor(policy)
@@ -93,8 +93,8 @@ def _plain_actor(policy: Any) -> Actor:
 def _model_actor(given: Wrapped, scenario: Scenario, file: Path | None, registered: Stack | None) -> Actor:
     from d2d_gym.evaluation.policies.sb3.models import ModelActor
 
-    knows_its_own = given.wrappers or given.env is not None or getattr(given.policy, "env", None) is not None
-    if registered and not knows_its_own:
+    has_wrappers = given.wrappers or given.env is not None or getattr(given.policy, "env", None) is not None
+    if registered and not has_wrappers:
         mode = given.action_mode or registered.action_mode
         given = replace(given, wrappers=registered.wrappers or None, action_mode=mode)
     return ModelActor(given.policy, scenario, given, file)
@@ -103,17 +103,11 @@ def _model_actor(given: Wrapped, scenario: Scenario, file: Path | None, register
 def _described_stack(given: Wrapped, scenario: Scenario, registered: Stack | None) -> Stack:
     """The stack of a policy that is no SB3 model, and so has nothing to infer one from."""
     if given.env is not None:
-        if is_vec_env(given.env):
-            from d2d_gym.evaluation.policies.sb3.vec_envs import training_stack
+        if not is_vec_env(given.env):
+            return required_stack(copied_stack(given.env, scenario), given.env)
+        from d2d_gym.evaluation.policies.sb3.vec_envs import training_stack
 
-            copied = training_stack(given.env, scenario)
-        else:
-            copied = copied_stack(given.env, scenario)
-        if copied is None:
-            raise InputError(
-                f"env must be an open d2d-gym environment inside its wrappers, got {given.env!r:.80}"
-            )
-        return copied
+        return required_stack(training_stack(given.env, scenario), given.env)
     usual = registered or Stack("candidates")
     mode = given.action_mode or getattr(given.policy, "action_mode", usual.action_mode)
     stack = stack_of(usual.wrappers if given.wrappers is None else listed(given.wrappers), mode)
@@ -131,22 +125,23 @@ class Loaded(NamedTuple):
     """A policy, and where it came from."""
 
     given: Wrapped  # the policy itself, and what the caller said of its wrappers
-    file: Path | None = None  # an SB3 model's
-    ours: bool = False  # trained by this package, on the environment as it is
+    file: Path | None = None  # the zip file, for an SB3 model
+    ours: bool = False  # whether it comes from this package, and so needs no wrappers of a user's id
 
 
 def load(spec: Any, scenario: Scenario) -> Loaded:
     """The policy that a spec names. A class or a function without parameters is called to make it."""
     if isinstance(spec, Wrapped):
         inner = load(spec.policy, scenario)
-        options = {
-            name: value for name, value in vars(spec).items() if name != "policy" and value is not None
-        }
-        return inner._replace(given=replace(inner.given, **options))
+        return inner._replace(given=replace(inner.given, **_wrapper_options(spec)))
     if isinstance(spec, str | os.PathLike):
         found = _from_text(os.fspath(spec), scenario)
         return found if isinstance(found, Loaded) else _load_object(found, scenario)
     return _load_object(spec, scenario)
+
+
+def _wrapper_options(given: Wrapped) -> dict[str, Any]:
+    return {name: value for name, value in vars(given).items() if name != "policy" and value is not None}
 
 
 def _load_object(policy: Any, scenario: Scenario) -> Loaded:

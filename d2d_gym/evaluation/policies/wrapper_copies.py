@@ -18,7 +18,8 @@ from d2d_gym.evaluation.policies.wrapper_stack import Stack, layers
 from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers import PerUser
 
-# Gymnasium's and SB3's wrappers that change nothing a policy sees or does. They are left out: some hold files.
+# A bystander is a wrapper of Gymnasium or SB3 that changes neither observations nor actions. These are not
+# copied, since a policy does not need them and some hold open files.
 BYSTANDERS = frozenset(
     [
         "ClipReward",
@@ -52,13 +53,13 @@ def overrides(thing: Any, parent: type, *methods: str) -> bool:
 
 def shapes(space: spaces.Space) -> Any:
     """A space's shape, or those of its parts by name."""
-    return (
-        {key: shapes(part) for key, part in space.items()} if isinstance(space, spaces.Dict) else space.shape
-    )
+    if isinstance(space, spaces.Dict):
+        return {key: shapes(part) for key, part in space.items()}
+    return space.shape
 
 
 def copied_stack(env: Any, scenario: Scenario | None = None) -> Stack | None:
-    """The stack of a Gymnasium environment or batch; None unless one of ours lies inside.
+    """The stack of a Gymnasium environment or batch; None unless a d2d-gym environment lies inside.
 
     Raises:
         InputError: Its wrappers cannot be copied, or were built for other spaces than those of `scenario`.
@@ -69,9 +70,8 @@ def copied_stack(env: Any, scenario: Scenario | None = None) -> Stack | None:
         return None
     batch = isinstance(base, D2DVectorEnv)
     if overrides(base, D2DVectorEnv if batch else D2DClusterEnv, "reset", "step"):
-        raise InputError(
-            f"{type(base).__name__} has its own reset or step: put that change in a wrapper instead"
-        )
+        name = type(base).__name__
+        raise InputError(f"{name} has its own reset or step: put that change in a wrapper instead")
     wrappers = [_copy(layer, chain[k + 1 :]) for k, layer in enumerate(outer) if not is_bystander(layer)]
     stack = Stack(base.action_mode, tuple(reversed(wrappers)), batch)
     if scenario is not None and wrappers and not any(isinstance(layer, PerUser) for layer in outer):
@@ -79,18 +79,23 @@ def copied_stack(env: Any, scenario: Scenario | None = None) -> Stack | None:
             raise InputError(
                 f"the policy was made for {base.scenario.n_users} users, but the scenario has {scenario.n_users}"
             )
-        theirs, ours = (shapes(env.simulator.observation_space) for env in (base, stack.base(scenario)))
-        if theirs != ours:
-            raise InputError(f"the policy's wrappers observe {theirs}, but the scenario gives {ours}")
+        trained, given = (shapes(env.simulator.observation_space) for env in (base, stack.base(scenario)))
+        if trained != given:
+            raise InputError(f"the policy's wrappers observe {trained}, but the scenario gives {given}")
+    return stack
+
+
+def required_stack(stack: Stack | None, env: Any) -> Stack:
+    """The stack that was copied from the caller's `env`, or an `InputError` if there was none to copy."""
+    if stack is None:
+        raise InputError(f"env must be an open d2d-gym environment inside its wrappers, got {env!r:.80}")
     return stack
 
 
 def _copy(layer: Any, inside: list[Any]) -> Wrapper:
     if isinstance(layer, PerUser):  # it fits itself to the number of users
-        kind = (
-            type(layer) if overrides(layer, PerUser, "reset", "step", "rows", "network_actions") else PerUser
-        )
-        return functools.partial(kind, n_candidates=layer.n_candidates)
+        changed = overrides(layer, PerUser, "reset", "step", "rows", "network_actions")
+        return functools.partial(type(layer) if changed else PerUser, n_candidates=layer.n_candidates)
     if isinstance(layer, gym.vector.SyncVectorEnv):
         return _synced
     return Copy(layer, inside)
@@ -107,7 +112,8 @@ class Copy:
     """
 
     def __init__(self, layer: Any, inside: list[Any]) -> None:
-        depth, depths = 0, {}  # counted from the base; one that is left out stands for the next inside it
+        # References to inner layers are pickled as depths from the base. A bystander has that of the layer it wraps.
+        depth, depths = 0, {}
         for env in reversed(inside):
             depth += not is_bystander(env)
             depths[id(env)] = depth

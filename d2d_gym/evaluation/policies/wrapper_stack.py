@@ -1,7 +1,8 @@
 """Playing a policy inside its wrappers.
 
 Wrappers may change observations and actions, keep state, and take several steps for one. So the policy plays a
-twin of the episode inside the real wrappers, and the actions that reach the twin's simulator are its answers.
+second copy of the episode inside its real wrappers. The actions that reach that copy's simulator are then applied
+to the episode that is scored. A stack is the list of a policy's wrappers.
 """
 
 import inspect
@@ -24,9 +25,8 @@ from d2d_gym.evaluation.policies.wrapped import Wrapper
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
-_DECISIONS_PER_USER = (
-    1000  # in one step: a wrapper may ask user by user, but must step the network in the end
-)
+# A limit for one step: a wrapper may ask user by user, but must step the network in the end.
+_DECISIONS_PER_USER = 1000
 
 
 class Stack(NamedTuple):
@@ -108,7 +108,7 @@ class StackActor(PredictActor):
     def __init__(self, policy: Any, stack: Stack, scenario: Scenario) -> None:
         super().__init__(policy, stack.action_mode)
         self.action_mode, self._stack = stack.action_mode, stack
-        self._twin: _Twin | None = None
+        self._episode: _WrappedEpisode | None = None
         settings = [
             (type(layer), vars(layer).get("obs_rms"), _scalars(layer))
             for layer in (layers(stack.build(scenario)) if stack.wrappers else ())
@@ -123,19 +123,20 @@ class StackActor(PredictActor):
     def reset(self) -> None:
         """Forget the last episode, and the wrappers' state."""
         super().reset()
-        self._twin = None
+        self._episode = None
 
     def _decide(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> Any:
         if not self._stack.wrappers:
             return super()._decide(observation, snapshot)
         start = time.perf_counter()
-        twin = self._twin = self._twin or _Twin(self._stack, snapshot().scenario, snapshot().episode_seed)
-        twin.simulated_s = time.perf_counter() - start
+        if (inner := self._episode) is None:
+            inner = self._episode = _WrappedEpisode(self._stack, snapshot().scenario, snapshot().episode_seed)
+        inner.simulated_s = time.perf_counter() - start
         for _ in range(_DECISIONS_PER_USER * len(observation["users"])):
-            if twin.actions:
-                self.simulated_s = twin.simulated_s
-                return twin.actions.popleft()
-            twin.step(without_state(self._predict(twin.observation, twin.action_masks, twin.n_rows)))
+            if inner.actions:
+                self.simulated_s = inner.simulated_s
+                return inner.actions.popleft()
+            inner.step(without_state(self._predict(inner.observation, inner.action_masks, inner.n_rows)))
         raise InputError("the policy's wrappers never step the environment")
 
 
@@ -143,7 +144,7 @@ def _scalars(layer: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(layer).items() if isinstance(value, str | int | float)}
 
 
-class _Twin:
+class _WrappedEpisode:
     """An episode inside the wrappers. `actions` gathers what reaches its simulator."""
 
     def __init__(self, stack: Stack, scenario: Scenario, seed: int) -> None:
@@ -162,7 +163,7 @@ class _Twin:
 
     def step(self, action: Any) -> None:
         if self._ended or self._base.simulator is not self._simulator:
-            raise self._strayed()
+            raise self._diverged()
         action = action.detach().cpu().numpy() if hasattr(action, "detach") else action
         self.observation, _, *flags, _ = self._env.step(action)
         self._ended = any(np.any(flag) for flag in flags)
@@ -176,14 +177,14 @@ class _Twin:
         worlds, start = self._simulator.worlds, time.perf_counter()
         same = (worlds.seeds[0], worlds.clock[0]) == (self._seed, self._steps)
         if not same or self._base.scenario is not self._scenario:
-            raise self._strayed()
+            raise self._diverged()
         result = self._simulate(actions, *arguments, **options)
         self.actions.append(np.array(actions)[0])
         self._steps += 1
         self.simulated_s += time.perf_counter() - start
         return result
 
-    def _strayed(self) -> InputError:
+    def _diverged(self) -> InputError:
         return InputError(
             f"the policy's wrappers end the episode or change its seed or scenario, after {self._steps} of "
             f"{self._scenario.n_steps} steps: list the others, as in Wrapped(policy, wrappers=[...])"
@@ -197,7 +198,7 @@ class Function:
         self.function = function
 
     def reset(self) -> None:
-        """Pass it on, if the function has such a method."""
+        """Reset the function, if it has such a method."""
         getattr(self.function, "reset", lambda: None)()
 
     def predict(self, observation: Any) -> Any:

@@ -1,4 +1,4 @@
-"""`Comparison`: results that can present themselves."""
+"""`Comparison`: results with methods that lay them out as tables."""
 
 import sys
 

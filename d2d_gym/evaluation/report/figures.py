@@ -102,9 +102,7 @@ def _tradeoff(c: Comparison) -> Figure:
     for label in labels:
         x, y = (100 * np.array(c.summary[label][key]) for key in ("overconsumption_p99_pooled", "prb_saving"))
         look = _look(c, label)
-        axes.plot(
-            [*x[1:], np.nan, x[0], x[0]], [y[0], y[0], np.nan, *y[1:]], color=look["color"], linewidth=1
-        )
+        axes.plot(x[1:], [y[0], y[0]], [x[0], x[0]], y[1:], color=look["color"], linewidth=1)  # the intervals
         axes.plot(x[0], y[0], **look, markersize=7, markeredgecolor="white", markeredgewidth=0.6, zorder=3)
     _mark_budget(c, axes)
     return figure
@@ -116,10 +114,8 @@ def _cdf(c: Comparison, samples: dict[str, np.ndarray], x_label: str, of: str) -
         if len(values):
             ranks = np.unique(np.linspace(0, len(values) - 1, _CDF_POINTS).round().astype(int))
             x, y = np.sort(values)[ranks], (ranks + 1) / len(values)
-            look = _look(c, label)
-            axes.step(
-                np.r_[x[0], x], np.r_[0, y], where="post", color=look["color"], linestyle=look["linestyle"]
-            )
+            look: dict[str, Any] = _look(c, label) | {"marker": ""}
+            axes.step(np.r_[x[0], x], np.r_[0, y], where="post", **look)
     return figure, axes
 
 
@@ -141,12 +137,12 @@ def _throughput_cdf(c: Comparison) -> Figure:
     return _cdf(c, samples, "Downlink throughput (Mbit/s)", "seeds")[0]
 
 
-def _rivals(c: Comparison) -> list[str]:
+def _compared_labels(c: Comparison) -> list[str]:
     return [label for label in c.labels if label != c.reference and len(c.paired(label).differences)]
 
 
 def _paired(c: Comparison) -> Figure:
-    labels = _rivals(c)
+    labels = _compared_labels(c)
     figure = Figure((_WIDTH_IN, 0.6 + 0.9 * len(labels)), layout=ConstrainedLayoutEngine(h_pad=0.08))
     for label, axes in zip(labels, figure.subplots(len(labels), squeeze=False)[:, 0], strict=True):
         paired = c.paired(label)
@@ -189,9 +185,8 @@ CHARTS = (
 def save_figures(c: Comparison, folder: Path) -> list[Chart]:
     """Write NAME.png and NAME.pdf for each chart that has something to show, and return those charts."""
     folder.mkdir(exist_ok=True)
-    shown = [
-        chart for chart in CHARTS if _finished(c, c.policies) and (chart.draw is not _paired or _rivals(c))
-    ]
+    shown = [chart for chart in CHARTS if chart.draw is not _paired or _compared_labels(c)]
+    shown = shown if _finished(c, c.policies) else []
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         for chart in CHARTS:

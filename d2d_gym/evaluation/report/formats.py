@@ -1,13 +1,38 @@
-"""A comparison's tables as plain text, Markdown and LaTeX. Labels stay text in each."""
+"""A comparison's tables as plain text, Markdown and LaTeX, with labels escaped so that they show as typed."""
 
 import re
 import textwrap
 import unicodedata
+from collections.abc import Sequence
 
 from d2d_gym.evaluation.report.results import Results
 from d2d_gym.evaluation.report.tables import Cell, Table, caption, cautions, notes, tables
 
 WIDTH = 120
+
+# How LaTeX writes characters.
+_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "–": r"\textendash{}",
+    "—": r"\textemdash{}",
+    "−": "$-$",
+    "°": r"$^\circ$",
+    "²": "$^2$",
+    "³": "$^3$",
+}
+_LETTERS = dict(zip("ßæÆøØłŁœŒı", ("ss", "ae", "AE", "o", "O", "l", "L", "oe", "OE", "i"), strict=True))
+_SYMBOLS = dict(zip("×±·≤≥≈→∞", ("times", "pm", "cdot", "le", "ge", "approx", "to", "infty"), strict=True))
+_COMBINING_MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_ACCENTS = dict(zip(_COMBINING_MARKS, "`'^~=u.\"rHvc", strict=True))
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # Greek letters that have no command
 
 
 def _width(text: str) -> int:
@@ -54,6 +79,13 @@ def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$#!]|^[-+]|(?<=^\d)[.)](?= ))", r"\\\1", text)
 
 
+def markdown_table(rows: Sequence[Sequence[str]], rule: str = "-") -> str:
+    """The headings and rows in columns of even width. The line under each heading begins with `rule`."""
+    widths = [max(len(rule), *map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [rows[0], [rule.ljust(width, "-") for width in widths], *rows[1:]]
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
 def as_markdown(c: Results) -> str:
     """The content of table.md."""
     blocks = [caption(c)]
@@ -74,62 +106,20 @@ def _latex_cell(cell: Cell) -> str:
 
 def as_latex(c: Results) -> str:
     """The content of table.tex. Notes are comments; cautions are printed below the tables."""
-    lines = [
-        r"% Needs \usepackage{booktabs}.",
-        *(f"% {_encodable(line, 'ascii')}" for line in [caption(c), *notes(c)]),
-    ]
+    lines = [r"% Needs \usepackage{booktabs}."]
+    lines += [f"% {_encodable(line, 'ascii')}" for line in [caption(c), *notes(c)]]
     for table in tables(c):
         lines += ["", rf"\begin{{tabular}}{{l{'r' * len(table.headings)}}}", r"\toprule"]
         lines += [" & ".join(map(latex_text, ["policy", *table.headings])) + r" \\", r"\midrule"]
         for label, cells in table.rows.items():
-            lines.append(
-                " & ".join(["{}" * label.startswith("(") + latex_text(label), *map(_latex_cell, cells)])
-                + r" \\"
-            )
+            name = "{}" * label.startswith("(") + latex_text(label)  # or the rule above would read the "("
+            lines.append(" & ".join([name, *map(_latex_cell, cells)]) + r" \\")
         lines += [r"\bottomrule", r"\end{tabular}", r"\medskip"]
     return "\n".join(lines + [f"\n{latex_text(line)}" for line in cautions(c)]) + "\n"
 
 
-_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "–": r"\textendash{}",
-    "—": r"\textemdash{}",
-    "−": "$-$",
-    "°": r"$^\circ$",
-    "²": "$^2$",
-    "³": "$^3$",
-}
-_LETTERS = dict(zip("ßæÆøØłŁœŒı", ("ss", "ae", "AE", "o", "O", "l", "L", "oe", "OE", "i"), strict=True))
-_SYMBOLS = {
-    "×": "times",
-    "±": "pm",
-    "·": "cdot",
-    "≤": "le",
-    "≥": "ge",
-    "≈": "approx",
-    "→": "to",
-    "∞": "infty",
-}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
-_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # Greek letters that have no command
-
-
 def latex_text(text: str) -> str:
-    """Greek letters, accents and common symbols become commands; other characters their number, as U+65E5."""
+    """Text as ASCII LaTeX. Greek letters, accents and common symbols become commands, others a code like U+65E5."""
     return re.sub("-(?=-)", "-{}", "".join(map(_character, unicodedata.normalize("NFC", text))))
 
 

@@ -132,11 +132,11 @@ class Results:
 
     def _pair(self, keys: Sequence[tuple[str, str]], reference: str) -> list[Paired]:
         both = [self._common(label, reference, metric) for label, metric in keys]
-        differences = [ours.by_seed - theirs.by_seed for ours, theirs in both]
+        differences = [own.by_seed - other.by_seed for own, other in both]
         means, found = stats.mean_replicates(differences), []
-        for (label, _), (ours, theirs), values, mean in zip(keys, both, differences, means, strict=True):
+        for (label, _), (own, other), values, mean in zip(keys, both, differences, means, strict=True):
             if label != reference:
-                mean = mean + stats.between_runs(ours.by_run) - stats.between_runs(theirs.by_run, stream=1)
+                mean = mean + stats.between_runs(own.by_run) - stats.between_runs(other.by_run, stream=1)
             found.append(Paired.of(values, stats.estimate(mean)))
         return found
 

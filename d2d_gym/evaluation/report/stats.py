@@ -14,7 +14,7 @@ RESAMPLES = 10_000
 POOLED_RESAMPLES = 1_000  # a pooled percentile costs more for each resample
 TIE = 1e-12  # a smaller difference is rounding
 _BATCH_CELLS = 2**21  # resamples are handled in batches of about this many numbers, to bound the memory
-_LEAST_DIVISOR = 1e-6  # a bound that is 0 but for its allowance for rounding gives no ratio
+_LEAST_DIVISOR = 1e-6  # an upper bound below this is 0 plus a margin for rounding, so it gives no ratio
 
 Replicates = np.ndarray  # (1 + resamples,): a statistic on all seeds, and then on each resample of them
 
@@ -69,9 +69,8 @@ def bootstrap(
 
     def of_draws(drawn: np.ndarray, axis: int) -> np.ndarray:
         slots = drawn + n * np.arange(len(drawn))[:, None]
-        return statistic(np.bincount(slots.ravel(), minlength=drawn.size).reshape(drawn.shape)).T.astype(
-            float
-        )
+        counts = np.bincount(slots.ravel(), minlength=drawn.size).reshape(drawn.shape)
+        return statistic(counts).T.astype(float)
 
     observed = statistic(np.ones((1, n), np.int64)).T
     if n < 2:
@@ -96,7 +95,7 @@ def estimate(replicates: Replicates) -> Estimate:
 
 
 def mean_replicates(samples: Sequence[np.ndarray]) -> list[Replicates]:
-    """Of the mean of each (seeds,) sample. Samples of one length share one pass over the resamples."""
+    """Replicates of the mean of each (seeds,) sample. Samples of one length share one pass over the resamples."""
     found = [np.full(1 + RESAMPLES, np.nan)] * len(samples)
     for n in {len(sample) for sample in samples} - {0}:
         chosen = [k for k, sample in enumerate(samples) if len(sample) == n]
@@ -108,13 +107,13 @@ def mean_replicates(samples: Sequence[np.ndarray]) -> list[Replicates]:
 
 
 def ratio_replicates(above: Replicates, below: Replicates) -> Replicates:
-    """Of the ratio of two means over the same seeds; NaN unless the lower one is positive."""
+    """Replicates of the ratio of two means over the same seeds; NaN unless the divisor is positive."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return above / below if below[0] > _LEAST_DIVISOR else np.full_like(above, np.nan)
 
 
 def percentile_replicates(groups: Sequence[Sequence[float]], percent: float) -> Replicates:
-    """Of a percentile of all seeds' values together, interpolated as NumPy does. Each group is one seed's."""
+    """Replicates of a percentile of all values, interpolated as NumPy does. Each group holds one seed's values."""
     sizes = np.array([len(group) for group in groups if len(group)])
     if not (n := len(sizes)):
         return np.full(1 + POOLED_RESAMPLES, np.nan)
@@ -135,7 +134,7 @@ def percentile_replicates(groups: Sequence[Sequence[float]], percent: float) -> 
 
 
 def between_runs(run_values: Sequence[float], resamples: int = RESAMPLES, stream: int = 0) -> Replicates:
-    """What other training seeds would add to the mean of these runs' values: 0, and then one draw a resample.
+    """Replicates of the error that the choice of training seeds adds to the mean of these runs' values.
 
     The draws are Student's t times the runs' standard error. Resampling the runs would not do: with three of
     them, a 95% interval would hold the truth three times in four. Groups that are compared take two streams.
@@ -152,7 +151,7 @@ def mean(values: np.ndarray) -> Estimate:
 
 
 def ratio(above: np.ndarray, below: np.ndarray) -> Estimate:
-    """The ratio of two means over the same seeds; NaN unless the lower one is positive."""
+    """The ratio of two means over the same seeds; NaN unless the divisor is positive."""
     return estimate(ratio_replicates(*mean_replicates([above, below])))
 
 

@@ -132,9 +132,8 @@ def _formula(c: Results) -> str:
         (s.role_change_weight, "-", "share of users changing role"),
     ]
     formula = " ".join(f"{sign} {f'{w:g} x ' * (w != 1)}{name}" for w, sign, name in terms if w)
-    penalty = (
-        f" The penalty is {s.energy_weight:g} x the mean overconsumption beyond {100 * s.energy_budget:g}%."
-    )
+    budget = f"{100 * s.energy_budget:g}%"
+    penalty = f" The penalty is {s.energy_weight:g} x the mean overconsumption beyond {budget}."
     links = f" The saving is net of the signalling for new links, at {s.link_setup_prb_s:g} PRB-seconds each."
     remarks = penalty * (s.energy_weight > 0) + links * (s.link_setup_prb_s > 0)
     return f"score = {formula.removeprefix('+ ') or 0}.{remarks}"
@@ -201,7 +200,7 @@ def _left_out(c: Results) -> list[str]:
 
 
 def cautions(c: Results) -> list[str]:
-    """What no table may be shown without: failed and missing episodes, and solvers that gave no optimum."""
+    """Warnings that go with every table: failed and missing episodes, and solvers that gave no optimum."""
     lines, failed = failure_notes(c), Counter(failure.policy for failure in c.failures)
     for label in c.labels:
         finished = len(c.values(label))

@@ -1,4 +1,4 @@
-"""Finding the stack that an SB3 model was trained in, from what the model itself records. This loads torch.
+"""Finding the stack that an SB3 model was trained in, from what the model itself records.
 
 A model keeps its spaces and the last observation of its training. Stacks that could have given them are built for
 real and compared with those. A model that fits none is refused: any guess would give a wrong score.
@@ -6,7 +6,7 @@ real and compared with those. A model that fits none is refused: any guess would
 
 import functools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,10 +33,7 @@ def fitting_stack(model: Any, scenario: Scenario, given: Wrapped, file: Path | N
     """The stack that `given` describes, completed from the model and from the files beside its `file`."""
     wrappers, vec_wrappers = listed(given.wrappers), listed(given.vec_wrappers)
     mode = given.action_mode or getattr(model, "action_mode", None)
-    if wrappers:
-        stacks: Iterable[Stack] = [_around_mode(model, scenario, wrappers, mode)]
-    else:
-        stacks = _views(model, scenario, mode)
+    stacks = [_listed_stack(model, scenario, wrappers, mode)] if wrappers else _guesses(model, scenario, mode)
     misfit, fitting = None, []
     for stack in stacks:
         stack = stack.under(vec_envs.as_vec_env, *vec_wrappers) if vec_wrappers else stack
@@ -65,29 +62,28 @@ def fitting_stack(model: Any, scenario: Scenario, given: Wrapped, file: Path | N
     if not wrappers and any(isinstance(layer, FrameStackObservation) for layer in layers(env)):
         guess = 'FrameStackObservation with padding_type="reset"'
     if guess:
-        doubt = f"the model is taken to stack frames by {guess}; if its wrappers were others, {_HAND_OVER}"
-        warnings.warn(doubt, InputWarning, stacklevel=2)
+        message = f"the model is taken to stack frames by {guess}; if its wrappers were others, {_HAND_OVER}"
+        warnings.warn(message, InputWarning, stacklevel=2)
     return stack
 
 
 def why_misfit(model: Any, env: Any) -> str | None:
     """What keeps the model from playing in this environment, if anything does."""
-    theirs, ours = model.observation_space, _space(env, "observation_space")
-    if _takes_any_size(model) and isinstance(ours, spaces.Dict):
-        widths = [
-            {key: shapes(space)[key][-1] for key in ("users", "candidates")} for space in (theirs, ours)
-        ]
-        if widths[0] != widths[1]:
-            return f"the model observes {widths[0]} columns, but the scenario gives {widths[1]}"
+    expected, offered = model.observation_space, _space(env, "observation_space")
+    if _takes_any_size(model) and isinstance(offered, spaces.Dict):
+        keys = ("users", "candidates")
+        wanted, given = ({key: shapes(space)[key][-1] for key in keys} for space in (expected, offered))
+        if wanted != given:
+            return f"the model observes {wanted} columns, but the scenario gives {given}"
         return None
     if model.action_space != (actions := _space(env, "action_space")):
         users = [len(getattr(space, "nvec", ())) for space in (model.action_space, actions)]
         if all(users) and users[0] != users[1]:
             return f"the model was made for {users[0]} users, but the scenario has {users[1]} users"
         return f"the model acts in {model.action_space!s:.120}, but the scenario takes {actions!s:.120}"
-    if shapes(theirs) != shapes(ours):
-        return f"the model observes {shapes(theirs)}, but the scenario gives {shapes(ours)}"
-    flat: list[Any] = [spaces.flatten_space(space) for space in (theirs, ours)]
+    if shapes(expected) != shapes(offered):
+        return f"the model observes {shapes(expected)}, but the scenario gives {shapes(offered)}"
+    flat: list[Any] = [spaces.flatten_space(space) for space in (expected, offered)]
     if not np.array_equal([flat[0].low, flat[0].high], [flat[1].low, flat[1].high]):
         return (
             "the model's observations have other bounds than the scenario's, as under NormalizeObservation, whose "
@@ -106,13 +102,13 @@ def _takes_any_size(model: Any) -> bool:
     return isinstance(policy, GraphPolicy) or bool(getattr(policy, "any_size", False))
 
 
-def _frames(theirs: spaces.Space, ours: spaces.Space) -> int:
-    """How many of our observations fill one of theirs; 1 unless it is a whole number."""
-    frames, rest = divmod(spaces.flatdim(theirs), spaces.flatdim(ours))
+def _frames(expected: spaces.Space, offered: spaces.Space) -> int:
+    """How many offered observations fill one that the model expects; 1 unless it is a whole number."""
+    frames, rest = divmod(spaces.flatdim(expected), spaces.flatdim(offered))
     return 1 if rest else max(frames, 1)
 
 
-def _views(model: Any, scenario: Scenario, mode: str | None) -> Iterator[Stack]:
+def _guesses(model: Any, scenario: Scenario, mode: str | None) -> Iterator[Stack]:
     """The usual ways to show the environment to a model with this action space, the plainest first."""
     if isinstance(model.action_space, spaces.Discrete):
         if (choices := int(model.action_space.n) - 1) > scenario.n_candidates:
@@ -134,17 +130,14 @@ def _views(model: Any, scenario: Scenario, mode: str | None) -> Iterator[Stack]:
         yield plain.under(FlattenObservation, stacked, FlattenObservation)
 
 
-def _around_mode(model: Any, scenario: Scenario, wrappers: tuple[Wrapper, ...], mode: str | None) -> Stack:
+def _listed_stack(model: Any, scenario: Scenario, wrappers: tuple[Wrapper, ...], mode: str | None) -> Stack:
     """The caller's wrappers, around the action mode with which they give the model's action space."""
     if mode:
         return stack_of(wrappers, mode)
     usual = stack_of(wrappers, "candidates")
     base = usual.base(scenario)
-    if (
-        _space(usual.around(base), "action_space") == base.simulator.action_space
-    ):  # they leave the actions alone
-        return stack_of(wrappers, _mode(model, scenario))
-    return usual
+    leave_actions_alone = _space(usual.around(base), "action_space") == base.simulator.action_space
+    return stack_of(wrappers, _mode(model, scenario)) if leave_actions_alone else usual
 
 
 def _mode(model: Any, scenario: Scenario) -> str:

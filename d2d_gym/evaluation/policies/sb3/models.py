@@ -1,4 +1,4 @@
-"""Stable-Baselines3 models as policies. Importing this module loads torch."""
+"""Loading a Stable-Baselines3 model, and playing it as an `Actor`."""
 
 import copy
 import json
@@ -16,7 +16,7 @@ from d2d_gym.evaluation.policies.sb3.infer_wrappers import fitting_stack, why_mi
 from d2d_gym.evaluation.policies.sb3.vec_envs import training_stack
 from d2d_gym.evaluation.policies.sb3.vec_normalize import with_statistics
 from d2d_gym.evaluation.policies.wrapped import Wrapped
-from d2d_gym.evaluation.policies.wrapper_copies import copied_stack
+from d2d_gym.evaluation.policies.wrapper_copies import copied_stack, required_stack
 from d2d_gym.evaluation.policies.wrapper_stack import Stack, StackActor, is_vec_env
 from d2d_gym.scenario import Scenario
 
@@ -78,10 +78,9 @@ def _stack(model: Any, scenario: Scenario, given: Wrapped, file: Path | None) ->
     stack = None
     if env is not None:
         stack = training_stack(env, scenario) if is_vec_env(env) else copied_stack(env, scenario)
-    if stack is None:
-        if given.env is not None:
-            raise InputError(f"env must be an open d2d-gym environment inside its wrappers, got {env!r:.80}")
+    if stack is None and given.env is None:
         return fitting_stack(model, scenario, given, file)
+    stack = required_stack(stack, env)
     if problem := why_misfit(model, stack.build(scenario)):
         raise InputError(problem)
     return with_statistics(model, scenario, stack, given.vecnormalize, file)

@@ -1,4 +1,4 @@
-"""SB3's `VecEnv` wrappers in a stack: those of a live environment, and saved statistics. This loads torch."""
+"""SB3's `VecEnv` wrappers in a stack: those of a live environment, and saved statistics."""
 
 import copy
 import functools
@@ -37,9 +37,8 @@ class Normalise:
     """Puts a copy of a `VecNormalize`, with its statistics, around a `VecEnv`."""
 
     def __init__(self, statistics: VecNormalize) -> None:
-        state = {
-            k: v for k, v in vars(statistics).items() if k not in ("venv", "class_attributes", "returns")
-        }
+        of_the_env = ("venv", "class_attributes", "returns")
+        state = {name: value for name, value in vars(statistics).items() if name not in of_the_env}
         self._kind, self._state = type(statistics), copy.deepcopy(state)
 
     def __call__(self, venv: VecEnv) -> VecNormalize:
@@ -51,16 +50,16 @@ class Normalise:
 
 
 def training_stack(venv: VecEnv, scenario: Scenario) -> Stack | None:
-    """The stack of a live `VecEnv`; None if what lies inside cannot be seen, or is none of our environments."""
+    """The stack of a live `VecEnv`; None if what lies inside cannot be seen, or is no d2d-gym environment."""
     chain = list(layers(venv))
     depth = next(k for k, layer in enumerate(chain) if not isinstance(layer, VecEnvWrapper))
     core = chain[depth]
     if isinstance(core, SubprocVecEnv):
         stack = _remote_stack(core)
+    elif isinstance(core, DummyVecEnv | SB3VecEnv):
+        stack = copied_stack(chain[depth + 1], scenario)
     else:
-        stack = (
-            copied_stack(chain[depth + 1], scenario) if isinstance(core, DummyVecEnv | SB3VecEnv) else None
-        )
+        stack = None
     outer = [_copy(chain[k], chain[k + 1 :]) for k in reversed(range(depth)) if not is_bystander(chain[k])]
     if isinstance(core, SB3VecEnv) and overrides(core, SB3VecEnv, "reset", "step_async", "step_wait"):
         return stack and stack.under(type(core), *outer)
@@ -68,7 +67,7 @@ def training_stack(venv: VecEnv, scenario: Scenario) -> Stack | None:
 
 
 def _remote_stack(venv: SubprocVecEnv) -> Stack | None:
-    """Only names are fetched from other processes: what cannot be pickled would end them."""
+    """The stack inside other processes, from its wrappers' names. Fetching an unpicklable wrapper would kill them."""
     if venv.closed or not venv.has_attr("simulator"):
         return None
     names = re.findall(r"<(\w+)", venv.env_method("__str__", indices=0)[0].partition("D2DClusterEnv")[0])
@@ -109,14 +108,10 @@ def read_statistics(source: Any) -> VecNormalize:
 def find_statistics(model: Path) -> tuple[Path, bool] | None:
     """The statistics that lie by a model's zip file, and whether their name or place ties them to it."""
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", model.stem)  # as CheckpointCallback names them
-    named = [
-        model.with_name(f"{name}.pkl")
-        for name in (checkpoint, f"{model.stem}_vecnormalize")
-        if name != model.stem
-    ]
-    zoo = [
-        path.with_name("vecnormalize.pkl") for path in model.parent.glob("*/config.yml")
-    ]  # as rl_zoo3 does
+    stems = (checkpoint, f"{model.stem}_vecnormalize")
+    named = [model.with_name(f"{stem}.pkl") for stem in stems if stem != model.stem]
+    # rl_zoo3 saves them in a folder beside the model, together with a config.yml.
+    zoo = [path.with_name("vecnormalize.pkl") for path in model.parent.glob("*/config.yml")]
     own = [path for path in zoo if path.parent.name == model.stem] or (zoo if len(zoo) == 1 else [])
     loose = [model.with_name(name) for name in ("vecnormalize.pkl", "vec_normalize.pkl")]
     return next(((path, path not in loose) for path in (*named, *own, *loose) if path.is_file()), None)

@@ -1,4 +1,4 @@
-"""Whether an SB3 model was trained on normalised observations, and with which statistics. This loads torch.
+"""Whether an SB3 model was trained on normalised observations, and with which statistics.
 
 `VecNormalize` leaves the spaces as they are, and a zip file does not hold its statistics. But the file does hold
 the last observation of the training, in which normalisation shows.
@@ -61,7 +61,7 @@ def with_statistics(model: Any, scenario: Scenario, stack: Stack, given: Any, fi
 
 
 def _inserted(statistics: VecNormalize, stack: Stack, scenario: Scenario) -> Stack:
-    """Put them as far out as their shape allows, which may be inside a frame stack."""
+    """Insert the statistics as far out as their shape allows, which may be inside a frame stack."""
     wanted = shapes(statistics.observation_space)
     first = (*stack.wrappers, vec_envs.as_vec_env).index(vec_envs.as_vec_env)  # where SB3's wrappers begin
     for depth in reversed(range(first, len(stack.wrappers) + 1)):
@@ -72,19 +72,18 @@ def _inserted(statistics: VecNormalize, stack: Stack, scenario: Scenario) -> Sta
 
 
 def _saved_together(model: Any, statistics: VecNormalize) -> bool:
+    """Whether both hold the same last observation, and so were saved at the same step."""
     if model._last_obs is None or not hasattr(statistics, "old_obs"):
         return False
-    ours, theirs = _parts(statistics.normalize_obs(statistics.old_obs)), _parts(model._last_obs)
-    return len(ours) == len(theirs) and all(
+    saved, seen = _parts(statistics.normalize_obs(statistics.old_obs)), _parts(model._last_obs)
+    return len(saved) == len(seen) and all(
         a.shape == (newest := b[..., -a.shape[-1] :]).shape and np.allclose(a, newest, atol=1e-4)
-        for a, b in zip(ours, theirs, strict=True)
+        for a, b in zip(saved, seen, strict=True)
     )
 
 
-def _parts(observation: Any) -> list[np.ndarray]:
-    return (
-        [observation[key] for key in sorted(observation)] if isinstance(observation, dict) else [observation]
-    )
+def _parts(seen: Any) -> list[np.ndarray]:
+    return [seen[key] for key in sorted(seen)] if isinstance(seen, dict) else [seen]
 
 
 def could_give(env: Any, seen: Any) -> bool | None:
@@ -96,7 +95,7 @@ def could_give(env: Any, seen: Any) -> bool | None:
 
 
 def _saw_changed_observations(model: Any, env: Any) -> bool | None:
-    """Whether the model's last observation in training is none that `env` could give; None if nothing tells."""
+    """Whether the model's last observation in training is none that `env` could give; None if unknown."""
     seen, original = getattr(model, "_last_obs", None), getattr(model, "_last_original_obs", None)
     if (raw := could_give(env, seen)) is not None:
         return not raw
@@ -116,23 +115,22 @@ def _within(observation: Any, space: Any) -> bool:
 
 
 def _is_raw(seen: Any, outer: list[Any]) -> bool:
-    """Whether observations, with each wrapper undone, have the ranges, flags, indices and clock of our own."""
+    """Whether observations, with each wrapper undone, have the ranges, flags, indices and clock of raw ones."""
     if max(np.abs(values).max() for values in _parts(seen)) > 1:
         return False
     for layer in outer:
         if isinstance(layer, VecFrameStack):
             seen = _newest(seen, layer.stacked_obs)
         elif isinstance(layer, FrameStackObservation):
-            seen = (
-                {key: values[:, -1] for key, values in seen.items()}
-                if isinstance(seen, dict)
-                else seen[:, -1]
-            )
+            seen = {key: part[:, -1] for key, part in seen.items()} if isinstance(seen, dict) else seen[:, -1]
         elif isinstance(layer, FlattenObservation):
             seen = _unflattened(seen, layer.env.observation_space)
         elif isinstance(layer, PerUser):
             return _are_whole(seen[:, list(layer.observation_names).index("present")])
-    present, share = seen["users"][..., column("users", "present")], seen["time"][:, 1]  # of one step in all
+    present, share = (
+        seen["users"][..., column("users", "present")],
+        seen["time"][:, 1],
+    )  # share is 1 / n_steps
     index = seen["candidates"][..., column("candidates", "index")] * present.shape[1]
     positive = (share > 0).all() and all((values >= 0).all() for values in (present, index, seen["cells"]))
     return bool(positive) and all(map(_are_whole, (present, seen["action_mask"], index, 1 / share)))
