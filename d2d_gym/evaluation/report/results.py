@@ -12,6 +12,7 @@ from d2d_gym.evaluation.policies.labels import BOUND
 from d2d_gym.evaluation.report import stats
 from d2d_gym.evaluation.report.stats import Estimate, Paired
 from d2d_gym.fields import check_choice
+from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import Scenario
 
 
@@ -22,7 +23,7 @@ class _Sample(NamedTuple):
     by_run: list[float]  # means over the seeds
 
 
-class Results:
+class Results(Versioned):
     """The episodes of a comparison, and their statistics. `Comparison` describes the attributes."""
 
     def __init__(
@@ -45,6 +46,13 @@ class Results:
         for episode in sorted(episodes, key=lambda episode: episode.seed):
             self._episodes[episode.policy][episode.seed] = episode
         self._known = tuple(dict.fromkeys([*labels, *played]))
+
+    def _upgrade(self) -> None:
+        """Start again from the episodes, which drops the statistics that the earlier release had cached."""
+        episodes = [episode for by_seed in self._episodes.values() for episode in by_seed.values()]
+        groups = vars(self).get("groups")  # 0.1.0 had none
+        task = self.scenario, self.labels, self.seeds, self.reference
+        self.__dict__ = vars(Results(*task, episodes, self.failures, self.out, groups))
 
     def runs(self, label: str) -> list[str]:
         """The labels of a group's runs. Any other policy is its own only run."""
