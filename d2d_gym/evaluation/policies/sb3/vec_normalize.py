@@ -127,10 +127,8 @@ def _is_raw(seen: Any, outer: list[Any]) -> bool:
             seen = _unflattened(seen, layer.env.observation_space)
         elif isinstance(layer, PerUser):
             return _are_whole(seen[:, list(layer.observation_names).index("present")])
-    present, share = (
-        seen["users"][..., column("users", "present")],
-        seen["time"][:, 1],
-    )  # share is 1 / n_steps
+    present = seen["users"][..., column("users", "present")]
+    share = seen["time"][:, 1]  # 1 / n_steps
     index = seen["candidates"][..., column("candidates", "index")] * present.shape[1]
     positive = (share > 0).all() and all((values >= 0).all() for values in (present, index, seen["cells"]))
     return bool(positive) and all(map(_are_whole, (present, seen["action_mask"], index, 1 / share)))
