@@ -12,8 +12,8 @@ from d2d_gym.scenario import Scenario
 # For each array of the observation, its columns in order, each with its scale (None if shown as it stands).
 Layout = dict[str, dict[str, float | None]]
 
-# What `Agent` reads, and what checkpoints of format 1, which record no columns, were trained on. It is a fact about
-# those weights, so it does not follow the environment: `Selection` brings any later observation into this layout.
+# The columns that `Agent` reads. Checkpoints of format 1 record no columns, and were all trained on these. This copy
+# must not change with the environment: `Selection` brings any later observation into this layout.
 RELEASED: Layout = {
     "users": {
         "x_m": 250.0,
@@ -61,7 +61,7 @@ def layout_of(scenario: Scenario) -> Layout:
 
 
 def checked_layout(stored: Any) -> Layout:
-    """A layout as a checkpoint's JSON holds it."""
+    """Check the form of a layout that was read from a checkpoint's JSON, and return it."""
     whole = isinstance(stored, dict) and stored.keys() == RELEASED.keys()
     if not whole or not all(isinstance(scales, dict) for scales in stored.values()):
         raise InputError(f"its columns must name those of {', '.join(RELEASED)}")
@@ -123,6 +123,6 @@ class Selection:
         chosen = values[..., : self.width] if self._in_place else values[..., self._places]
         chosen = np.array(chosen, np.float32, order="C")
         for k, ratio in self._ratios.items():
-            shown = chosen[..., k]  # x / (scale + |x|)
+            shown = chosen[..., k]  # A value x is shown as x / (scale + |x|).
             chosen[..., k] = shown / (ratio * (1 - np.abs(shown)) + np.abs(shown))
         return chosen

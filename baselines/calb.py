@@ -4,24 +4,21 @@ import math
 
 import numpy as np
 
-from d2d_gym.baselines.common.links import MAX_BYTES, link_phi, row_buffers
+from d2d_gym.baselines.common.links import FEWER_PAIRS, MAX_BYTES, link_phi
 from d2d_gym.baselines.ecore import ECORE
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.demand import load_cells, route_prbs
-from d2d_gym.network.pairs import d2d_row
+from d2d_gym.network.pairs import d2d_row, row_buffers
 from d2d_gym.network.params import Params
 from d2d_gym.network.snapshot import Snapshot
 
 Queue = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # Q_k: member, head, ΔN^d and ΔN^u of each pair
 _FIRST_QUEUE = 2**18  # enough for any cell of up to 700 users
 _LONGEST_QUEUE = MAX_BYTES // 24  # a pair takes two int32 and two float64
-_TOO_LONG = (
-    f"CaLB would need over {MAX_BYTES / 2**30:g} GiB for the pairs of one cell: "
-    "use fewer users, a larger area or a shorter d2d_range_m"
-)
+_TOO_LONG = f"CaLB would need over {MAX_BYTES / 2**30:g} GiB for the pairs of one cell: {FEWER_PAIRS}"
 
 
 @formula
@@ -39,7 +36,7 @@ def _queue(
         direct[n] = i
         n += user[R.SERVING, i] == k and head[i] == i
     size = min(n * n // 2, _FIRST_QUEUE)
-    while True:  # once more at the true size, if the first guess was too small
+    while True:  # If the first size was too small, the scan is repeated with the counted one.
         members, heads = np.empty(size, np.int32), np.empty(size, np.int32)
         more_dl, more_ul, count = np.empty(size), np.empty(size), 0
         for i in direct[:n]:

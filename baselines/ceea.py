@@ -10,7 +10,8 @@ from d2d_gym.jit import loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.snapshot import Snapshot
 
-# Rows of the ledger: w_i, E_i, Ẽ_i, τ^H − τ^M, and the simulator's two totals when last read.
+# Rows of the ledger: the overconsumption allowed (w_i), the energy used (E_i), that without clusters (Ẽ_i), the steps
+# as a head less those as a member (τ^H − τ^M), and the simulator's two totals of energy when they were last read.
 _LIMIT, _ENERGY, _DIRECT, _HEAD_SURPLUS, _READ_ENERGY, _READ_DIRECT = range(6)
 
 

@@ -9,6 +9,7 @@ from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.network import rows as R
+from d2d_gym.network.grants import assignment
 from d2d_gym.network.interference import sidelink
 from d2d_gym.network.pairs import Pairs
 from d2d_gym.network.snapshot import Snapshot
@@ -18,9 +19,10 @@ _BLOCK = 2**18  # pairs judged at once, which keeps the temporary arrays to some
 
 
 def _weaker_hop_sinr(snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
-    """A D2D link's SINR follows from its φ under eq. (1), once no cap and no CQI table hide it.
+    """The lower of the head's downlink SINR and the D2D link's SINR, for each pair.
 
-    Where its two ways differ, the weaker of those that carry traffic counts.
+    The latter follows from the link's cost φ by eq. (1), with the SINR cap and the CQI table switched off. Of the
+    link's two directions, the weaker one that carries traffic counts.
     """
     params = snapshot.model.params.copy()
     params["cqi"], params["sinr_cap"] = 0, 1e30
@@ -71,12 +73,7 @@ class CS(Policy):
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head."""
         check_room(self, snapshot)
-        pairs, head = snapshot.pairs(), np.arange(snapshot.n_users)
-        allowed = np.empty(len(pairs.head), bool)
-        for first in range(0, len(allowed), _BLOCK):
-            block = Pairs(pairs.start, *(column[first : first + _BLOCK] for column in pairs[1:]))
-            allowed[first : first + _BLOCK] = self._allowed(snapshot, block)
-        no_limits = np.empty((len(allowed), 0)), np.empty((len(head), 0))
-        chosen = largest_first(pairs, np.flatnonzero(allowed), *no_limits)
-        head[pairs.member[chosen]] = pairs.head[chosen]
-        return head
+        pairs, n = snapshot.pairs(), snapshot.n_users
+        allowed = np.concatenate([self._allowed(snapshot, block) for block in pairs.blocks(_BLOCK)])
+        chosen = largest_first(pairs, np.flatnonzero(allowed), np.empty((len(allowed), 0)), np.empty((n, 0)))
+        return assignment(n, pairs.member, pairs.head, chosen)

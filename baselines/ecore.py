@@ -9,7 +9,7 @@ from d2d_gym.network import rows as R
 from d2d_gym.network.pairs import find_pairs
 from d2d_gym.network.snapshot import Snapshot
 
-Choices = tuple[np.ndarray, np.ndarray, np.ndarray]  # the sets Y_i: start, head and gain, as in `Pairs`
+Choices = tuple[np.ndarray, np.ndarray, np.ndarray]  # each user's possible heads Y_i: start, head, gain
 
 
 @loop
@@ -18,7 +18,7 @@ def _best_head(
 ) -> tuple[int, float]:
     """The best head left in Y_i other than `but`, and its gain; (-1, 0) if there is none.
 
-    A head's own set is empty, and a member is in nobody's.
+    A user who is already a head can join nobody, and nobody can join a member.
     """
     start, heads, gains = choices
     best, best_gain = -1, 0.0
@@ -51,7 +51,8 @@ def algorithm_1(choices: Choices) -> np.ndarray:
         conflicts[place], conflict_gain[place] = i, gain
 
     for i in conflicts[:count]:
-        # Only i's first choice j can make G_ij − G_jn − G_it positive (Lemma 2). If it loses, i takes t.
+        # i's best head j could itself join some n. So i joins j only if G_ij > G_jn + G_it, and else its second
+        # best head t. No head but the best can pass that test (Lemma 2).
         j, gain = _best_head(choices, head, is_head, i, nobody)
         if j < 0:
             continue

@@ -15,6 +15,7 @@ from d2d_gym.baselines.common.links import check_room
 from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.baselines.common.solver import TOLERANCE, solve_binary
 from d2d_gym.fields import check_number
+from d2d_gym.network.grants import assignment
 from d2d_gym.network.pairs import Pairs
 from d2d_gym.network.snapshot import Snapshot
 
@@ -25,7 +26,7 @@ _HANDOVER = 3
 
 
 class Limits(NamedTuple):
-    """Rows that bind each head: in every row, the loads of its pairs add up to at most its room."""
+    """Limits on each head: in every row, the loads of its pairs must add up to at most its room."""
 
     load: np.ndarray  # (pairs, rows), never negative
     room: np.ndarray  # (users, rows)
@@ -64,10 +65,10 @@ def reduce_pairs(
             fallback[member[taken]] = live[taken]
             live = live[gain > floor[member]]
             continue
-        # Never a head: all that its suitors could gain is less than its own fallback.
+        # A user is never a head if all who could join it would gain less in total than its own fallback does.
         most = np.bincount(head, gain - floor[member], n)
         never_head = most < floor
-        # Never a member: suitors who cannot be heads would lose more than it could gain.
+        # A user is never a member if those who prefer it, and cannot be heads, would lose more than it could gain.
         first = gain == best[member]
         second = np.maximum(floor, _largest(member[~first], gain[~first], n))
         loyal = first & (most[member] == 0) & (np.bincount(member[first], minlength=n)[member] == 1)
@@ -129,7 +130,7 @@ class ILP(Policy):
     """The clusters that need the fewest PRBs in this step, whatever they cost in energy.
 
     It takes the measured gains to add up. Under `interference="load"` they do not, and it ignores the cost of new
-    links, so with either it is no optimum of the true PRBs: `proven` then speaks of the measured problem alone.
+    links, so with either it is no optimum of the true PRBs: `proven` then refers only to the measured problem.
 
     Without a proof in time, or with over `MAX_OPEN_PAIRS` pairs in conflict, it warns and returns the better of
     the solver's best clusters and those formed by the largest gain first.
@@ -154,7 +155,7 @@ class ILP(Policy):
         return bool(self.optimal)
 
     def limits(self, snapshot: Snapshot, pairs: Pairs) -> Limits:
-        """What binds each head: here nothing. A subclass adds its rows."""
+        """The limits on each head. This class has none; a subclass may add some."""
         return Limits(np.empty((len(pairs.head), 0)), np.empty((snapshot.n_users, 0)))
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
@@ -179,9 +180,7 @@ class ILP(Policy):
                 self._warn(len(live))
             chosen = np.concatenate([chosen[~reopened], max(found, key=lambda some: pairs.gain[some].sum())])
         check_solution(pairs, chosen, limits)
-        head = np.arange(snapshot.n_users)
-        head[pairs.member[chosen]] = pairs.head[chosen]
-        return head
+        return assignment(snapshot.n_users, pairs.member, pairs.head, chosen)
 
     def _solve(
         self, pairs: Pairs, live: np.ndarray, limits: Limits, roomy: np.ndarray, deadline: float

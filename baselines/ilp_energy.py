@@ -26,7 +26,7 @@ class EnergyILP(ILP):
         self.w = None if w is None else check_number("w", w, 0)
 
     def limits(self, snapshot: Snapshot, pairs: Pairs) -> Limits:
-        """Each row is in shares of the head's power without clusters."""
+        """The energy constraint as linear rows, in shares of the head's power without clusters."""
         power, rows = snapshot.pair_power(pairs), _ROWS[snapshot.scenario.duplex]
         own_w = power.own_draw @ rows.T
         busiest_w = own_w.max(axis=1, keepdims=True)

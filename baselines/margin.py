@@ -14,6 +14,7 @@ from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, int64, kernel
 from d2d_gym.network import energy
 from d2d_gym.network import rows as R
+from d2d_gym.network.grants import DIRECT, HEAD, may_join
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
@@ -30,62 +31,30 @@ class Queue(NamedTuple):
     backlog: float = 0.5  # the queue of a user who is just on budget
     credit: float = 0.6  # the share of the budget still to come that may be spent now
     urgency: float = 0.5  # the unit shrinks with this power of the share of the episode left
-    guard: float = 0.0  # no head is taken further beyond budget and credit than this share of its energy
+    guard: float = 0.0  # a head may exceed its budget and credit by at most this share of its energy
     member_credit: float = 1.0  # weight of the energy that a member saves
-    prior_steps: float = 5.0  # a user's mean power starts as if it had drawn the network's mean for so long
+    prior_steps: float = 5.0  # weight, in steps, of the network's mean power in the estimate of a user's
 
 
-# By `benchmarks/tune_urban.py`, with and without the estimates of side effects.
+# Found by `benchmarks/tune_urban.py`. The key of `TUNED` is the option `side_effects`.
+_MARGINS = Margins(crossing_margin=-0.014, uplink_margin=0.24)
+_SIDE_EFFECTS = {"new_harm": 0.719, "kept_harm": 1.862, "relief": 0.6, "harm_cap": 3.367, "relief_cap": 0.6}
+_QUEUE = Queue(backlog=0.71, credit=0.405, urgency=0.345, guard=0.005, member_credit=0.932, prior_steps=7.529)
 TUNED = {
     True: (
-        Margins(
-            kept_margin=-0.08,
-            crossing_margin=-0.014,
-            d2d_margin=0.05,
-            uplink_margin=0.24,
-            setup=1.2,
-            new_harm=0.719,
-            kept_harm=1.862,
-            relief=0.6,
-            harm_cap=3.367,
-            relief_cap=0.6,
-        ),
-        Queue(
-            price=0.201,
-            queue_price=12.0,
-            backlog=0.71,
-            credit=0.405,
-            urgency=0.345,
-            guard=0.005,
-            member_credit=0.932,
-            prior_steps=7.529,
-        ),
+        _MARGINS._replace(kept_margin=-0.08, d2d_margin=0.05, setup=1.2, **_SIDE_EFFECTS),
+        _QUEUE._replace(price=0.201, queue_price=12.0),
     ),
     False: (
-        Margins(
-            new_margin=0.054,
-            kept_margin=0.008,
-            crossing_margin=-0.014,
-            d2d_margin=0.214,
-            uplink_margin=0.24,
-            setup=1.722,
-        ),
-        Queue(
-            price=0.201,
-            queue_price=15.442,
-            backlog=0.71,
-            credit=0.405,
-            urgency=0.345,
-            guard=0.005,
-            member_credit=0.932,
-            prior_steps=7.529,
-        ),
+        _MARGINS._replace(new_margin=0.054, kept_margin=0.008, d2d_margin=0.214, setup=1.722),
+        _QUEUE._replace(price=0.201, queue_price=15.442),
     ),
 }
 TUNED_CONFLICT = 3.0
-_KEPT_SHARES = (0.7, 0.0)  # of its gain alone, that an offer must still have in each round of granting
+_KEPT_SHARES = (0.7, 0.0)  # In each round of granting, an offer must keep this share of its gain on its own.
 _NO_GAINS = np.zeros((0, 0), np.float32)
-_LENGTH, _UNIT, _ROOM = range(3)  # rows of `queues`: the queue, and watts for one step
+# Rows of `queues`: the queue's length, the watts (for one step) that add 1 to it, and the most that a head may add.
+_LENGTH, _UNIT, _ROOM = range(3)
 
 
 @kernel
@@ -98,7 +67,7 @@ def _queues(params: np.ndarray, user: np.ndarray, step: int, q: Queue) -> np.nda
         to_come = left * (so_far + prior * usual_w) / (step + 1 + prior)
         spare = energy.allowance_j(p, user, i) / p.step_s
         spare += p.energy_budget * (user[R.DIRECT_POWER, i] + q.credit * to_come)
-        # A budget near 0 would leave no unit.
+        # The floor of 0.05 keeps the unit from vanishing when the budget is near 0.
         unit = max(p.energy_budget, 0.05) * (so_far + to_come) * ((left + 1) / p.n_steps) ** q.urgency + 1e-12
         queues[_LENGTH, i], queues[_UNIT, i] = q.backlog - spare / unit, unit
         queues[_ROOM, i] = spare + q.guard * (so_far + to_come) if p.energy_weight else math.inf
@@ -107,7 +76,7 @@ def _queues(params: np.ndarray, user: np.ndarray, step: int, q: Queue) -> np.nda
 
 @formula
 def _drift(q: Queue, queues: np.ndarray, i: int, extra_w: float) -> float:
-    """The integral of user i's price up to `extra_w`, in PRBs."""
+    """What drawing `extra_w` more watts costs user i in PRBs, up to a constant: the integral of its price."""
     length = max(queues[_LENGTH, i] + extra_w / queues[_UNIT, i], 0.0)
     return q.price * extra_w + 0.5 * q.queue_price * queues[_UNIT, i] * length * length
 
@@ -123,17 +92,20 @@ def _form(
     q: Queue,
     conflict: float,
 ) -> np.ndarray:
-    """Rank the offers as if each were alone. Then grant them from the top, in rounds that ask ever less of them."""
+    """Each user's head. The first pass ranks the offers by what each gains on its own.
+
+    Later passes grant them from the top, if they keep one of `_KEPT_SHARES` of that gain given the earlier grants.
+    """
     p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER]
-    head, is_head, draw = np.arange(n), np.zeros(n, np.bool_), np.empty((n, 3))
+    granted, draw = np.full(n, DIRECT), np.empty((n, 3))
     for i in range(n):
         draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, user, i, i)
     loss, order = np.zeros(len(offers.head)), np.arange(len(offers.head))
-    granted, count = np.empty(n, np.int64), 0
+    formed, count = np.empty(n, np.int64), 0
     for granting in range(1 + len(_KEPT_SHARES)):
         for e in order:
             i, j = offers.member[e], offers.head[e]
-            if head[i] != i or is_head[i] or head[j] != j:
+            if not may_join(granted, i, j):
                 continue
             old = (draw[j, 0], draw[j, 1], draw[j, 2])
             new = energy.add(old, (offers.relay[e, 0], offers.relay[e, 1], offers.relay[e, 2]))
@@ -148,13 +120,16 @@ def _form(
                 loss[e] = -gain
                 continue
             if conflict:
-                gain -= conflict * conflict_prbs(p, user, cell, d2d_gain, offers, int64(e), granted[:count])
+                gain -= conflict * conflict_prbs(p, user, cell, d2d_gain, offers, int64(e), formed[:count])
             if gain > -loss[e] * _KEPT_SHARES[granting - 1]:
-                head[i], is_head[j], granted[count] = j, True, e
+                granted[i], granted[j], formed[count] = e, HEAD, e
                 draw[j, 0], draw[j, 1], draw[j, 2] = new
                 count += 1
         if not granting:
             order = np.argsort(loss, kind="mergesort")[: np.count_nonzero(loss)]
+    head = np.arange(n)
+    for e in formed[:count]:
+        head[offers.member[e]] = offers.head[e]
     return head
 
 

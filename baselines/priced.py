@@ -5,15 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.common.local_search import (
-    MARGINAL,
-    REACH,
-    SURPLUS,
-    WIDTH,
-    best_clusters,
-    improve,
-    unclustered,
-)
+from d2d_gym.baselines.common import local_search
+from d2d_gym.baselines.common.local_search import MARGINAL, REACH, SURPLUS, WIDTH
 from d2d_gym.baselines.common.offers import Margins, checked_options, find_offers
 from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.jit import kernel
@@ -27,29 +20,30 @@ class PriceCurve(NamedTuple):
     """The price of a user's energy is the penalty's slope times a logistic function of its surplus.
 
     The surplus is the allowance left, plus that still to come, less the relaying the user should expect.
-    The defaults come from `benchmarks/tune_priced.py`.
+    The defaults come from `benchmarks/tune_priced.py`. A field `x_per_y` is added to `x` for each unit of y: of
+    `power`, the logarithm of the user's mean power over `typical_w`, or of `time`, the share of the episode left.
     """
 
-    ceiling: float = 2.174  # the highest price, in slopes of the penalty
+    ceiling: float = 2.174  # the highest price, as a multiple of the penalty's slope
     level: float = -2.814  # log-odds of the price at zero surplus, for a user who draws `typical_w`
-    level_per_power: float = 0.205  # added per e-fold of mean direct power
-    level_per_time: float = -0.111  # added per share of the episode left
-    level_per_trend: float = -1.352  # the same, times how fast the link worsens
+    level_per_power: float = 0.205
+    level_per_time: float = -0.111
+    level_per_trend: float = -1.352  # per unit of time, multiplied by how fast the downlink worsens
     demand: float = -0.075  # relaying expected per step left, in steps of mean power
     demand_per_power: float = -0.093
-    demand_per_link: float = 0.169  # per e-fold of downlink spectral efficiency: good links are asked more
+    demand_per_link: float = 0.169  # per unit of log spectral efficiency: good downlinks relay more
     link_memory: float = 0.255  # the share of an episode for which the present link matters
-    width: float = 0.652  # of the logistic function, per root of the steps left
-    width_per_power: float = 0.142
-    width_growth: float = 0.72  # the order of that root
+    width: float = 0.652  # of the logistic function; it is multiplied by (steps left) ** width_growth
+    width_per_power: float = 0.142  # added to the logarithm of the width
+    width_growth: float = 0.72
     margin: float = 0.996  # surplus held back to the end, in steps of mean power
-    guard: float = 0.02  # no head is taken further than this beyond its budget
-    guard_per_time: float = 0.163  # added per share of the episode left, in which being a member can repay it
-    recency: float = 0.5  # weight of the present power in that expected later; the mean so far has the rest
-    prior_steps: float = 0.0  # that mean starts as if the user had drawn `typical_w` for so long
+    guard: float = 0.02  # a head may exceed its budget by at most this share of its energy
+    guard_per_time: float = 0.163  # An early excess can still be repaid by being a member later.
+    recency: float = 0.5  # weight of the present power, against the mean so far, in predicting future power
+    prior_steps: float = 0.0  # weight, in steps, of `typical_w` in that mean
 
 
-# By `benchmarks/tune_urban.py`.
+# Found by `benchmarks/tune_urban.py`.
 URBAN_CURVE = PriceCurve(guard=0.0, guard_per_time=0.05, recency=0.1, prior_steps=5.0)
 URBAN_MARGINS = Margins(
     new_margin=0.054,
@@ -91,25 +85,22 @@ def price_curves(
         expected = left * (c.demand + c.demand_per_power * size)
         expected += c.demand_per_link * link * left * horizon / (left + horizon + 1e-9)
         allowance = allowance_j(p, user, i) / p.step_s + p.energy_budget * now_w
-        width = mean_w * (
-            abs(c.width) * left ** abs(c.width_growth) * math.exp(c.width_per_power * size) + 0.02
-        )
-        surplus = allowance + p.energy_budget * left * future_w - mean_w * (expected + c.margin)
+        spread = abs(c.width) * left ** abs(c.width_growth) * math.exp(c.width_per_power * size)
+        width = mean_w * (spread + 0.02)
+        spendable = allowance + p.energy_budget * left * future_w
+        surplus = spendable - mean_w * (expected + c.margin)
         curves[MARGINAL, i] = abs(c.ceiling) * p.energy_weight / (counted * mean_w)
         trend, time = math.tanh(20 * user[R.PHI_DL_TREND, i]), left / p.n_steps
         level = c.level + c.level_per_power * size + (c.level_per_time + c.level_per_trend * trend) * time
         curves[SURPLUS, i] = surplus - width * level
         curves[WIDTH, i] = width
-        curves[REACH, i] = (
-            allowance + p.energy_budget * left * future_w + (c.guard + c.guard_per_time * time) * total
-        )
-        if p.energy_weight == 0:
-            curves[REACH, i] = math.inf
+        guard = c.guard + c.guard_per_time * time
+        curves[REACH, i] = spendable + guard * total if p.energy_weight else math.inf
     return curves
 
 
 def default_curve(scenario: Scenario) -> PriceCurve:
-    """The curve that was tuned for the nearer task."""
+    """The curve tuned for the urban task under load coupling, and that for the paper's task otherwise."""
     return URBAN_CURVE if scenario.interference == "load" else PriceCurve()
 
 
@@ -151,6 +142,7 @@ class Priced(Policy):
         curve, margins = self._tuning(s)
         curves, per_prb = curves_of(snapshot, curve), (s.saving_weight or 1.0) / (snapshot.prb_direct or 1.0)
         if not s.needs_gains and not s.link_setup_prb_s and margins == Margins():
-            return best_clusters(*snapshot.model, snapshot.user, per_prb, curves)
+            return local_search.best_clusters(*snapshot.model, snapshot.user, per_prb, curves)
         offers = find_offers(snapshot, margins)
-        return improve(snapshot.params, unclustered(snapshot.params, snapshot.user, offers, per_prb, curves))
+        start = local_search.unclustered(snapshot.params, snapshot.user, offers, per_prb, curves)
+        return local_search.improve(snapshot.params, start)

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from d2d_gym.baselines.common.links import row_buffers
 from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.fields import check_number
 from d2d_gym.jit import kernel
-from d2d_gym.network.pairs import d2d_row
+from d2d_gym.network.pairs import d2d_row, row_buffers
 from d2d_gym.network.snapshot import Snapshot
 
 
@@ -16,7 +15,7 @@ from d2d_gym.network.snapshot import Snapshot
 def _offers(
     params: np.ndarray, tables: np.ndarray, user: np.ndarray, asks: np.ndarray, rank: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How many heads each user may pick from, and the one at its `rank` among them, or else itself."""
+    """For each user who `asks`: how many heads it could take, and the one at place `rank` (or else itself)."""
     n = len(asks)
     counts, head, (spare, phi) = np.zeros(n, np.int64), np.arange(n), row_buffers(n)
     for i in range(n):

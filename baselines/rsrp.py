@@ -7,8 +7,8 @@ import numpy as np
 from d2d_gym.baselines.common.offers import list_pairs
 from d2d_gym.baselines.common.policy import Policy
 from d2d_gym.fields import check_number
-from d2d_gym.jit import kernel
 from d2d_gym.network import rows as R
+from d2d_gym.network.grants import assignment, grant_in_order
 from d2d_gym.network.snapshot import Snapshot
 
 _SUBCARRIERS = 12  # of a PRB. RSRP is the power received on one.
@@ -18,23 +18,11 @@ def _element_dbm(prb_w: np.ndarray) -> np.ndarray:
     return 10 * np.log10(prb_w / _SUBCARRIERS) + 30
 
 
-@kernel
-def _select(member: np.ndarray, relay: np.ndarray, n_users: int, max_members: int) -> np.ndarray:
-    """Grant these pairs in order, while the remote user has no relay and the relay has room."""
-    head, size = np.arange(n_users), np.zeros(n_users, np.int64)
-    for e in range(len(member)):
-        i, j = member[e], relay[e]
-        if head[i] == i and size[i] == 0 and head[j] == j and size[j] < max_members:
-            head[i] = j
-            size[j] += 1
-    return head
-
-
 class RSRP(Policy):
     """A user with traffic and a weak cell takes the best heard relay, and keeps it while it stays valid.
 
     3GPP leaves it to the upper layers whether a phone looks for a relay or offers to be one. Here its SINR and its
-    energy decide that, since RSRP says little in a network that interference limits.
+    energy decide that, since RSRP says little in an interference-limited network.
     The defaults come from `benchmarks/tune_urban.py`; other deployments need their own thresholds.
 
     Args:
@@ -84,9 +72,8 @@ class RSRP(Policy):
         s, so_far = snapshot.scenario, snapshot.direct_energy_j
         mean_j = (so_far + snapshot.direct_power_w * s.step_s) / (snapshot.step + 1)
         to_come = mean_j * (s.n_steps - snapshot.step)
-        allowed = (
-            so_far + s.energy_budget * (so_far + self.credit * to_come) - self.reserve * (so_far + to_come)
-        )
+        allowed = so_far + s.energy_budget * (so_far + self.credit * to_come)
+        allowed -= self.reserve * (so_far + to_come)
         return snapshot.energy_j < (allowed if s.energy_weight else math.inf)
 
     def assign(self, snapshot: Snapshot) -> np.ndarray:
@@ -101,15 +88,16 @@ class RSRP(Policy):
         self._relay = rsrp_dbm > self.relay_dbm + extra_db * ~self._relay
         looking = self._remote & (snapshot.rate_dl_bps + snapshot.rate_ul_bps > 0)
         looking &= snapshot.sinr_dl < 10 ** (self.remote_sinr_db / 10)
-        offering = (
-            self._relay & (snapshot.sinr_dl > 10 ** (self.relay_sinr_db / 10)) & self._has_energy(snapshot)
-        )
+        offering = self._relay & self._has_energy(snapshot)
+        offering &= snapshot.sinr_dl > 10 ** (self.relay_sinr_db / 10)
         pairs = list_pairs(snapshot, every=True)
-        i, j = pairs.member, pairs.head
-        valid = looking[i] & offering[j] & (rsrp_dbm[j] > rsrp_dbm[i] + self.lead_db)
-        i, j = i[valid], j[valid]
+        valid = np.flatnonzero(looking[pairs.member] & offering[pairs.head])
+        i, j = pairs.member[valid], pairs.head[valid]
         heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.d2d_gain_db[i, j], self._head[i] == j
         order = np.lexsort((-heard_dbm, ~kept))
-        order = order[(heard_dbm > self.sidelink_dbm + extra_db * ~kept)[order]]
-        self._head = _select(i[order], j[order], n, self.max_members)
+        allowed = heard_dbm > self.sidelink_dbm + extra_db * ~kept
+        allowed &= rsrp_dbm[j] > rsrp_dbm[i] + self.lead_db
+        order = order[allowed[order]]
+        granted = grant_in_order(order, i, j, np.ones((len(i), 1)), np.full((n, 1), float(self.max_members)))
+        self._head = assignment(n, i, j, granted[granted >= 0])
         return self._head.copy()

@@ -17,18 +17,16 @@ from d2d_gym.network.params import Model
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
-# Trials of one decision at `effort=1`, times the number of users: a trial's time grows with them.
+# A decision at `effort=1` makes this many trials divided by the number of users, since a trial's time grows with
+# them. The first is for load coupling or an own reward, where trials are slow.
 _COUPLED_WORK, _ADDITIVE_WORK = 32_000, 500_000
-_MOST_TRIALS = 4000  # which all but exhaust a network of a few users
-_ROUNDS = 3  # of measuring anew, under load coupling
-_DOUBT = 0.5  # a move is tried if its estimated loss is under this share of the mover's own PRBs
-_FEW_USERS = 24  # up to here every move is tried, whatever its estimate
-_TIE_WEIGHT = (
-    1e-4  # of the saving where the task has none: of two equal clusterings, the leaner leaves more room
-)
-_ESTIMATE = Margins(
-    new_harm=1.3, kept_harm=1.3, relief=1.3, harm_cap=4.0, relief_cap=1.5
-)  # side effects echo between cells, beyond first order
+_MOST_TRIALS = 4000  # enough to try nearly every clustering of a few users
+_ROUNDS = 3  # of ranking and trying moves; under load coupling, each measures the links again
+_CUTOFF = 0.5  # a move is tried if its estimated loss is under this share of the mover's own PRBs
+_FEW_USERS = 24  # With at most so many users every move is tried, whatever its estimate
+_TIE_WEIGHT = 1e-4  # If the reward ignores PRBs, they still break ties, since a leaner network has more room.
+# Side effects weigh more than 1, because interference echoes between cells beyond the first-order estimate.
+_ESTIMATE = Margins(new_harm=1.3, kept_harm=1.3, relief=1.3, harm_cap=4.0, relief_cap=1.5)
 _NO_MOVES, _NO_KICKS = np.zeros(0, np.int64), np.zeros((0, T.KICK_DRAWS))
 
 
@@ -71,12 +69,12 @@ class Search(Policy):
         slow = s.interference == "load" or s.reward is not None
         trials = min((_COUPLED_WORK if slow else _ADDITIVE_WORK) / n, _MOST_TRIALS)
         trials = math.ceil(self.effort * max(trials, n / 2))
-        blind = bool(n <= _FEW_USERS or s.throughput_weight or s.role_change_weight or s.reward is not None)
+        try_all = bool(n <= _FEW_USERS or s.throughput_weight or s.role_change_weight or s.reward is not None)
         curves = curves_of(snapshot, default_curve(s)._replace(**self._curve))
         if s.reward is not None:
             curves = np.zeros_like(curves) + [[0], [0], [1], [math.inf]]
             return _by_own_reward(snapshot, *self._set_up(snapshot, curves, True), trials)
-        return self._by_model(snapshot, curves, blind, trials)
+        return self._by_model(snapshot, curves, try_all, trials)
 
     def _set_up(self, snapshot: Snapshot, curves: np.ndarray, every: bool) -> tuple[T.Task, Clustering]:
         s = snapshot.scenario
@@ -87,31 +85,31 @@ class Search(Policy):
         task = T.Task(snapshot.params, snapshot.user.copy(), snapshot.cell, offers, per_prb, link_prbs)
         return task, unclustered(snapshot.params, snapshot.user, offers, per_prb, curves)
 
-    def _by_model(self, snapshot: Snapshot, curves: np.ndarray, blind: bool, trials: int) -> np.ndarray:
+    def _by_model(self, snapshot: Snapshot, curves: np.ndarray, try_all: bool, trials: int) -> np.ndarray:
         air = snapshot.air if snapshot.scenario.interference == "load" else None
-        doubt, params, n = math.inf if blind else _DOUBT, snapshot.params, snapshot.n_users
-        task, state = self._set_up(snapshot, curves, blind)
+        cutoff, params, n = math.inf if try_all else _CUTOFF, snapshot.params, snapshot.n_users
+        task, state = self._set_up(snapshot, curves, try_all)
         starts = [np.arange(n), snapshot.last_head, improve(params, state)]
         values = []
         for head in starts:
             T.adopt(params, state, head)
-            values.append(T.try_moves(task, state, air, _NO_MOVES, doubt, 0, _NO_KICKS)[0])
+            values.append(T.try_moves(task, state, air, _NO_MOVES, cutoff, 0, _NO_KICKS)[0])
         T.adopt(params, state, starts[np.argmax(values)])
         failed = np.zeros(0, np.int64)
         for rounds_left in range(_ROUNDS, 0, -1):
             if air is not None and n > _FEW_USERS:
                 head = heads_of(state)
-                task, state = self._set_up(_measured_under(snapshot, head), curves, blind)
+                task, state = self._set_up(_measured_under(snapshot, head), curves, try_all)
                 T.adopt(params, state, head)
-            moves = T.ranked_moves(task, state, doubt)
+            moves = T.ranked_moves(task, state, cutoff)
             names = np.append(state.member * n + state.head, np.arange(n) * (n + 1))[moves]
-            if air is not None and n > _FEW_USERS:  # trials are too scarce to repeat one
+            if air is not None and n > _FEW_USERS:  # Trials are scarce, so a failed move is not repeated.
                 fresh = ~np.isin(names, failed)
                 moves, names = moves[fresh], names[fresh]
-            _, made, lost = T.try_moves(task, state, air, moves, doubt, trials // rounds_left, _NO_KICKS)
+            _, made, lost = T.try_moves(task, state, air, moves, cutoff, trials // rounds_left, _NO_KICKS)
             trials, failed = trials - made, np.append(failed, names[lost])
         if trials > 0 and len(state.head):
-            T.try_moves(task, state, air, _NO_MOVES, doubt, trials, _draws(snapshot, trials))
+            T.try_moves(task, state, air, _NO_MOVES, cutoff, trials, _draws(snapshot, trials))
         return heads_of(state)
 
 
@@ -120,7 +118,7 @@ def _draws(snapshot: Snapshot, count: int) -> np.ndarray:
 
 
 def _by_own_reward(snapshot: Snapshot, task: T.Task, state: Clustering, trials: int) -> np.ndarray:
-    """The same search, with `what_if` as its judge."""
+    """The search for a scenario's own reward function, which `what_if` evaluates in each trial."""
     params, known = snapshot.params, dict[bytes, float]()
     best, chosen = -math.inf, state.chosen.copy()
 

@@ -1,39 +1,41 @@
-"""`PairAgent`: learnt prices of energy and learnt values of pairs, for networks whose links disturb each other."""
+"""`PairAgent`, which `train --algo pairs` trains, for networks whose links interfere with each other.
+
+There, a pair's measured gain is a poor guide. The agent learns its true value by regression on what the simulator
+says that the pair added (counterfactual.py). A decision has five stages; N is the users, and P the pairs.
+
+1. inputs.py turns the observation into a row for each user and for each pair that might gain.
+2. The price network predicts each user's price curve, which `agents/energy_prices.py` explains.
+3. links.py describes each pair: its measured terms, its link, and its place in a *draft*, a first greedy clustering.
+4. The value network predicts each pair's usual value and its *risk*, the PRBs that it may lose to interference. A
+   third network predicts the *clash* of two pairs, the PRBs lost if both form.
+5. choice.py chooses the pairs to form.
+"""
 
 import dataclasses
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from d2d_gym.agents.acting import CompiledAgent
 from d2d_gym.agents.columns import Selection
+from d2d_gym.agents.pair_values import links as L
 from d2d_gym.agents.pair_values.choice import PARTS, Offers, Prices, choose, gaining
 from d2d_gym.agents.pair_values.inputs import LAYOUT, N_PAIR_COLUMNS, N_USER_INPUTS, View, compress, read
-from d2d_gym.agents.pair_values.links import (
-    MEASURED,
-    N_AROUND,
-    N_CLASH_INPUTS,
-    N_LINK,
-    TERMS,
-    describe_links,
-    find_clashes,
-    measure_terms,
-    surroundings,
-)
+from d2d_gym.agents.pair_values.links import MEASURED, N_AROUND, N_CLASH_INPUTS, N_LINK, TERMS
 from d2d_gym.env.observation import Observation
-from d2d_gym.errors import InputError
 from d2d_gym.fields import check_fields, setting
 from d2d_gym.jit import float32, hot, loop
+from d2d_gym.network.grants import assignment
 from d2d_gym.network.layout import wrap_shift_m
 from d2d_gym.network.radio.link_budget import larger
 from d2d_gym.scenario import Scenario
 
 _N_VALUE_INPUTS = 2 * N_USER_INPUTS + N_PAIR_COLUMNS + N_LINK + N_AROUND
-# Before training, energy has no price until a user nears its budget: steps of 1/3, each this wide.
+# Before training, a price curve is three steps of height 1/3 and these widths, centred on the budget.
 _FIRST_WIDTHS = (0.003, 0.01, 0.03)
-_FIRST_RISK = -3.0  # the logarithm of a risk before training, over its pair's term "size"
+_FIRST_RISK = -3.0  # Before training, a pair's risk is exp of this times its term "size".
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class PairConfig:
 @loop
 @hot
 def _finish_layer(x: np.ndarray, bias: np.ndarray, hidden: bool) -> None:
-    """Add the bias and, in a hidden layer, rectify. NumPy takes longer for this than for the product."""
+    """Add the bias and, in a hidden layer, rectify. In NumPy this is slower than the matrix product."""
     least = float32(0 if hidden else -np.inf)
     for row in range(len(x)):
         values = x[row]
@@ -89,7 +91,7 @@ def _finish_layer(x: np.ndarray, bias: np.ndarray, hidden: bool) -> None:
             values[f] = larger(values[f] + bias[f], least)
 
 
-# These four take NumPy's arrays to act and torch's tensors to learn, with `xp` the module of either.
+# The next four functions serve both acting and training: `xp` is numpy for arrays, or torch for tensors.
 def _network(weights: Mapping[str, Any], name: str, x: Any, xp: Any) -> Any:
     for layer in range(3):
         x, bias = x @ weights[f"{name}.{layer}.weight"], weights[f"{name}.{layer}.bias"]
@@ -101,7 +103,7 @@ def _network(weights: Mapping[str, Any], name: str, x: Any, xp: Any) -> Any:
 
 
 def price_curves(weights: Mapping[str, Any], rows: Any, xp: Any = np) -> Any:
-    """(N, 3, PARTS): each user's price curve, as `pair_choice.py` describes it."""
+    """(N, 3, PARTS): each user's price curve, as `agents/energy_prices.py` describes it."""
     out = _network(weights, "prices", rows, xp).clip(-8, 8).reshape(-1, 3, PARTS)
     widths = xp.exp(out[:, 2]) * xp.asarray(_FIRST_WIDTHS, dtype=out.dtype, device=out.device)
     return xp.stack([xp.exp(out[:, 0]) / PARTS, 0.05 * out[:, 1], widths], 1)
@@ -120,21 +122,19 @@ def clash_risks(weights: Mapping[str, Any], rows: Any, size: Any, xp: Any = np) 
 
 
 class Decision(NamedTuple):
-    """What the agent makes of one observation."""
+    """The pairs chosen for one observation, with the intermediate results that training needs."""
 
     view: View
     curves: np.ndarray  # (N, 3, PARTS)
     rows: np.ndarray  # (P, inputs) of the value network
     terms: np.ndarray  # (P, TERMS)
     links: np.ndarray  # (P, N_LINK)
-    value: np.ndarray  # (P,) in PRBs: less its own risk, plus the signalling that it may spare the next step
+    value: np.ndarray  # (P,) PRBs: the usual value, less the risk, plus signalling spared if the link lasts
     chosen: np.ndarray  # the pairs to form
 
     def heads(self) -> np.ndarray:
         """(N,): the `assignment` action."""
-        head = np.arange(len(self.curves))
-        head[self.view.member[self.chosen]] = self.view.head[self.chosen]
-        return head
+        return assignment(len(self.curves), self.view.member, self.view.head, self.chosen)
 
     def choices(self) -> np.ndarray:
         """(N,): the `candidates` action."""
@@ -143,7 +143,7 @@ class Decision(NamedTuple):
         return action
 
 
-class PairAgent:
+class PairAgent(CompiledAgent):
     """The agent of `train --algo pairs`. It acts on the extended observation alone, at any size, without torch.
 
     Args:
@@ -155,24 +155,16 @@ class PairAgent:
     """
 
     algo = "pairs"
-    action_mode = "candidates"  # `predict` serves "assignment" too
+    config: PairConfig
+    _too_few_columns = 'this agent needs a scenario with observation="extended"'
 
     def __init__(self, config: PairConfig, weights: dict[str, np.ndarray]) -> None:
-        for layer, shape in config.layers().items():
-            for name, wanted in ((f"{layer}.weight", shape), (f"{layer}.bias", shape[1:])):
-                if name not in weights or weights[name].shape != wanted:
-                    raise InputError(f"the weights have no {name} of shape {wanted}")
-                if not np.isfinite(weights[name]).all():
-                    raise InputError(f"the weights of {name} are not finite: training has diverged")
-        self.config = config
+        self.config, self.weights = config, weights
+        for layer, (n_inputs, n_outputs) in config.layers().items():
+            self._weights(f"{layer}.weight", n_inputs, n_outputs)
+            self._weights(f"{layer}.bias", n_outputs)
         self.weights = {name: np.array(values, np.float32, order="C") for name, values in weights.items()}
         self._selections = {key: Selection(key, scales) for key, scales in LAYOUT.items()}
-
-    @property
-    def fingerprint(self) -> str:
-        """Changes with the weights."""
-        content = b"".join(values.tobytes() for _, values in sorted(self.weights.items()))
-        return hashlib.sha256(repr(self.config).encode() + content).hexdigest()[:16]
 
     def decide(self, observation: Observation) -> Decision:
         """Price each user's energy, draft clusters by the measured values, correct those values, and choose."""
@@ -181,64 +173,28 @@ class PairAgent:
         v = read(users, candidates, cells, observation["time"], c.energy_budget, c.energy_slope)
         curves = price_curves(self.weights, v.user_rows)
         i, j = v.member, v.head
-        spent, of_two, terms = measure_terms(v, curves, float(c.setup_prbs))
-        around = compress(surroundings(v, curves, terms, terms @ MEASURED, spent, of_two))
-        links = describe_links(v, c.wrap)
+        spent, of_two, terms = L.measure_terms(v, curves, float(c.setup_prbs))
+        around = compress(L.surroundings(v, curves, terms, terms @ MEASURED, spent, of_two))
+        links = L.describe_links(v, c.wrap)
         rows = np.concatenate([v.user_rows.take(i, 0), v.user_rows.take(j, 0), v.pair_rows, links, around], 1)
         usual, risk, lasts = pair_values(self.weights, rows, terms)
         value = usual - c.caution * risk + c.setup_prbs * (0.5 + 0.5 * np.tanh(0.5 * lasts))
 
         best = gaining(value)
-        victim, source, clash_rows = find_clashes(v, links, best, best, c.wrap)
+        victim, source, clash_rows = L.find_clashes(v, links, best, best, c.wrap)
         clash = np.zeros((len(best), len(best)), np.float32)
         clash[victim, source] = c.caution * clash_risks(self.weights, clash_rows, terms[best[victim], -1])
         offers = Offers(i[best], j[best], value[best], spent[best], clash + clash.T)
         prices = Prices(curves, v.slack, v.excess_prbs)
         return Decision(v, curves, rows, terms, links, value, best[choose(offers, prices, 1)])
 
-    def predict(
-        self,
-        observation: Observation,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """Act like an SB3 model.
-
-        Args:
-            observation: The environment's own extended Dict observation, or a batch of B of them.
-            state: Returned as it is.
-            episode_start: Not used.
-            deterministic: Not used: this agent never samples.
-
-        Returns:
-            The (N,) or (B, N) action, and `state`. The action is for "candidates" or "assignment", whichever the
-            mask shows; with exactly K + 1 users or without a mask, that is "candidates".
-
-        Raises:
-            InputError: For another kind of observation.
-        """
-        batch = self._batch(observation)
-        by_slot = "action_mask" not in observation or (
-            observation["action_mask"].shape[-1] == observation["candidates"].shape[-2] + 1
-        )
-        act = Decision.choices if by_slot else Decision.heads
-        if not batch:
-            return act(self.decide(observation)), state
-        each = ({key: observation[key][b] for key in (*LAYOUT, "time")} for b in range(batch[0]))
-        return np.array([act(self.decide(one)) for one in each]), state
-
-    def _batch(self, observation: Any) -> tuple[int, ...]:
-        """() for one observation and (B,) for a batch. Compiled code checks no bounds, so this checks the shapes."""
-        try:
-            users, candidates, cells, time = (observation[key].shape for key in (*LAYOUT, "time"))
-            batch = users[:-2]
-            fits = len(users) in (2, 3) and len(cells) == len(users) and cells[:-2] == batch
-            fits = fits and candidates[:-2] == users[:-1] and time == (*batch, 2)
-        except (AttributeError, IndexError, KeyError, TypeError):
-            fits = False
-        if not fits:
-            raise InputError("predict takes the environment's own Dict observation, or a batch of them")
-        if any(observation[key].shape[-1] < select.width for key, select in self._selections.items()):
-            raise InputError('this agent needs a scenario with observation="extended"')
-        return batch
+    def _choose(self, observation: Observation, deterministic: bool) -> tuple[np.ndarray, np.ndarray]:
+        if not self._is_batch(observation, self._selections.values()):
+            decision = self.decide(observation)
+            return decision.choices(), decision.view.listed
+        actions, candidates = np.empty(observation["users"].shape[:2], np.int64), []
+        for b in range(len(actions)):
+            decision = self.decide({key: observation[key][b] for key in (*LAYOUT, "time")})
+            actions[b] = decision.choices()
+            candidates.append(decision.view.listed)
+        return actions, np.array(candidates)

@@ -1,6 +1,6 @@
 """Exact credit for single pairs: the simulator's outcome of a step with the pair, less that without it.
 
-Only training asks this. It is `what_if` without the bookkeeping, many times in one call.
+Only training uses this. It is `what_if` without the bookkeeping, many times in one call.
 """
 
 import numpy as np
@@ -55,7 +55,7 @@ def pair_differences(
     i, j = member[:, None], head[:, None]
     without = np.where((everyone == i) | (everyone == j) | (clustering == i), everyone, clustering)
     both = np.concatenate([without, np.where(everyone == i, j, without)])
-    places: dict[bytes, int] = {}  # most pairs have the clustering itself on one side
+    places: dict[bytes, int] = {}  # Many of these clusterings are equal, and are computed once.
     place = np.array([places.setdefault(row.tobytes(), len(places)) for row in both], np.int64)
     distinct = both[np.unique(place, return_index=True)[1]]
     prbs, watts = _outcomes(

@@ -15,7 +15,8 @@ from d2d_gym.scenario import Scenario
 LAYOUT: Layout = layout_of(Scenario(observation="extended"))
 USER, PAIR = ({name: at for at, name in enumerate(LAYOUT[key])} for key in ("users", "candidates"))
 _USERS, _EDGES, _CELLS = (divisors(LAYOUT[key]) for key in ("users", "candidates", "cells"))
-# Numbers and places must not matter. The allowance is the argument of the price curve, not an input to its shape.
+# The networks must not depend on indices or positions. The allowance is the argument of the price curve, so it is
+# not an input to the curve's shape.
 _UNREAD = ("x_m", "y_m", "vx_mps", "vy_mps", "cell", "allowance_w", "head_allowance_w", "index")
 _READ_USERS, _READ_EDGES, _READ_CELLS = (
     np.flatnonzero([name not in _UNREAD for name in LAYOUT[key]]) for key in ("users", "candidates", "cells")
@@ -29,7 +30,9 @@ _N_CONTEXT = 12
 N_USER_INPUTS = len(_READ_USERS) + len(_READ_CELLS) + _N_CONTEXT
 N_PAIR_COLUMNS = len(_READ_EDGES)
 _HOPELESS = 0.5  # a pair that is measured to lose this share of its member's PRBs is not looked at
-_FIRST_GUESS = 0.05  # of an episode: the weight of the present power in the guess of a user's mean power
+_FIRST_GUESS = (
+    0.05  # In the estimate of a user's mean power, its present power counts as this share of an episode.
+)
 _USUAL_PHI = 5e-6  # PRBs for each bit/s, as the observation scales them
 
 
@@ -46,12 +49,10 @@ class View(NamedTuple):
     cell: np.ndarray  # (N,)
     listed: np.ndarray  # (N, K) each user's candidates, -1 in an empty slot
     listed_phi: np.ndarray  # (N, K) their `phi_d2d`, as shown
-    energy_w: np.ndarray  # (N,) a guess of the whole episode's energy without clusters, over its length
-    slack: np.ndarray  # (N,) the share of that energy that the user may still spend on top
-    per_watt: np.ndarray  # (N,) the share of it that one watt takes in this step
-    excess_prbs: (
-        float  # the PRBs of this step that weigh as much in the score as a user's unit of excess energy
-    )
+    energy_w: np.ndarray  # (N,) the estimated mean power over the whole episode, without clusters
+    slack: np.ndarray  # (N,) the extra energy that the user may still spend, as a share of that episode's
+    per_watt: np.ndarray  # (N,) the slack that one watt takes in this step
+    excess_prbs: float  # the PRBs of this step that weigh as much in the score as a unit of excess energy
 
 
 def compress(values: np.ndarray) -> np.ndarray:
@@ -74,16 +75,14 @@ def _relative(shown: float, columns: np.ndarray, f: int | np.integer) -> float:
 def _survey(
     users: np.ndarray, edges: np.ndarray, listed: np.ndarray, left: float, step: float, budget: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The live edges' flat indices, each user's context, its energy and slack, and the mean PRBs of a user.
+    """The flat indices of the pairs that might gain, each user's context, its energy and slack, and the mean PRBs.
 
-    The context says who wants a user as its head and whom it could join: now, and by the channels alone.
+    `edges` are the candidates' columns. The context sums up who could join a user and whom it could join, both by
+    the present gains and by the channels alone, since traffic comes and goes.
     """
     n, n_slots = listed.shape
-    live, context, account = (
-        np.empty(listed.size, np.int64),
-        np.zeros((n, _N_CONTEXT), np.float32),
-        np.empty((2, n)),
-    )
+    live, account = np.empty(listed.size, np.int64), np.empty((2, n))
+    context = np.zeros((n, _N_CONTEXT), np.float32)
     count, total, present = 0, 0.0, 0.0
     for i in range(n):
         total, present = total + users[i, _PRBS], present + users[i, _PRESENT]
@@ -119,11 +118,8 @@ def _unpack(
     """The fields of `View` before `per_watt`, with rows that are not yet compressed, and the mean PRBs of a user."""
     (n, n_slots, width), n_cells = candidates.shape, len(cells)
     in_units, edges = np.empty_like(users), np.empty_like(candidates)
-    cell, listed, listed_phi = (
-        np.empty(n, np.int64),
-        np.empty((n, n_slots), np.int64),
-        np.empty((n, n_slots), np.float32),
-    )
+    cell, listed = np.empty(n, np.int64), np.empty((n, n_slots), np.int64)
+    listed_phi = np.empty((n, n_slots), np.float32)
     for i in range(n):
         cell[i] = min(max(int64(users[i, _CELL] * n_cells - 0.5), 0), n_cells - 1)
         for f in range(users.shape[1]):

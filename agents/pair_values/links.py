@@ -1,4 +1,4 @@
-"""What is worked out for each pair: its terms, its link, its place in a draft, and the links that may drown it."""
+"""The value networks' inputs for each pair: its terms, its link, its place in a draft, and who may disturb it."""
 
 import math
 
@@ -13,27 +13,18 @@ from d2d_gym.network.radio.geometry import wrapped_m2
 # measured gain less the signalling and the priced energy.
 TERMS = {"gain": 1, "signalling": -1, "head": -1, "member": 1, "relief": 0, "harm": 0, "size": 0}
 MEASURED = np.array(list(TERMS.values()), np.float32)
-_LARGEST_PRBS = 50.0  # a first-order estimate beyond a whole cell's band says nothing more
+_LARGEST_PRBS = 50.0  # Harm and relief are first-order estimates, so they are clipped at a cell's whole band.
 N_LINK, N_AROUND = 14, len(TERMS) + 10
 N_CLASH_INPUTS = 2 * N_LINK + 7
 _REACH_M = 250.0  # a link whose head is further than this from a member is taken not to disturb it
 Wrap = tuple[float, float]
 
 _X, _Y, _PRBS, _UL_POWER = USER["x_m"], USER["y_m"], USER["direct_prbs"], USER["ul_power_w"]
-_DL, _UL, _HEARD, _WAS_HEAD = (
-    USER["rate_dl_bps"],
-    USER["rate_ul_bps"],
-    USER["d2d_interference"],
-    USER["was_head"],
-)
+_DL, _UL = USER["rate_dl_bps"], USER["rate_ul_bps"]
+_HEARD, _WAS_HEAD = USER["d2d_interference"], USER["was_head"]
 _GAIN, _WAS_LINK, _PHI, _HARM = PAIR["gain_prbs"], PAIR["was_link"], PAIR["phi_d2d"], PAIR["harm_prbs"]
-
-_RELIEF, _EXTRA, _SAVED, _N_TERMS = (
-    PAIR["relief_prbs"],
-    PAIR["head_extra_w"],
-    PAIR["member_saved_w"],
-    len(TERMS),
-)
+_RELIEF, _EXTRA, _SAVED = PAIR["relief_prbs"], PAIR["head_extra_w"], PAIR["member_saved_w"]
+_N_TERMS = len(TERMS)
 
 
 @kernel
@@ -67,7 +58,7 @@ def _apart_m2(users: np.ndarray, a: int, b: int, wrap: Wrap) -> float:
 
 @formula
 def _decades(value: float, usual: float) -> float:
-    """How many decades a value lies above the usual one, from three below."""
+    """log10 of a value over the usual one, with a floor of -3."""
     return math.log10(max(value, 0.0) / usual + 1e-3)
 
 
@@ -97,16 +88,16 @@ def surroundings(
     spent: np.ndarray,
     of_two: np.ndarray,
 ) -> np.ndarray:
-    """(P, N_AROUND): each pair's terms, and what a draft that goes by the `measured` values means to it.
+    """(P, N_AROUND): each pair's terms, and its relation to a draft that is granted by the `measured` values.
 
-    After the terms come that value, `of_two` and the slack of both ends; whether the pair is in the draft; the PRBs
-    that other members take off its member's cell and off its head's; and their gains with its head as their head,
-    with its head as the member, and with its member as their head.
+    After the terms come: 0, the measured value; 1, `of_two`, the cost of twice its head's energy; 2 and 3, the slack
+    of its member and its head; 4, whether it is in the draft; 5 and 6, the PRBs that the draft's other pairs take off
+    its member's cell and its head's; 7 to 9, the gains of those that share its head, use its head as their member,
+    or use its member as their head.
     """
     out, cell, best = np.zeros((len(v.member), N_AROUND), np.float32), v.cell, gaining(measured)
-    offers = Offers(
-        v.member[best], v.head[best], measured[best], spent[best], np.empty((len(best), 0), np.float32)
-    )
+    no_clash = np.empty((len(best), 0), np.float32)
+    offers = Offers(v.member[best], v.head[best], measured[best], spent[best], no_clash)
     draft = best[choose(offers, Prices(curves, v.slack, v.excess_prbs), int64(0))]
     for e in range(len(out)):
         i, j, row = v.member[e], v.head[e], out[e, _N_TERMS:]
@@ -130,9 +121,9 @@ def surroundings(
 def find_clashes(
     v: View, links: np.ndarray, victims: np.ndarray, sources: np.ndarray, wrap: Wrap
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each of the pairs `victims` with each of `sources` that could stand beside it and disturb it.
+    """Find each pair of `sources` that could form together with one of `victims` and interfere with it.
 
-    Returns their places in those two arrays, and a row of N_CLASH_INPUTS for each. Links of one cell are orthogonal.
+    Returns their places in those two arrays, and a row of N_CLASH_INPUTS for each. Links of one cell never interfere.
     """
     found, users = [(0, 0)][:0], v.users
     for a in range(len(victims)):
@@ -152,7 +143,9 @@ def find_clashes(
         row[0] = _decades(_apart_m2(users, h, i, wrap), 100.0**2)
         row[1] = _decades(_apart_m2(users, m, i, wrap), 100.0**2)
         row[2] = _decades(_apart_m2(users, m, j, wrap), 100.0**2)
-        for k in range(v.listed.shape[1]):  # a candidate's cost tells of its channel, shadowing included
+        for k in range(
+            v.listed.shape[1]
+        ):  # If two users are candidates, their link's cost shows their channel.
             if v.listed[i, k] == h:
                 row[3], row[4] = 1.0, 2 - 2 * v.listed_phi[i, k]
             if v.listed[h, k] == i:

@@ -1,18 +1,27 @@
-"""`Agent`: trained weights, and the way from an observation to an action. Acting needs no torch."""
+"""`Agent`, which `train --algo ppo` trains: it weighs each pair's PRBs against a learnt price of energy.
 
-import hashlib
+A decision has five stages, all compiled, so acting needs no torch. B is the batch, N the users, K the candidates.
+
+1. inputs.py turns the observation into the networks' inputs.
+2. The price network (forward.py) predicts each user's price curve, which `agents/energy_prices.py` explains.
+3. prices.py gives each pair a *worth*: the PRBs that it saves, less the cost of its energy.
+4. The actor (forward.py) corrects each worth, and gives each user logits over staying direct and its K candidates.
+5. decode.py grants pairs from the best down. Training samples from the logits instead.
+"""
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from d2d_gym.agents.acting import CompiledAgent
 from d2d_gym.agents.columns import RELEASED, Selection
+from d2d_gym.agents.energy_prices import PARTS
 from d2d_gym.agents.priced_ppo.decode import decode
 from d2d_gym.agents.priced_ppo.forward import price_curves, score_pairs
 from d2d_gym.agents.priced_ppo.inputs import N_CONTEXT, N_PAIR_INPUTS, N_USER_INPUTS, TIME_STEP, Inputs, read
-from d2d_gym.agents.priced_ppo.prices import PARTS, appraise
-from d2d_gym.env.observation import Observation, to_assignment
-from d2d_gym.errors import InputError
+from d2d_gym.agents.priced_ppo.prices import appraise
+from d2d_gym.env.observation import Observation
 from d2d_gym.fields import check_fields, setting
 from d2d_gym.jit import kernel
 
@@ -32,15 +41,15 @@ class AgentConfig:
 
 
 class Sight(NamedTuple):
-    """What the agent makes of a batch of observations."""
+    """The intermediate results for a batch of observations, which training needs."""
 
     inputs: Inputs
     curves: np.ndarray  # (B, N, 3, PARTS) each user's price curve
     slopes: np.ndarray  # (B,) the cost of a unit of excess, in PRBs for one step
     logits: np.ndarray  # (B, N, K + 1)
-    worth: np.ndarray  # (B, N, K) of each pair on its own
+    worth: np.ndarray  # (B, N, K) each pair's worth if it formed alone
     priced: np.ndarray  # (B, N, K) the same before the actor's correction
-    crowding: np.ndarray  # (B, N, K)
+    crowding: np.ndarray  # (B, N, K) what its energy costs more if others join the same head
 
     def sample(self) -> np.ndarray:
         """(B, N): a draw from each user's softmax, from NumPy's global generator."""
@@ -69,10 +78,10 @@ def _act(
     return decode(s.inputs, s.curves, s.slopes, s.logits, s.worth), s.inputs.head
 
 
-class Agent:
-    """The agent "ppo", which has the task built in. It shares its weights across users, so it serves any network.
+class Agent(CompiledAgent):
+    """An agent whose design builds in the energy penalty. Its weights are shared by all users, so any number works.
 
-    It finds the observation's columns by name, and passes over those that it was not trained on.
+    It finds the observation's columns by name, and ignores those that it was not trained on.
 
     Args:
         config: The sizes of the networks, and the energy budget and penalty.
@@ -83,7 +92,7 @@ class Agent:
     """
 
     algo = "ppo"
-    action_mode = "candidates"  # `predict` serves "assignment" too
+    config: AgentConfig
 
     def __init__(self, config: AgentConfig, weights: dict[str, np.ndarray]) -> None:
         self.config, self.weights, c = config, weights, config
@@ -104,84 +113,29 @@ class Agent:
             self._weights("actor.sharpness", 1).item(),
         )
 
-    def _weights(self, name: str, *shape: int) -> np.ndarray:
-        values = self.weights.get(name)
-        if values is None or values.shape != shape:
-            raise InputError(f"the weights have no {name} of shape {shape}")
-        if not np.isfinite(values).all():
-            raise InputError(f"the weights of {name} are not finite; in training, lower the learning rates")
-        return np.array(values, np.float32, order="C")
-
     def _layer(self, name: str, n_inputs: int, n_outputs: int) -> np.ndarray:
-        weight, bias = (
-            self._weights(f"{name}.weight", n_outputs, n_inputs),
-            self._weights(f"{name}.bias", n_outputs),
-        )
-        return np.ascontiguousarray(np.vstack([weight.T, bias]))
-
-    @property
-    def fingerprint(self) -> str:
-        """Changes with the weights."""
-        content = b"".join(values.tobytes() for _, values in sorted(self.weights.items()))
-        return hashlib.sha256(repr(self.config).encode() + content).hexdigest()[:16]
+        weight = self._weights(f"{name}.weight", n_outputs, n_inputs)
+        return np.ascontiguousarray(np.vstack([weight.T, self._weights(f"{name}.bias", n_outputs)]))
 
     def look(self, observations: Observation) -> Sight:
         """The inputs, prices and scores for a batch of observations."""
         return _look(self._arrays(observations)[0], self._task, self._prices, self._actor)
 
-    def predict(
-        self,
-        observation: Observation,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """Act like an SB3 model.
-
-        Args:
-            observation: The environment's own Dict observation, or a batch of B of them.
-            state: Returned as it is.
-            episode_start: Not used.
-            deterministic: Grant pairs from the best down, rather than sample each user's choice.
-
-        Returns:
-            The (N,) or (B, N) action, and `state`. The action is for "candidates" or "assignment", whichever the
-            mask shows; with exactly K + 1 users, that is "candidates".
-
-        Raises:
-            InputError: For another kind of observation.
-        """
+    def _choose(self, observation: Observation, deterministic: bool) -> tuple[np.ndarray, np.ndarray]:
         arrays, single = self._arrays(observation)
         if deterministic:
             action, head = _act(arrays, self._task, self._prices, self._actor)
         else:
             sight = _look(arrays, self._task, self._prices, self._actor)
             action, head = sight.sample(), sight.inputs.head
-        if observation["action_mask"].shape[-1] != head.shape[2] + 1:
-            action = to_assignment(action, head)
-        return action[0] if single else action, state
+        return (action[0], head[0]) if single else (action, head)
 
-    def _arrays(self, observation: Any) -> tuple[tuple[np.ndarray, ...], bool]:
-        """The arrays as a batch, and whether it was one observation. Compiled code checks no bounds, so this does."""
-        try:
-            users, candidates, cells = observation["users"], observation["candidates"], observation["cells"]
-            time, batch = observation["time"], users.shape[:-2]
-            of_users, of_candidates, of_cells = self._selections
-            fits = (
-                len(batch) <= 1
-                and users.shape[-1] >= of_users.width
-                and candidates.shape[-1] >= of_candidates.width
-                and cells.shape[-1] >= of_cells.width
-                and (candidates.shape[:-2], cells.shape[:-2]) == (users.shape[:-1], batch)
-                and cells.ndim == users.ndim
-                and time.shape == (*batch, 2)
-                and observation["action_mask"].shape[:-1] == (*batch, users.shape[-2])
-            )
-        except (AttributeError, IndexError, KeyError, TypeError):
-            fits = False
-        if not fits:
-            raise InputError("predict takes the environment's own Dict observation, or a batch of them")
-        if not batch:
-            users, candidates, cells, time = users[None], candidates[None], cells[None], time[None]
-        time = np.array(time, np.float32, order="C")
-        return (of_users(users), of_candidates(candidates), of_cells(cells), time), not batch
+    def _arrays(self, observation: Observation) -> tuple[tuple[np.ndarray, ...], bool]:
+        """The columns that the agent reads, as a batch, and whether it was given a single observation."""
+        single = not self._is_batch(observation, self._selections)
+        users, candidates, cells = observation["users"], observation["candidates"], observation["cells"]
+        time = np.array(observation["time"], np.float32, order="C", ndmin=2)
+        if single:
+            users, candidates, cells = users[None], candidates[None], cells[None]
+        of_users, of_candidates, of_cells = self._selections
+        return (of_users(users), of_candidates(candidates), of_cells(cells), time), single

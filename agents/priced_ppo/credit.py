@@ -13,7 +13,7 @@ def advantages(rewards: np.ndarray, values: np.ndarray, gamma: float, trace: flo
 
 
 def with_neighbours(own: np.ndarray, requested: np.ndarray, candidates: np.ndarray | None) -> np.ndarray:
-    """Add the advantages that a user's choice bears on: of those who asked to join it, and of its `candidates`."""
+    """Add to each user's advantage those that its choice affects: of who asked to join it, and its `candidates`."""
     users = np.arange(own.shape[2])
     credit = own.copy()
     t, b, i = np.nonzero(requested != users)

@@ -1,44 +1,41 @@
-"""From scores to the deterministic action, which has no request rejected."""
+"""From the actor's scores to the deterministic action, none of whose requests is rejected."""
 
 import heapq
 
 import numpy as np
 
+from d2d_gym.agents.energy_prices import Offers, Prices, grant_gaining
 from d2d_gym.agents.priced_ppo.inputs import ALLOWANCE, EXTRA, Inputs
-from d2d_gym.agents.priced_ppo.prices import added_excess
-from d2d_gym.jit import kernel
+from d2d_gym.jit import boolean, kernel
 
 
 @kernel
 def decode(
     x: Inputs, curves: np.ndarray, slopes: np.ndarray, logits: np.ndarray, worth: np.ndarray
 ) -> np.ndarray:
-    """(B, N) actions. Pairs come in order: those that outscore staying direct, then any others that gain.
+    """(B, N) actions, from granting the pairs of positive worth one by one.
 
-    Each is granted if its member is free, its head is direct, and it is still worth the head's energy.
+    First come the pairs whose logit exceeds that of staying direct, by that margin, and then the others, by worth.
     """
     size, n, n_candidates = worth.shape
-    waiting = [(0.0, 0, 0, 0)][:0]
+    action, granted, count = np.zeros((size, n), np.int64), np.empty(n, np.int64), n * n_candidates
+    member, order, work = np.empty(count, np.int64), np.empty(count, np.int64), np.empty((2, count))
+    no_clash = np.empty((count, 0), np.float32)
+    waiting = [(0.0, 0)][:0]  # an empty list whose type Numba can tell
     for b in range(size):
         for i in range(n):
             for k in range(n_candidates):
-                margin = np.float64(logits[b, i, k + 1] - logits[b, i, 0])
+                e, margin = i * n_candidates + k, np.float64(logits[b, i, k + 1] - logits[b, i, 0])
+                member[e] = i
                 if worth[b, i, k] > 0:
-                    heapq.heappush(
-                        waiting, (-margin if margin > 0 else 1 / np.float64(worth[b, i, k]), b, i, k)
-                    )
-    action, leads, spent = np.zeros((size, n), np.int64), np.zeros((size, n), np.bool_), np.zeros((size, n))
-    while waiting:
-        _, b, i, k = heapq.heappop(waiting)
-        j, extra = x.head[b, i, k], x.terms[b, EXTRA, i, k]
-        if action[b, i] or action[b, j] or leads[b, i]:
-            continue
-        curve, allowance, crowding = curves[b, j], x.account[b, ALLOWANCE, j], 0.0
-        if leads[b, j]:
-            crowding = added_excess(curve, allowance - spent[b, j], extra) - added_excess(
-                curve, allowance, extra
-            )
-        if worth[b, i, k] > slopes[b] * crowding:
-            action[b, i], leads[b, j] = k + 1, True
-            spent[b, j] += extra
+                    heapq.heappush(waiting, (-margin if margin > 0 else 1 / np.float64(worth[b, i, k]), e))
+        gaining = order[: len(waiting)]
+        for place in range(len(gaining)):
+            gaining[place] = heapq.heappop(waiting)[1]
+        head, spent = x.head[b].reshape(count), x.terms[b, EXTRA].reshape(count)
+        offers = Offers(member, head, worth[b].reshape(count), spent, no_clash)
+        prices = Prices(curves[b], x.account[b, ALLOWANCE], slopes[b])
+        grant_gaining(gaining, offers, prices, boolean(True), granted, work)
+        for i, e in enumerate(granted):
+            action[b, i] = e - i * n_candidates + 1 if e >= 0 else 0
     return action

@@ -7,20 +7,21 @@ import math
 
 import numpy as np
 
+from d2d_gym.agents.energy_prices import CENTRE, PARTS, WEIGHT, WIDTH
 from d2d_gym.agents.priced_ppo.inputs import LEFT, MOVED, ROOT_LEFT, Inputs
-from d2d_gym.agents.priced_ppo.prices import CENTRE, MASKED, PARTS, WEIGHT, WIDTH
+from d2d_gym.agents.priced_ppo.prices import MASKED
 from d2d_gym.jit import float32, formula, kernel, loop
 from d2d_gym.network.radio.link_budget import larger, smaller
 
 SPREAD, LEAST_SPREAD = 0.2, 0.004  # the scale of a price curve: over a whole episode, and in its last step
 CORRECTION = 0.05  # the scale of the actor's change to a pair's worth
-LARGEST = 6.0  # of an exponent
+LARGEST = 6.0  # Exponents are clipped to this size.
 _DL, _UL = MOVED.start, MOVED.stop - 1
 
 
 @kernel
 def _dense(x: np.ndarray, layer: np.ndarray, hardswish: bool) -> np.ndarray:
-    """Rows through a layer, in blocks too small for BLAS to wake its threads."""
+    """Apply a layer to the rows of x, in blocks so small that BLAS stays on one thread."""
     out, block = np.empty((len(x), layer.shape[1]), np.float32), max(8, 250_000 // layer.size)
     for first in range(0, len(x), block):
         np.dot(x[first : first + block], layer[:-1], out[first : first + block])
@@ -62,9 +63,10 @@ def price_curves(user: np.ndarray, first: np.ndarray, second: np.ndarray, last: 
 
 @loop
 def _contest(worth: np.ndarray, head: np.ndarray, work: np.ndarray, logits: np.ndarray) -> None:
-    """A user who joins cannot lead, and one who leads cannot join, so charge each choice what it forgoes.
+    """Fill `logits` with each choice's worth less its opportunity cost, since a member cannot also be a head.
 
-    A member's claim on a head is what it would lose without it; staying direct is worth the claims on oneself.
+    A user's *claim* on a head is what it would lose by taking its second best. Staying direct is worth the claims
+    on oneself, the *support*. Joining j is charged for the pair that j could otherwise form as a member.
     """
     best, second, support = work[0], work[1], work[2]
     for i in range(len(head)):

@@ -36,15 +36,13 @@ _SHOWN = _places(  # passed on as observed
     "direct_power_w covered_dl covered_ul small_cell",
 )
 _N_IN_UNITS = int(np.flatnonzero(_USER_SCALES)[-1]) + 1  # no later column of a user has a scale to undo
-_LOOKAHEAD_S = (
-    0.0,
-    30.0,
-    100.0,
-    250.0,
-)  # at which a user's distance from the centre is foreseen, if it keeps its course
-_TEST_PRICES = (0.03, 0.12, 0.5)  # at which the demand for each head is measured
+# A user's distance from the centre is predicted this far ahead, assuming that it keeps its course.
+_LOOKAHEAD_S = (0.0, 30.0, 100.0, 250.0)
+_TEST_PRICES = (0.03, 0.12, 0.5)  # prices of energy at which the demand for each head is an input
 
-# Columns of `Inputs.user`. The first N_CONTEXT hide the user's own allowance, on which its price is a curve.
+# Columns of `Inputs.user`: the share of the episode left, the user's own state, its predicted place, observed columns,
+# who would join it, whom it could join, and last its allowance and role. The price network reads only the first
+# N_CONTEXT, since its output is a curve over the allowance.
 LEFT, ROOT_LEFT = 0, 1
 _OWN, _AHEAD, _OBSERVED = 2, 9, 13
 _AS_HEAD = _OBSERVED + len(_SHOWN)
@@ -84,7 +82,7 @@ def _in_units(shown: np.ndarray, scales: np.ndarray, column: int) -> float:
 def _read_user(
     shown: np.ndarray, left: float, step: float, budget: float, own: np.ndarray, out: np.ndarray
 ) -> tuple[float, float]:
-    """Fill `own` with one user's columns in their units and `out` with its inputs; return its account."""
+    """Fill `own` with a user's columns in their units and `out` with its inputs. Return ALLOWANCE and PER_WATT."""
     for column in range(len(own)):
         own[column] = _in_units(shown, _USER_SCALES, column)
     so_far = own[_ENERGY] + step * own[_POWER]
@@ -108,7 +106,7 @@ def _read_user(
 def _read_pairs(
     shown: np.ndarray, own: np.ndarray, i: int, per_prb: float, step: float, x: Inputs, b: int
 ) -> None:
-    """Member i's pairs, what they offer it, and what they ask of each head."""
+    """Fill in member i's pairs, and add them to the inputs of i as a member and of each candidate as a head."""
     user, account, terms, n = x.user[b], x.account[b], x.terms[b], len(own)
     dl, ul, per_step = per_prb * own[i, _RATE_DL], per_prb * own[i, _RATE_UL], 1 / step
     user[i, _OWN + 4] = squash(dl * own[i, _PHI_DL] + ul * own[i, _PHI_UL])
@@ -116,10 +114,8 @@ def _read_pairs(
         j = min(int(shown[k, _INDEX] * n + 0.5), n) - 1
         if j < 0:
             continue
-        gain, phi = (
-            per_prb * _in_units(shown[k], _CANDIDATE_SCALES, _GAIN_PRBS),
-            _in_units(shown[k], _CANDIDATE_SCALES, _PHI_D2D),
-        )
+        gain = per_prb * _in_units(shown[k], _CANDIDATE_SCALES, _GAIN_PRBS)
+        phi = _in_units(shown[k], _CANDIDATE_SCALES, _PHI_D2D)
         extra = _in_units(shown[k], _CANDIDATE_SCALES, _HEAD_EXTRA) * account[PER_WATT, j]
         saved = _in_units(shown[k], _CANDIDATE_SCALES, _MEMBER_SAVED) * account[PER_WATT, i]
         x.head[b, i, k], terms[GAIN, i, k], terms[EXTRA, i, k], terms[SAVED, i, k] = j, gain, extra, saved

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from d2d_gym.agents.energy_prices import PARTS
 from d2d_gym.agents.priced_ppo import forward as F
 from d2d_gym.agents.priced_ppo.agent import Agent, AgentConfig
 from d2d_gym.agents.priced_ppo.inputs import LEFT, MOVED, N_CONTEXT, N_PAIR_INPUTS, N_USER_INPUTS, ROOT_LEFT
-from d2d_gym.agents.priced_ppo.prices import PARTS
 
 
 class Scores(NamedTuple):
@@ -35,7 +35,7 @@ class PriceNetwork(nn.Module):
             self.last.bias[-PARTS:] = torch.linspace(-0.5, 0.5, PARTS)  # unequal, so that parts specialise
 
     def forward(self, user: Tensor) -> Tensor:
-        """(..., 3, PARTS) curves. Drift grows with the time left, and spread with its root."""
+        """(..., 3, PARTS) curves. As in a random walk, centres move with the time left and widths with its root."""
         hidden = functional.hardswish(self.second(functional.hardswish(self.first(user[..., :N_CONTEXT]))))
         weight, drift, offset, width = self.last(hidden).split(PARTS, -1)
         spread = F.SPREAD * user[..., ROOT_LEFT, None] + F.LEAST_SPREAD
@@ -52,7 +52,7 @@ def chance_over(curves: Tensor, allowance: Tensor) -> Tensor:
 
 
 def _at_heads(values: Tensor, rows: Tensor) -> Tensor:
-    """(B, N, ...) of users to (B, N, K, ...) of their candidates."""
+    """From (B, N, ...) values of the users, gather the (B, N, K, ...) values of their candidates."""
     return values.flatten(0, 1).index_select(0, rows).view(*values.shape[:2], -1, *values.shape[2:])
 
 
@@ -103,6 +103,5 @@ class Networks(nn.Module):
 
     def agent(self) -> Agent:
         """An agent with a copy of the present weights."""
-        return Agent(
-            self.config, {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
-        )
+        weights = {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
+        return Agent(self.config, weights)

@@ -2,7 +2,7 @@
 
 "Price" always means this shadow price: the PRBs that one more unit of a user's energy is worth.
 
-The penalty is linear beyond the budget, so a little more energy spent now costs its slope times that chance.
+The penalty is linear beyond the budget, so the price is the penalty's slope times that chance.
 The chance falls with the allowance left, as a mixture of logistic curves whose shapes a network predicts.
 """
 
@@ -10,25 +10,18 @@ import math
 
 import numpy as np
 
+from d2d_gym.agents.energy_prices import CENTRE, PARTS, WEIGHT, WIDTH, excess_at
 from d2d_gym.agents.priced_ppo.inputs import ALLOWANCE, EXTRA, GAIN, SAVED, Inputs, squash
-from d2d_gym.jit import float32, kernel, loop
+from d2d_gym.jit import boolean, float32, kernel, loop
 from d2d_gym.network.radio.link_budget import larger
 
-PARTS = 3
-WEIGHT, CENTRE, WIDTH = range(3)  # a user's curve is (3, PARTS)
 MASKED = -1e4  # the worth of an empty slot
-_STRAIGHT = 17.0  # widths from its centre, beyond which a curve is flat in float32
 
 
 @loop
 def expected_excess(curve: np.ndarray, allowance: float) -> float:
     """How far over its budget a user is expected to end: the integral of that chance."""
-    total = 0.0
-    for part in range(PARTS):
-        x = (curve[CENTRE, part] - allowance) / curve[WIDTH, part]
-        bend = math.log(float32(1) + math.exp(float32(-abs(x)))) if abs(x) < _STRAIGHT else 0.0
-        total += curve[WEIGHT, part] * curve[WIDTH, part] * (max(x, 0.0) + bend)
-    return total
+    return excess_at(curve, allowance, boolean(True))
 
 
 @loop
@@ -39,9 +32,10 @@ def added_excess(curve: np.ndarray, allowance: float, spent: float) -> float:
 
 @kernel
 def appraise(x: Inputs, curves: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(B, N, K) twice: each pair's PRBs saved less its priced energy, and what rivals for its head add to that.
+    """Each pair's worth and crowding, both (B, N, K). It also writes them into the last two pair inputs.
 
-    `slopes` (B,) is the cost of a unit of excess, in PRBs for one step.
+    The worth is the PRBs saved less the cost of the energy. The crowding is what that energy costs more if all who
+    prefer the same head join it too. `slopes` (B,) is the cost of a unit of excess, in PRBs for one step.
     """
     size, n, n_candidates = x.head.shape
     worth, crowding = np.full(x.head.shape, MASKED, np.float32), np.zeros(x.head.shape, np.float32)
@@ -61,7 +55,7 @@ def appraise(x: Inputs, curves: np.ndarray, slopes: np.ndarray) -> tuple[np.ndar
                 if j == i:
                     continue
                 value = terms[GAIN, i, k] + price[i] * saved - price[j] * extra
-                if value > 0:  # costs are convex, so no other pair can gain
+                if value > 0:  # Costs are convex, so a pair that loses by this linear estimate truly loses.
                     alone[i, k] = expected_excess(curve[j], allowance[j] - extra) - excess[j]
                     spared = excess[i] - expected_excess(curve[i], allowance[i] + saved)
                     value = terms[GAIN, i, k] - slope * (alone[i, k] - spared)

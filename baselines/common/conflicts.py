@@ -1,4 +1,4 @@
-"""What two D2D links of different cells would cost each other, from the measured gains between their phones."""
+"""The PRBs that D2D links of different cells cost each other through interference, by measured channel gains."""
 
 import math
 
@@ -12,8 +12,8 @@ from d2d_gym.network.params import Params
 
 
 @formula
-def _way(user: np.ndarray, offers: Offers, e: int, up: int) -> tuple[int, int, float]:
-    """The sender, the receiver and the PRBs of link e's way down (0) or up (1)."""
+def _direction(user: np.ndarray, offers: Offers, e: int, up: int) -> tuple[int, int, float]:
+    """The sender, the receiver and the PRBs of link e, from head to member (`up` is 0) or back (`up` is 1)."""
     i, j = offers.member[e], offers.head[e]
     prbs = user[R.RATE_DL + up, i] * offers.phi[e]
     return (i, j, prbs) if up else (j, i, prbs)
@@ -23,14 +23,14 @@ def _way(user: np.ndarray, offers: Offers, e: int, up: int) -> tuple[int, int, f
 def _extra_prbs(
     p: Params, user: np.ndarray, band_prbs: float, gain: np.ndarray, offers: Offers, victim: int, source: int
 ) -> float:
-    """The PRBs that link `victim` needs more, by eq. (1), once link `source` is on the air."""
+    """The additional PRBs that link `victim` needs, by eq. (1), once link `source` is on the air."""
     bits, extra = 1 / (offers.phi[victim] * p.shannon_hz), 0.0
     for up in range(2):
-        sender, receiver, prbs = _way(user, offers, victim, up)
+        sender, receiver, prbs = _direction(user, offers, victim, up)
         if prbs > 0:
             heard_w = 0.0
             for its_up in range(2):
-                other, peer, its_prbs = _way(user, offers, source, its_up)
+                other, peer, its_prbs = _direction(user, offers, source, its_up)
                 share = min(its_prbs / band_prbs, 1.0)
                 heard_w += share * power_w(p, user, other, gain[other, peer]) * gain[other, receiver]
             signal_w = power_w(p, user, sender, gain[sender, receiver]) * gain[sender, receiver]
@@ -51,7 +51,7 @@ def conflict_prbs(
 ) -> float:
     """The PRBs that offer e and the `granted` ones would cost each other. `gain` is `Air.d2d_gain`.
 
-    Two links that both were there in the last step are left out, since they were measured with each other.
+    Two links that both existed in the last step are skipped: their measured costs already include each other.
     """
     k, total = int64(user[R.SERVING, offers.head[e]]), 0.0
     kept = user[R.LAST_HEAD, offers.member[e]] == offers.head[e] + 1

@@ -1,4 +1,4 @@
-"""D2D links read one user at a time, so that a baseline holds only the pairs that it needs."""
+"""Counting pairs and costing single links without listing every pair, and the limit on a baseline's memory."""
 
 import math
 
@@ -6,40 +6,24 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.jit import kernel
-from d2d_gym.network.demand import clustering_gain
-from d2d_gym.network.pairs import d2d_row
+from d2d_gym.network.pairs import d2d_row, row_buffers, scan_pairs
 from d2d_gym.network.snapshot import Snapshot
 
 MAX_BYTES = 2 * 2**30  # for the pairs of one decision, which leaves room for the rest on a 4 GB machine
-LISTED_PAIR_BYTES = (
-    72  # `find_pairs` at its peak: three arrays of 8 bytes, each being copied to twice its size
-)
+LISTED_PAIR_BYTES = 72  # `find_pairs` at its peak: three 8-byte arrays and their copies of twice the size
+FEWER_PAIRS = "use fewer users, a larger area or a shorter d2d_range_m"
 
 
-@kernel
-def row_buffers(n_users: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `spare` and `phi` arguments of `d2d_row`, padded so that its loops need no scalar tail."""
-    size = -(-n_users // 16) * 16
-    return np.zeros(size), np.empty(size)
-
-
-@kernel
 def count_pairs(params: np.ndarray, tables: np.ndarray, user: np.ndarray, min_gain: float) -> np.ndarray:
     """(users,) how many heads `find_pairs` would list for each user."""
-    n = user.shape[1]
-    counts, (spare, phi) = np.zeros(n, np.int64), row_buffers(n)
-    for i in range(n):
-        d2d_row(params[0], tables, user, i, spare, phi)
-        for j in range(n):
-            counts[i] += clustering_gain(user, i, j, phi[j]) > min_gain
-    return counts
+    return np.diff(scan_pairs(params, tables, user, min_gain, False, 0)[0])
 
 
 @kernel
 def link_phi(
     params: np.ndarray, tables: np.ndarray, user: np.ndarray, member: np.ndarray, head: np.ndarray
 ) -> np.ndarray:
-    """φ of each link from `member` to `head`; inf where the head is the member or -1. Sort them by member."""
+    """The cost φ of each link; inf where the head is the member or -1. It is quickest if sorted by member."""
     found, (spare, phi), read = np.empty(len(head)), row_buffers(user.shape[1]), -1
     for e in range(len(head)):
         found[e] = math.inf
@@ -59,6 +43,5 @@ def check_room(policy: object, snapshot: Snapshot, pair_bytes: int = LISTED_PAIR
     if n_pairs * pair_bytes > MAX_BYTES:
         raise InputError(
             f"{type(policy).__name__} would need {n_pairs * pair_bytes / 2**30:.1f} GiB for the {n_pairs:,} pairs "
-            f"that save PRBs, and may take {MAX_BYTES / 2**30:g}: use fewer users, a larger area or a shorter "
-            "d2d_range_m"
+            f"that save PRBs, and may take {MAX_BYTES / 2**30:g}: {FEWER_PAIRS}"
         )

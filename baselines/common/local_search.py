@@ -1,54 +1,56 @@
-"""Local search for the clusters that minimise PRBs plus priced energy in one step."""
+"""Local search for the clusters that minimise PRBs plus the cost of energy in one step.
+
+All values are in units of reward. `improve` repeats two kinds of move until neither gains: one user takes its best
+head (`settle`), and a whole cluster is opened or dissolved (`_flip`).
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.common.links import MAX_BYTES, row_buffers
+from d2d_gym.baselines.common.links import FEWER_PAIRS, MAX_BYTES
 from d2d_gym.baselines.common.offers import Offers
+from d2d_gym.baselines.common.softplus import softplus
 from d2d_gym.errors import InputError
-from d2d_gym.jit import formula, int64, kernel, loop
+from d2d_gym.jit import boolean, formula, int64, kernel, loop
 from d2d_gym.network import energy
 from d2d_gym.network import rows as R
 from d2d_gym.network.demand import clustering_gain
-from d2d_gym.network.pairs import d2d_row
+from d2d_gym.network.pairs import d2d_row, row_buffers
 from d2d_gym.network.params import Params
 
-# Rows of the users' price curves. Drawing x more watts has the price MARGINAL · logistic((x − SURPLUS) / WIDTH)
-# per watt, and a head may not draw more than REACH extra.
+# Rows of the users' price curves. A user who draws x watts more than without clusters pays, for one more watt,
+# MARGINAL · logistic((x − SURPLUS) / WIDTH). A head may draw at most REACH watts more.
 MARGINAL, SURPLUS, WIDTH, REACH = range(4)
-_BETTER = 1e-12  # a smaller gain is rounding, and taking it could cycle
-_USUAL_HEADS = 16  # worth trying for each user; a denser network has its pairs listed again, once counted
+_BETTER = 1e-12  # A smaller gain is rounding error, and taking it could make the search cycle.
+_USUAL_HEADS = 16  # Room for so many pairs per user is tried first. A denser network is scanned twice.
 _MOST_PAIRS = MAX_BYTES // 56  # a pair takes seven numbers
-_TOO_MANY = (
-    f"priced would need over {MAX_BYTES / 2**30:g} GiB for the pairs worth trying: "
-    "use fewer users, a larger area or a shorter d2d_range_m"
-)
+_TOO_MANY = f"priced would need over {MAX_BYTES / 2**30:g} GiB for the pairs worth trying: {FEWER_PAIRS}"
 
 
 class Clustering(NamedTuple):
-    """The pairs to choose from, and those chosen."""
+    """The state of the search: the pairs to choose from, and those chosen so far."""
 
-    start: np.ndarray  # (users + 1,) each member's run of the pairs worth trying
+    start: np.ndarray  # (users + 1,) member i's pairs are start[i]:start[i + 1]
     member: np.ndarray  # (pairs,)
     head: np.ndarray  # (pairs,)
-    worth: np.ndarray  # (pairs,) PRBs and the member's energy saved, at their prices
-    relay: np.ndarray  # (pairs, 3) draw added to the head
-    chosen: np.ndarray  # (users,) pair, or -1
-    size: np.ndarray  # (users,) members
-    draw: np.ndarray  # (users, 3)
-    curves: np.ndarray  # (4, users)
-    direct_w: np.ndarray  # (users,)
+    worth: np.ndarray  # (pairs,) the value of the PRBs and the member's energy that each saves
+    relay: np.ndarray  # (pairs, 3) power added to the head, as in `PairPower.relay_draw`
+    chosen: np.ndarray  # (users,) the pair in which each is the member, or -1
+    size: np.ndarray  # (users,) how many members each has
+    draw: np.ndarray  # (users, 3) its own power draw plus that for its members
+    curves: np.ndarray  # (4, users) price curves
+    direct_w: np.ndarray  # (users,) power without clusters
 
 
 @formula
 def energy_cost(curves: np.ndarray, i: int, extra_w: float) -> float:
-    """The integral of user i's price up to `extra_w`."""
+    """What drawing `extra_w` more watts costs user i, up to a constant: the integral of its price curve."""
     if curves[MARGINAL, i] == 0:
         return 0.0
     x = (extra_w - curves[SURPLUS, i]) / curves[WIDTH, i]
-    return curves[MARGINAL, i] * curves[WIDTH, i] * (max(x, 0.0) + math.log1p(math.exp(-abs(x))))
+    return curves[MARGINAL, i] * curves[WIDTH, i] * softplus(x, boolean(False))
 
 
 @loop
@@ -63,6 +65,14 @@ def pair_value(p: Params, s: Clustering, e: int, sign: float) -> float:
     return sign * s.worth[e] - energy_cost(s.curves, j, new_w) + energy_cost(s.curves, j, old_w)
 
 
+@formula
+def load_head(s: Clustering, e: int, sign: int) -> None:
+    """Add pair e to its head's members and power draw (sign 1), or take it off (sign -1)."""
+    s.size[s.head[e]] += sign
+    for term in range(3):
+        s.draw[s.head[e], term] += sign * s.relay[e, term]
+
+
 @loop
 def choose(p: Params, s: Clustering, i: int, e: int) -> float:
     """Move user i to pair e, or make it direct with -1; return the gain."""
@@ -70,9 +80,7 @@ def choose(p: Params, s: Clustering, i: int, e: int) -> float:
     for pair, sign in ((s.chosen[i], -1), (e, 1)):
         if pair >= 0:
             gained += pair_value(p, s, pair, float(sign))
-            s.size[s.head[pair]] += sign
-            for term in range(3):
-                s.draw[s.head[pair], term] += sign * s.relay[pair, term]
+            load_head(s, pair, sign)
     s.chosen[i] = e
     return gained
 
@@ -94,7 +102,10 @@ def settle(p: Params, s: Clustering, i: int, but: int) -> float:
 
 @loop
 def _flip(p: Params, s: Clustering, j: int, suitors: np.ndarray, before: np.ndarray) -> float:
-    """Dissolve j's cluster if it has one, or else offer j as a head to all; undo it unless that gains."""
+    """Dissolve j's cluster, or, if j is a member, make it direct so that others can join it. Undo a loss.
+
+    `suitors` are the users who have a pair with j as the head, and `before` is scratch space.
+    """
     own, nobody, gained = s.chosen[j], int64(-1), 0.0
     for k, i in enumerate(suitors):
         before[k] = s.chosen[i]
@@ -123,9 +134,9 @@ def _flip(p: Params, s: Clustering, j: int, suitors: np.ndarray, before: np.ndar
 def _set_up(
     params: np.ndarray, tables: np.ndarray, user: np.ndarray, per_prb: float, curves: np.ndarray, size: int
 ) -> Clustering:
-    """Everyone direct, with the pairs that would gain if each were alone. No other pair can: costs are convex.
+    """A state without clusters that lists the pairs which would gain if they were the only one.
 
-    Pairs beyond the first `size` are only counted, in `start`.
+    No other pair can gain, since the cost of energy is convex. Pairs beyond `size` are only counted, in `start`.
     """
     p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER].copy()
     start, draw, (spare, phi) = np.zeros(n + 1, np.int64), np.empty((n, 3)), row_buffers(n)
@@ -171,7 +182,7 @@ def best_clusters(
 def unclustered(
     params: np.ndarray, user: np.ndarray, offers: Offers, per_prb: float, curves: np.ndarray
 ) -> Clustering:
-    """Everyone direct, with these offers to choose from."""
+    """A state without clusters that has these offers to choose from."""
     p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER].copy()
     draw, worth, alone = np.empty((n, 3)), np.empty(len(offers.head)), np.empty(n)
     for i in range(n):

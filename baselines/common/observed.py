@@ -1,4 +1,4 @@
-"""The snapshot behind an observation, for `predict`."""
+"""Rebuilding a `Snapshot` from an observation, for `predict`."""
 
 import zlib
 from functools import cached_property
@@ -36,7 +36,7 @@ _ROWS = {
 
 
 class ListedSnapshot(Snapshot):
-    """Where a scenario `needs_gains`, an observation shows the candidates' links alone. The rest is refused."""
+    """A snapshot that knows only the links to each user's candidates, for scenarios that `needs_gains`."""
 
     observation: Observation
 
@@ -50,23 +50,23 @@ class ListedSnapshot(Snapshot):
 
     @property
     def coupling_gain_db(self) -> np.ndarray:
-        """Refused."""
+        """Raises `InputError`, since an observation does not show channel gains."""
         raise InputError(f"an observation lacks this scenario's channel gains: {USE_ASSIGN}")
 
     d2d_gain_db = coupling_gain_db
 
     def pair_power(self, pairs: Pairs) -> PairPower:
-        """As observed, which takes in power control."""
+        """The pairs' power from the observation's columns, which include the effect of power control."""
         own, relay, _ = super().pair_power(pairs)
         draw, direct_w = own[pairs.head] + relay, self.direct_power_w
         connected_w = draw[:, :2].sum(axis=1) if self.scenario.duplex == "half" else draw[:, :2].max(axis=1)
         head_w = direct_w[pairs.head] + self._column("head_extra_w", pairs)
         radiated_w = head_w - self.scenario.idle_power_w - connected_w - own[pairs.head, 2]
-        relay[:, 2] = radiated_w.clip(0)  # rounding can take it under
+        relay[:, 2] = radiated_w.clip(0)  # Rounding can make it slightly negative.
         return PairPower(own, relay, direct_w[pairs.member] - self._column("member_saved_w", pairs))
 
     def side_effects(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        """As observed."""
+        """The pairs' `harm_prbs` and `relief_prbs`, from the observation's columns."""
         if self.scenario.interference == "fixed":
             return super().side_effects(pairs)
         if self.scenario.observation != "extended":
@@ -90,10 +90,8 @@ def snapshot_from(observation: Observation, scenario: Scenario, model: Model) ->
     user[R.DIRECT_ENERGY] = feature(observation, "users", "direct_energy_w") * episode_s
     allowance_j = feature(observation, "users", "allowance_w") * episode_s
     user[R.ENERGY] = (1 + scenario.energy_budget) * user[R.DIRECT_ENERGY] - allowance_j
-    cell[R.TIER], cell[R.PRBS] = (
-        feature(observation, "cells", "small"),
-        np.rint(feature(observation, "cells", "prbs")),
-    )
+    cell[R.TIER] = feature(observation, "cells", "small")
+    cell[R.PRBS] = np.rint(feature(observation, "cells", "prbs"))
     cell[R.DIRECT_DL] = feature(observation, "cells", "load_dl") * cell[R.PRBS]
     cell[R.DIRECT_UL] = feature(observation, "cells", "load_ul") * cell[R.PRBS]
     served_by = user[R.SERVING].clip(0).astype(int)

@@ -61,7 +61,8 @@ class Policy(ABC):
     ) -> tuple[np.ndarray, Any]:
         """Act on one observation or a batch, like an SB3 model, in any action mode.
 
-        Without `bind`, the physical model is taken to be the default one, and a mismatch is an error. Where
+        Without `bind`, the physical model is taken to be the default one, and a mismatch is an error. The action
+        mode is then read from the mask; without a mask, it is taken to be "candidates", with a warning. Where
         the scenario `needs_gains`, the policy chooses among each user's candidates, since no other link is shown.
 
         Args:

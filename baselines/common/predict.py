@@ -6,14 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from d2d_gym.baselines.common.action_modes import NOT_AN_OBSERVATION, env_attribute, in_mode, shown_mode
 from d2d_gym.baselines.common.links import count_pairs, link_phi
 from d2d_gym.baselines.common.observed import USE_EXTENDED, snapshot_from
-from d2d_gym.env.observation import (
-    FEATURES,
-    Observation,
-    candidate_index,
-    to_candidate_action,
-)
+from d2d_gym.env.observation import FEATURES, Observation, candidate_index, to_candidate_action
 from d2d_gym.env.observe import observe_candidates
 from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
@@ -36,7 +32,7 @@ def _explains(snapshot: Snapshot, observation: Observation) -> bool:
         return False
     expected = np.empty(observation["candidates"].shape, np.float32)
     distances_m2 = ((xy[:, None] - xy[index]) ** 2).sum(axis=2)
-    if (distances_m2[index >= 0] > (1.02 * snapshot.scenario.d2d_range_m) ** 2).any():  # more than rounding
+    if (distances_m2[index >= 0] > (1.02 * snapshot.scenario.d2d_range_m) ** 2).any():  # 2% covers rounding
         return False
     members = np.arange(len(index)).repeat(index.shape[1])
     phi = link_phi(*snapshot.model, snapshot.user, members, index.ravel().astype(np.int64))
@@ -45,13 +41,6 @@ def _explains(snapshot: Snapshot, observation: Observation) -> bool:
     in_range = count_pairs(*snapshot.model, snapshot.user, -np.inf)
     same &= (index >= 0) == (np.arange(index.shape[1]) < in_range[:, None])
     return bool(same.mean() >= 0.9)  # rounding can move the odd link across a threshold
-
-
-def _shows_assignment_mode(observation: Observation) -> bool:
-    n, k = observation["candidates"].shape[:2]
-    if n == k + 1:
-        raise InputError(f"with {n} users both action modes have one shape: {_HINT}")
-    return observation["action_mask"].shape[1] == n
 
 
 def _n_steps(observation: Observation) -> int:
@@ -69,7 +58,7 @@ class Predictor:
         self._env: weakref.ref[Any] | None = None
         self._by_scores = False
         if env is not None:
-            self.scenario, mode = (_attribute(env, name) for name in ("scenario", "action_mode"))
+            self.scenario, mode = (env_attribute(env, name) for name in ("scenario", "action_mode"))
             self.by_assignment, self._model = mode == "assignment", build_model(self.scenario)
             self._env, self._by_scores = weakref.ref(env), mode == "scores"
 
@@ -79,13 +68,13 @@ class Predictor:
     def _follow_scenario(self) -> None:
         """An environment may take another scenario at `reset`."""
         env = self._env() if self._env else None
-        if env is not None and (scenario := _attribute(env, "scenario")) != self.scenario:
+        if env is not None and (scenario := env_attribute(env, "scenario")) != self.scenario:
             self.scenario, self._model = scenario, build_model(scenario)
 
     def __call__(self, policy: Any, observation: Observation) -> np.ndarray:
         """The action of `policy` for one observation, or for each of a batch."""
-        if not isinstance(observation, dict) or not observation.keys() >= {*FEATURES, "action_mask", "time"}:
-            raise InputError("predict takes the environment's own Dict observation, or a batch of them")
+        if not isinstance(observation, dict) or not observation.keys() >= {*FEATURES, "time"}:
+            raise InputError(NOT_AN_OBSERVATION)
         if (observation["time"][..., 0] == 1).any():
             self._follow_scenario()
         if observation["users"].ndim == 2:
@@ -102,20 +91,28 @@ class Predictor:
         if snapshot.step == 0:
             self._copies[b].reset()
         head = self._copies[b].assign(snapshot)
-        by_assignment = (
-            _shows_assignment_mode(observation) if self.by_assignment is None else self.by_assignment
-        )
-        if self._by_scores:
-            return np.where(candidate_index(observation) == head[:, None], 1, -1).astype(np.float32).ravel()
-        if not by_assignment:
-            return to_candidate_action(head, candidate_index(observation))
-        users = np.arange(len(head))  # rounded positions can bring a head into range
-        return np.where(observation["action_mask"][users, head], head, users)
+        if (mode := self._mode(observation)) != "assignment":
+            candidates = candidate_index(observation)
+            return in_mode(to_candidate_action(head, candidates), candidates, mode)
+        # Rounded positions can put a head in range who is not. Without a mask, the environment rejects that request.
+        users, mask = np.arange(len(head)), observation.get("action_mask")
+        return head if mask is None else np.where(mask[users, head], head, users)
+
+    def _mode(self, observation: Observation) -> str:
+        if self.by_assignment is not None:
+            return "assignment" if self.by_assignment else "scores" if self._by_scores else "candidates"
+        n, k = observation["candidates"].shape[:2]
+        if n == k + 1 and "action_mask" in observation:
+            raise InputError(f"with {n} users both action modes have one shape: {_HINT}")
+        return shown_mode(observation)
 
     def _snapshot(self, observation: Observation) -> Snapshot:
         if (s := self.scenario) is not None:
-            expected = (s.n_users, s.n_users if self.by_assignment else s.n_candidates + 1, s.n_steps)
-            if (*observation["action_mask"].shape, _n_steps(observation)) != expected:
+            n, k = observation["candidates"].shape[:2]
+            width = s.n_users if self.by_assignment else s.n_candidates + 1
+            mask = observation.get("action_mask")
+            fits = k == s.n_candidates if mask is None else mask.shape[1] == width
+            if not fits or (n, _n_steps(observation)) != (s.n_users, s.n_steps):
                 raise InputError(f"this policy was made for another environment: {_HINT}")
             return snapshot_from(observation, s, self._model)
         scenario = Scenario(n_users=len(observation["users"]), n_steps=_n_steps(observation))
@@ -125,13 +122,3 @@ class Predictor:
         if not _explains(snapshot, observation):
             raise InputError(f"this observation is not from the default physical model: {_HINT}")
         return snapshot
-
-
-def _attribute(env: Any, name: str) -> Any:
-    try:
-        if hasattr(env, "get_attr"):  # SB3's VecEnv, and Gymnasium's sync and async ones
-            return env.get_attr(name)[0]
-        inner = env.unwrapped
-        return inner.get_attr(name)[0] if hasattr(inner, "get_attr") else getattr(inner, name)
-    except AttributeError:
-        raise InputError(f"env must be a d2d-gym environment, got {env!r}") from None

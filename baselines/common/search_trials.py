@@ -1,6 +1,7 @@
-"""The compiled part of `search`: moves on a clustering, each tried on the true outcome of the coming step.
+"""The compiled part of `search`. A *trial* makes a move and computes the true reward of the coming step.
 
-With P offers, move e < P forms offer e, and move P + i makes user i direct.
+Trials are slow, so moves are first ranked by their estimated gain. Moves are numbered: with P offers, move e < P
+forms offer e, and move P + i makes user i direct.
 """
 
 import math
@@ -8,14 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.common.local_search import (
-    Clustering,
-    choose,
-    energy_cost,
-    fill_heads,
-    pair_value,
-    settle,
-)
+from d2d_gym.baselines.common import local_search as L
+from d2d_gym.baselines.common.local_search import Clustering, choose
 from d2d_gym.baselines.common.offers import Offers
 from d2d_gym.jit import announced, boolean, int64, kernel, loop
 from d2d_gym.network import demand, energy
@@ -24,8 +19,8 @@ from d2d_gym.network.interference import coupled, measured, sidelink
 from d2d_gym.network.params import Params
 from d2d_gym.network.state import Air
 
-BETTER = 1e-9  # in reward; a smaller gain is rounding
-KICK_DRAWS = 6  # uniform numbers for one `kick`
+BETTER = 1e-9  # A smaller gain in reward is rounding error.
+KICK_DRAWS = 6  # the uniform random numbers that one `kick` takes
 
 
 class Task(NamedTuple):
@@ -36,7 +31,7 @@ class Task(NamedTuple):
     cell: np.ndarray  # (CELL_ROWS, cells)
     offers: Offers
     per_prb: float  # reward for a PRB saved
-    link_prbs: float  # charged for a new link
+    link_prbs: float  # the signalling charged for a new link
 
 
 @loop
@@ -52,11 +47,11 @@ def _role_changes(t: Task, s: Clustering) -> float:
 
 @kernel
 def true_value(t: Task, s: Clustering, air: Air | None) -> float:
-    """The coming step's reward, up to a constant, with energy at its price. `air` is None if gains add up."""
+    """The coming step's reward, up to a constant, with energy at its price. `air` is for load coupling only."""
     p, user, n, prbs = t.params[0], t.user, len(s.chosen), t.cell[R.PRBS]
     head, work, load = np.empty(n, np.int64), np.empty((5, n)), np.empty((R.LOAD_ROWS, len(prbs)))
     phi, watts, lost_bps, value = work[3], work[4], 0.0, 0.0
-    fill_heads(s, head)
+    L.fill_heads(s, head)
     if air is None:
         for i in range(n):
             phi[i] = t.offers.phi[s.chosen[i]] if head[i] != i else 0.0
@@ -80,7 +75,7 @@ def true_value(t: Task, s: Clustering, air: Air | None) -> float:
     for i in range(n if t.link_prbs else 0):
         value -= t.per_prb * t.link_prbs * (head[i] != i and user[R.LAST_HEAD, i] != head[i] + 1)
     for i in range(n if p.energy_weight else 0):
-        value -= energy_cost(s.curves, i, watts[i] - s.direct_w[i])
+        value -= L.energy_cost(s.curves, i, watts[i] - s.direct_w[i])
     if p.throughput_weight:
         direct_bps = demand.throughput_dl_bps(prbs, t.cell[R.DIRECT_DL :])
         if direct_bps > 0:
@@ -101,12 +96,12 @@ def remeasure(params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: Air, 
 
 @loop
 def adopt(params: np.ndarray, s: Clustering, head: np.ndarray) -> None:
-    """Give each user its `head`, where that is on offer and within the head's reach, and make the others direct."""
+    """Give each user its `head` if that pair is on offer and within the head's REACH. The others go direct."""
     for i in range(len(head)):
         choose(params[0], s, i, int64(-1))
     for i in range(len(head)):
         for e in range(s.start[i], s.start[i + 1]):
-            if s.head[e] == head[i] and pair_value(params[0], s, e, 1.0) > -math.inf:
+            if s.head[e] == head[i] and L.pair_value(params[0], s, e, 1.0) > -math.inf:
                 choose(params[0], s, i, e)
 
 
@@ -117,9 +112,7 @@ def restore(params: np.ndarray, s: Clustering, chosen: np.ndarray) -> None:
         if s.chosen[i] != chosen[i]:
             for e, sign in ((s.chosen[i], -1), (chosen[i], 1)):
                 if e >= 0:
-                    s.size[s.head[e]] += sign
-                    for term in range(3):
-                        s.draw[s.head[e], term] += sign * s.relay[e, term]
+                    L.load_head(s, e, sign)
             s.chosen[i] = chosen[i]
 
 
@@ -130,7 +123,7 @@ def _mover(s: Clustering, move: int) -> int:
 
 @loop
 def make_move(params: np.ndarray, s: Clustering, move: int, rehome: bool) -> float:
-    """Make a move and return its estimated gain; -inf if it changes nothing or takes a head beyond its reach.
+    """Make a move and return its estimated gain; -inf if it changes nothing or takes a head beyond its REACH.
 
     A head who moves loses its members. With `rehome` they take the best heads left.
     """
@@ -144,7 +137,7 @@ def make_move(params: np.ndarray, s: Clustering, move: int, rehome: bool) -> flo
     gained += choose(p, s, i, e)
     for u in range(len(s.chosen) if s.size[i] else 0):
         if s.chosen[u] >= 0 and s.head[s.chosen[u]] == i:
-            gained += settle(p, s, u, i) if rehome else choose(p, s, u, nobody)
+            gained += L.settle(p, s, u, i) if rehome else choose(p, s, u, nobody)
     return gained
 
 
@@ -167,30 +160,30 @@ def kick(params: np.ndarray, s: Clustering, draws: np.ndarray) -> bool:
 
 @loop
 def _promise(t: Task, s: Clustering, move: int, gain: float) -> float:
-    """An estimated gain as it is, and a loss as a share of what the mover's own PRBs are worth."""
+    """A move's rank: its estimated gain if positive, or else that gain over the value of the mover's PRBs."""
     i = _mover(s, move)
     dl, ul = demand.route_prbs(t.user, i, i, 0.0)
     return gain if gain > 0 else (gain - BETTER) / (t.per_prb * (dl + ul) + 1e-3 * BETTER)
 
 
 @kernel
-def ranked_moves(t: Task, s: Clustering, doubt: float) -> np.ndarray:
-    """The moves whose `_promise` exceeds -`doubt`, the most promising first."""
+def ranked_moves(t: Task, s: Clustering, cutoff: float) -> np.ndarray:
+    """The moves whose `_promise` exceeds -`cutoff`, the most promising first."""
     before, loss = s.chosen.copy(), np.empty(len(s.head) + len(s.chosen))
     for move in range(len(loss)):
         loss[move] = -_promise(t, s, move, make_move(t.params, s, move, boolean(True)))
         restore(t.params, s, before)
-    return np.argsort(loss, kind="mergesort")[: np.count_nonzero(loss < doubt)]
+    return np.argsort(loss, kind="mergesort")[: np.count_nonzero(loss < cutoff)]
 
 
 @announced("search")
 @kernel
 def try_moves(
-    t: Task, s: Clustering, air: Air | None, moves: np.ndarray, doubt: float, trials: int, draws: np.ndarray
+    t: Task, s: Clustering, air: Air | None, moves: np.ndarray, cutoff: float, trials: int, draws: np.ndarray
 ) -> tuple[float, int, np.ndarray]:
-    """Try the moves that still promise enough, then a `kick` for each row of `draws`, and keep each that gains.
+    """Try each move whose `_promise` exceeds -`cutoff`, then a `kick` for each row of `draws`. Keep what gains.
 
-    Returns the true value reached, the trials made (at most `trials`) and the moves that failed.
+    Returns the true value reached, the number of trials made (at most `trials`) and a mask of the moves that failed.
     """
     before, best, made, failed = s.chosen.copy(), -math.inf, -1, np.zeros(len(moves), np.bool_)
     for k in range(-1, len(moves) + len(draws)):
@@ -200,7 +193,7 @@ def try_moves(
             worth_trying = kick(t.params, s, draws[k - len(moves)])
         elif k >= 0:
             gain = make_move(t.params, s, moves[k], boolean(True))
-            worth_trying = _promise(t, s, moves[k], gain) > -doubt
+            worth_trying = _promise(t, s, moves[k], gain) > -cutoff
         else:
             worth_trying = True  # the clustering as it stands
         if worth_trying:

@@ -13,7 +13,7 @@ TOLERANCE = 1e-9
 
 
 class _HiGHS(pulp.HiGHS):
-    """PuLP starts HiGHS's clock only after handing over the model. Here the time until then counts too."""
+    """A solver whose time limit includes handing over the model, which PuLP's own leaves out."""
 
     deadline = math.inf
 
@@ -48,7 +48,7 @@ def solve_binary(
     )
     if time_limit_s is not None:
         solver.deadline = time.monotonic() + time_limit_s
-    # HiGHS refuses to run on another thread count than its last user's, unless its scheduler is reset.
+    # HiGHS refuses a thread count that differs from that of its last run, unless its scheduler is reset.
     highspy.Highs.resetGlobalScheduler(True)
     try:
         problem.solve(solver)

@@ -1,4 +1,8 @@
-"""An upper bound on any policy's score: the LP relaxation of a whole episode with the future known."""
+"""An upper bound on any policy's score: the LP relaxation of a whole episode with the future known.
+
+program.py states the linear program, search.py solves it approximately, and certificates.py turns each approximate
+solution into a proven upper and lower bound on the optimum.
+"""
 
 import math
 from typing import NamedTuple
@@ -22,7 +26,7 @@ _GAINS_BYTES = 1_000  # and three numbers for each user and site; this allows fo
 _STEP_BYTES = 3_000  # the Python objects of one step
 _SAMPLED_STEPS = 6
 _SEED_MARGIN = 1.25  # other seeds and steps hold more pairs than those sampled
-_SMALL_BYTES = 100 * 2**20  # less than a worker needs anyway, so not worth an episode to refine
+_SMALL_BYTES = 100 * 2**20  # A worker needs more than this anyway, so a smaller estimate is not refined.
 _PLAN = np.dtype([("step", int), ("member", int), ("head", int), ("share", float)])
 _ROUNDING = 1e-12  # added to the bound, since the simulator sums the same terms in another order
 
@@ -75,8 +79,8 @@ def check_applies(scenario: Scenario) -> None:
 def memory_bytes(scenario: Scenario) -> int:
     """Estimate the memory that the bound of one seed takes, beyond that of the loaded libraries.
 
-    Memory follows the number of pairs that could pay. Unless the scenario is small, they are counted at a few
-    steps of one episode without clusters.
+    Memory follows the number of pairs that could raise the score. Unless the scenario is small, they are counted
+    at a few steps of one episode without clusters.
 
     Args:
         scenario: The task.
@@ -95,7 +99,7 @@ def memory_bytes(scenario: Scenario) -> int:
     if n_pairs * _PAIR_BYTES > _SMALL_BYTES:
         future = Future(scenario, 0, stride=math.ceil(n_steps / _SAMPLED_STEPS))
         counts = [sum(len(block.gain) for block in future.pairs(step)) for step in future.snapshots]
-        # One step more stands for the pairs in range, which are all listed before those that cannot pay go.
+        # The extra step allows for the list of all pairs in range, from which the useless ones are then dropped.
         n_pairs = min(n_pairs, int(_SEED_MARGIN * (n_steps + 1) * max(counts)))
     return fixed + n_pairs * _PAIR_BYTES
 

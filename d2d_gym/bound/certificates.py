@@ -10,7 +10,7 @@ from d2d_gym.jit import loop
 def _add_profits(
     pairs: Pairs, price: np.ndarray, spill_price: np.ndarray, role_price: np.ndarray, as_head: np.ndarray
 ) -> None:
-    """Add to each slot what it would earn as the head of every member who pays at these (slots,) prices."""
+    """Add to each slot what it would earn as the head of every member that is profitable at these multipliers."""
     for e in range(len(pairs.gain)):
         member, head = pairs.member[e], pairs.head[e]
         profit = pairs.gain[e] - price[member] * pairs.member_cost[e]
@@ -19,11 +19,11 @@ def _add_profits(
 
 
 def dual_value(program: Program, price: np.ndarray, spill_price: np.ndarray, role_price: np.ndarray) -> float:
-    """The Lagrangian dual function: an upper bound for *any* prices, so no solver has to be trusted.
+    """The Lagrangian dual function. It is an upper bound for *any* multipliers, so no solver has to be trusted.
 
-    `price` (users,) is that of energy; `spill_price` and `role_price` (slots,) are those of the other two rows.
-    Within the ranges that they are clipped to, neither excess nor spill pays, and what is left falls apart by
-    slot: it earns the price of its role, or heads every member whose profit exceeds the price of theirs.
+    `price` (users,) is the shadow price of energy. `spill_price` and `role_price` (slots,) are the multipliers of
+    the spill and role constraints. They are clipped to where the best excess and spill are 0. The problem then
+    separates by slot: a slot earns either its role's multiplier or its profit as a head, whichever is larger.
     """
     n_slots = len(program.slack)
     price = np.clip(price, 0, program.penalty)
@@ -44,11 +44,10 @@ def primal_value(program: Program, x: np.ndarray) -> tuple[float, np.ndarray]:
     roles = np.maximum(heads + np.bincount(pairs.member, x, n_slots), 1)
     x = x / np.maximum(roles[pairs.member], roles[pairs.head])
     best = 0.0
-    for _ in range(3):  # relieving the heads who are over budget costs their members, so repeat it
+    for _ in range(3):  # Unloading the heads who are over budget costs their members energy, so repeat.
         spill = np.maximum(np.bincount(pairs.head, x * pairs.shift, n_slots) - program.slack, 0)
-        relayed = (
-            (np.bincount(pairs.head, x * pairs.head_cost, n_slots) + spill).reshape(-1, n_users).sum(axis=0)
-        )
+        by_slot = np.bincount(pairs.head, x * pairs.head_cost, n_slots) + spill
+        relayed = by_slot.reshape(-1, n_users).sum(axis=0)
         spent = relayed + np.bincount(pairs.member % n_users, x * pairs.member_cost, n_users)
         excess = np.maximum(spent - program.budget, 0)
         value = float((pairs.gain * x).sum() - program.penalty * excess.sum())

@@ -9,8 +9,9 @@ of what the user would spend in the whole episode without clustering. With x the
                 Σ shift · x[pairs with this head] − spill[slot] ≤ slack[slot]   the max in a head's power
                 Σ member_cost · x + Σ head_cost · x + Σ spill − excess[user] ≤ budget
 
-`head_cost` follows the band in which the head is busier on its own. Members can make the other band the busier one:
-`shift` is how far each moves it, `slack` how far it lags, and `spill` the energy that this adds.
+A head's power depends on the busier of its two bands. `head_cost` is what a member adds in the band that is busier
+without members. The other band is behind by `slack`, and each member closes that gap by `shift`. If it overtakes,
+`spill` is the energy that this adds.
 """
 
 from collections.abc import Iterator
@@ -23,17 +24,17 @@ from d2d_gym.network import pairs as network
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
-_BLOCK = 2**18  # pairs priced at once, which keeps the temporary arrays to some tens of megabytes
+_BLOCK = 2**18  # pairs handled at once, which keeps the temporary arrays to some tens of megabytes
 
 
 class Pairs(NamedTuple):
-    """The program's columns x: one for each pair that could pay."""
+    """The program's columns x: one for each pair that could raise the score."""
 
     member: np.ndarray  # (pairs,) slot: step · users + user
     head: np.ndarray  # (pairs,) slot
     gain: np.ndarray  # (pairs,) in score
-    member_cost: np.ndarray  # (pairs,) mostly negative
-    head_cost: np.ndarray  # (pairs,)
+    member_cost: np.ndarray  # (pairs,) the member's added energy, mostly negative
+    head_cost: np.ndarray  # (pairs,) the head's added energy
     shift: np.ndarray  # (pairs,)
 
     def take(self, chosen: np.ndarray) -> "Pairs":
@@ -52,7 +53,7 @@ class Program(NamedTuple):
 
 
 class Future:
-    """The world does not depend on the actions, so one episode without clusters shows all of it.
+    """All of an episode, from playing it without clusters: actions change neither movement nor traffic.
 
     It keeps the snapshot of every `stride`-th step.
     """
@@ -78,12 +79,10 @@ class Future:
         return np.abs(own[:, 0] - own[:, 1]) * self.per_watt
 
     def pairs(self, snapshot: Snapshot) -> Iterator[Pairs]:
-        """The pairs of one step that could pay, in at least one block."""
-        start, *columns = snapshot.pairs(-np.inf)
-        for first in range(0, max(start[-1], 1), _BLOCK):
-            yield self._priced(snapshot, network.Pairs(start, *(c[first : first + _BLOCK] for c in columns)))
+        """The pairs of one step that could raise the score, in at least one block."""
+        return (self._columns(snapshot, block) for block in snapshot.pairs(-np.inf).blocks(_BLOCK))
 
-    def _priced(self, snapshot: Snapshot, found: network.Pairs) -> Pairs:
+    def _columns(self, snapshot: Snapshot, found: network.Pairs) -> Pairs:
         s, per_watt, member, head = snapshot.scenario, self.per_watt, found.member, found.head
         own, relay, member_w = snapshot.pair_power(found)
         if s.duplex == "half":
@@ -102,8 +101,8 @@ class Future:
             head_w * per_watt[head],
             shift_w * per_watt[head],
         )
-        # A pair that loses PRBs can still pay by sparing its member's battery. One that loses even at the
-        # highest price of energy cannot, since leaving it out never raises its head's power.
+        # A pair that loses PRBs can still raise the score by sparing its member's battery. One that loses even at
+        # the highest price of energy can be dropped, since leaving it out never raises its head's power.
         return pairs.take(pairs.gain - self.penalty * np.minimum(pairs.member_cost, 0) > 0)
 
 

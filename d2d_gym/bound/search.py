@@ -1,8 +1,8 @@
-"""The search for good prices: primal-dual hybrid gradient steps on the episode's program.
+"""An approximate solver for the episode's program: the primal-dual hybrid gradient method (PDHG).
 
-The steps are diagonally preconditioned, reflected, and anchored to the last restart as in Halpern's iteration. A few
-hundred reach a tenth of a percent. Nearly all of the program belongs to the pairs: a column x each, and a *link*, the
-row x ≤ y. That part is never stored as a matrix, since one compiled pass over the pairs does a step's work on it.
+Its steps are diagonally preconditioned, reflected, and pulled towards the last restart (the *anchor*) as in Halpern's
+iteration. A few hundred steps come within 0.1% of the optimum. Each pair has a variable x and a constraint x ≤ y, whose
+multiplier is `link`. These are most of the program, so one compiled pass handles them without a matrix.
 """
 
 from collections.abc import Iterator
@@ -47,10 +47,10 @@ def _step_pairs(
     pull: float,
     sums: np.ndarray,
 ) -> None:
-    """Step each pair's x and link price, and move them by the share `pull` to their anchors.
+    """Step each pair's x and `link`, and move them by the share `pull` to their anchors.
 
     With `pull` 0 they take the plain step, from which the search restarts. `sums` (4, slots) gets the pairs'
-    terms in the role, spill and energy rows, and each head's sum of link prices.
+    terms in the role, spill and energy rows, and each head's sum of `link`.
     """
     xs, x_anchors, links, link_anchors = point
     role_price, spill_price, energy_price, reflected_y = seen
@@ -100,7 +100,7 @@ def guesses(program: Program) -> Iterator[Guess]:
     def in_columns() -> np.ndarray:
         return np.concatenate([sums[3], np.zeros(n_slots + n_users)])
 
-    # One step of relaying costs about 1 / n_steps, and the price of a role is about one pair's gain.
+    # For scaling: one step of relaying takes about 1 / n_steps of energy, and a role's multiplier is about one gain.
     unit = float(np.sqrt(np.mean(pairs.gain[pairs.gain > 0] ** 2)))
     row_scale = np.repeat([1.0, n_steps], [n_slots, n_slots + n_users]) * unit
     column_scale = np.repeat([1.0, 1 / n_steps, 1.0], [n_slots, n_slots, n_users])

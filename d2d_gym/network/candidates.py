@@ -1,7 +1,8 @@
 """Each user's K best heads in range, by clustering gain, without visiting every pair.
 
-Users are grouped into compact tiles. A tile of users ranks heads side by side, one user to a vector lane, and
-skips every tile and head that is out of range or too far away to improve on any lane's K-th best.
+Neighbouring users are grouped into *tiles* of 32. The users of a tile are handled together with SIMD instructions,
+each in its own *lane*. They first rank each other as heads. After that, another tile or head is skipped if it is
+out of range, or too far away to beat the K-th best head of any lane.
 """
 
 import math
@@ -19,10 +20,12 @@ TILE = 32
 # A key is a head's cost with its index in the lowest bits, so min and max sort both without branching.
 _INDEX = (1 << 15) - 1
 _NO_HEAD = 1e300
-_MARGIN = 1 + 1e-9  # covers the bits that the index took
-_DEPTH = 8
+_MARGIN = 1 + 1e-9  # covers the precision that a key loses to the index
+_DEPTH = 8  # places of a ranking that one pass of `_merge` updates
 _X, _Y, _DL_SHARE, _ID = range(4)  # rows of a tile's lanes
-_LEFT, _RIGHT, _BOTTOM, _TOP, _CHEAPEST = range(5)  # rows of the tiles' boxes
+_LEFT, _RIGHT, _BOTTOM, _TOP, _CHEAPEST = range(
+    5
+)  # rows of `boxes`: each tile's bounds and lowest cellular φ
 
 
 @formula
@@ -33,7 +36,7 @@ def _fill(values: np.ndarray, value: float) -> None:
 
 @kernel
 def _tile_order(user: np.ndarray) -> np.ndarray:
-    """The present users along a serpentine through strips one tile high (a counting sort)."""
+    """The present users, ordered along a path that snakes through strips one tile high (a counting sort)."""
     left = bottom = math.inf
     right = top = -math.inf
     count = 0
@@ -89,7 +92,7 @@ def _measure_tiles(user: np.ndarray, order: np.ndarray, boxes: np.ndarray) -> No
 @loop
 @hot
 def _merge(keys: np.ndarray, best: np.ndarray, width: int) -> None:
-    """Sink rows of keys through each lane's sorted best, two rows and _DEPTH places at a time."""
+    """Insert rows of `keys` into each lane's sorted ranking `best`, two rows and _DEPTH places at a time."""
     for k in range(0, len(best) // TILE, _DEPTH):
         kept = best[k * TILE :]
         for h in range(0, len(keys) // TILE, 2):
@@ -114,9 +117,9 @@ def _rank(
     work: np.ndarray,
     best: np.ndarray,
 ) -> None:
-    """Merge `heads` into each lane's best. A head's cost is the PRBs that a bit/s of the lane takes through it."""
+    """Merge `heads` into each lane's ranking. A head's cost is the PRBs for each bit/s of the user through it."""
     size = len(heads) * TILE
-    width = lanes.shape[1]  # a constant would be unrolled instead of vectorised
+    width = lanes.shape[1]  # With the constant TILE, the compiler would unroll the loops, not vectorise them.
     distances, keys = work[0], work[1]
     for h in range(len(heads)):
         x, y, row = user[R.X, heads[h]], user[R.Y, heads[h]], distances[h * TILE :]
@@ -150,7 +153,10 @@ def _promising(
     work: np.ndarray,
     heads: np.ndarray,
 ) -> int:
-    """Put in `heads` those of `others` who could beat a lane's worst key, were the lane at its tile's edge."""
+    """Put in `heads` those of `others` who might enter some lane's ranking, and return their number.
+
+    The test is optimistic: it takes each lane's user to be at the nearest point of its tile.
+    """
     n, count = len(others), 0
     gaps, phi, tilt, room = work[0, :n], work[1, :n], work[0, TILE:], work[1, TILE:]
     for h in range(n):

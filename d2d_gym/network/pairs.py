@@ -1,14 +1,18 @@
 """The (member, head) pairs that a policy chooses from, with what each saves and costs."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.jit import kernel, loop
+from d2d_gym.jit import boolean, int64, kernel, loop
 from d2d_gym.network import energy
+from d2d_gym.network import rows as R
 from d2d_gym.network.demand import clustering_gain
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2
+
+Columns = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # the fields of `Pairs`
 
 
 class Pairs(NamedTuple):
@@ -17,8 +21,13 @@ class Pairs(NamedTuple):
     start: np.ndarray  # (users + 1,) member i's pairs are start[i]:start[i + 1]
     member: np.ndarray  # (pairs,)
     head: np.ndarray  # (pairs,)
-    gain: np.ndarray  # (pairs,) G of Lemma 2, in PRBs
-    phi: np.ndarray  # (pairs,) of the D2D link
+    gain: np.ndarray  # (pairs,) the PRBs saved, G of Lemma 2
+    phi: np.ndarray  # (pairs,) the D2D link's cost, in PRBs for each bit/s
+
+    def blocks(self, size: int) -> Iterator["Pairs"]:
+        """These pairs, `size` at a time, in at least one block. Each keeps the `start` of the whole list."""
+        for first in range(0, max(len(self.head), 1), size):
+            yield Pairs(self.start, *(column[first : first + size] for column in self[1:]))
 
 
 class PairPower(NamedTuple):
@@ -33,11 +42,18 @@ class PairPower(NamedTuple):
     member_w: np.ndarray  # (pairs,) the member's whole power
 
 
+@kernel
+def row_buffers(n_users: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `spare` and `phi` arguments of `d2d_row`, padded to a multiple of 16 so that its loops vectorise fully."""
+    size = -(-n_users // 16) * 16
+    return np.zeros(size), np.empty(size)
+
+
 @loop
 def d2d_row(
     p: Params, tables: np.ndarray, user: np.ndarray, i: int, spare: np.ndarray, phi: np.ndarray
 ) -> None:
-    """φ from user i to every user; inf out of range and to itself."""
+    """Fill `phi` with the D2D cost from user i to every user, inf out of range and to itself. `spare` is scratch."""
     if p.listed:
         for j in range(user.shape[1]):
             phi[j] = tables[i, j]
@@ -67,30 +83,49 @@ def _grown(old: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def find_pairs(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, min_gain: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `Pairs` for all pairs in range whose gain exceeds `min_gain`."""
+def scan_pairs(
+    params: np.ndarray, tables: np.ndarray, user: np.ndarray, min_gain: float, lenient: bool, most: int
+) -> Columns:
+    """The fields of `Pairs` for the pairs in range whose gain exceeds `min_gain`.
+
+    `lenient` judges a pair as if its D2D link were free, and also keeps the links of the last step. If there are
+    more than `most` pairs, they are only counted in `start`, and the other fields are empty.
+    """
     n = user.shape[1]
     start, head = np.zeros(n + 1, np.int64), np.empty(8 * n, np.int64)
-    gain, phi = np.empty(8 * n), np.empty(8 * n)
-    spare, row = np.zeros(-(-n // 16) * 16), np.empty(-(-n // 16) * 16)
-    count = 0
+    gain, phi, (spare, row) = np.empty(8 * n), np.empty(8 * n), row_buffers(n)
+    judged = np.empty(n) if lenient else spare  # what is compared with `min_gain`
     for i in range(n):
+        first = count = start[i] if start[i] <= most else 0
         if count + n > len(head):
             head, gain, phi = _grown(head), _grown(gain), _grown(phi)
-        d2d_row(params[0], tables, user, i, spare, row)
-        for j in range(n):
-            spare[j] = clustering_gain(user, i, j, row[j])  # -inf or NaN out of range
-        for j in range(n):
-            if spare[j] > min_gain:
-                head[count], gain[count], phi[count] = j, spare[j], row[j]
-                count += 1
-        start[i + 1] = count
+        offered_bps = user[R.RATE_DL, i] + user[R.RATE_UL, i]
+        last = int64(user[R.LAST_HEAD, i]) - 1 if lenient else -1
+        if offered_bps > 0 or min_gain < 0 or last >= 0:  # Without traffic, every gain is 0.
+            d2d_row(params[0], tables, user, i, spare, row)
+            for j in range(n):
+                spare[j] = clustering_gain(user, i, j, row[j])  # -inf or NaN out of range
+            for j in range(n if lenient else 0):
+                judged[j] = spare[j] + offered_bps * row[j]
+            if last >= 0 and row[last] < np.inf:
+                judged[last] = np.inf
+            for j in range(n):
+                if judged[j] > min_gain:
+                    head[count], gain[count], phi[count] = j, spare[j], row[j]
+                    count += 1
+        start[i + 1] = start[i] + count - first
+    count = start[n] if start[n] <= most else 0
     member = np.empty(count, np.int64)
-    for i in range(n):
-        member[start[i] : start[i + 1]] = i
+    for i in range(n if count else 0):
+        for e in range(start[i], start[i + 1]):
+            member[e] = i
     return start, member, head[:count], gain[:count], phi[:count]
+
+
+@kernel
+def find_pairs(params: np.ndarray, tables: np.ndarray, user: np.ndarray, min_gain: float) -> Columns:
+    """The fields of `Pairs` for all pairs in range whose gain exceeds `min_gain`."""
+    return scan_pairs(params, tables, user, min_gain, boolean(False), user.shape[1] ** 2)
 
 
 @kernel

@@ -15,20 +15,18 @@ from d2d_gym.network.radio.math64 import bits_of, from_bits
 
 # Rows of `link`, (LINK_ROWS, links). Down is from the head to the member.
 PHI_DOWN, PHI_UP = 0, 1
-PHI = 2  # their mean, weighted by the member's traffic; that of the way down for a silent member
+PHI = 2  # the mean of both costs, weighted by the member's traffic; PHI_DOWN if it has none
 HEAD_W, MEMBER_W = 3, 4  # radiated by each end
 LINK_ROWS = 5
 
-_BLOCK = 2048  # pairs priced at once, so that memory does not grow with their number
-_INDEX = (
-    1 << 15
-) - 1  # a key is a cost with the pair's place in its lowest bits, so it sorts without branching
+_BLOCK = 2048  # Pairs are costed this many at a time, so that memory does not grow with their number.
+_INDEX = (1 << 15) - 1  # A sort key is a cost with the pair's place in these low bits, which avoids branches.
 
 
 @formula
 @hot
 def _most_w(p: Params, user: np.ndarray, i: int) -> float:
-    """A phone that its site hears well must not drown others there, so its uplink power limits its D2D power."""
+    """User i's highest D2D power per PRB. Its uplink power caps it, so that it cannot drown others at its site."""
     return smaller(p.d2d_over_uplink * user[R.UL_POWER, i], p.d2d_w) if p.power_control else p.d2d_w
 
 
@@ -51,7 +49,7 @@ def linked(p: Params, user: np.ndarray, air: S.Air, i: int, j: int) -> bool:
 @loop
 @single
 def _flag_likely(p: Params, i: int, places: np.ndarray, gain: np.ndarray, flags: np.ndarray) -> None:
-    """`linked` for a whole row in `float32`: 2 for a link, 0 for none, and 1 where its rounding could decide."""
+    """A quick `linked` from user i to all, in `float32`: 2 for a link, 0 for none, 1 if too close to call."""
     x, y, most_w, wrap_x, wrap_y = places[0], places[1], places[2], float32(p.wrap_x), float32(p.wrap_y)
     own_x, own_y, own_w, range_m = x[i], y[i], most_w[i], float32(math.sqrt(p.d2d_range_m2))
     slack_m = 0.001 * range_m + 1e-6 * (abs(own_x) + abs(own_y)) + 0.01
@@ -70,7 +68,7 @@ def _flag_likely(p: Params, i: int, places: np.ndarray, gain: np.ndarray, flags:
 def _list_links(
     p: Params, user: np.ndarray, air: S.Air, first: int, member: np.ndarray, head: np.ndarray
 ) -> tuple[int, int]:
-    """List the links of members from `first` on, while there is room; return the next member and their number."""
+    """List the links of members from `first` on while they fit. Return the next member and the links' number."""
     (n, width), count = air.d2d_gain.shape, int64(0)
     places, words = np.zeros((3, width), np.float32), np.empty(width // 8, np.int64)
     for i in range(n):
@@ -97,7 +95,7 @@ def _list_flagged(
     head: np.ndarray,
     count: int,
 ) -> int:
-    """Few flags are set, so they are read eight at a time, and only the words that hold one are opened."""
+    """Append user i's flagged links and return the new count. Few are flagged, so eight are read as one word."""
     for w in range(len(words)):
         word = words[w]
         while word:
@@ -110,7 +108,7 @@ def _list_flagged(
 @formula
 @hot
 def weigh(p: Params, user: np.ndarray, i: int, j: int, gain: float, link: np.ndarray, e: int) -> None:
-    """Complete link e, between member i and head j, from its φ each way."""
+    """Fill the other rows of link e, between member i and head j, from its cost φ in each direction."""
     dl_bps, ul_bps = user[R.RATE_DL, i], user[R.RATE_UL, i]
     down, up = dl_bps * link[PHI_DOWN, e], ul_bps * link[PHI_UP, e]
     link[PHI, e] = (down + up) / (dl_bps + ul_bps) if dl_bps + ul_bps > 0 else link[PHI_DOWN, e]
@@ -119,7 +117,7 @@ def weigh(p: Params, user: np.ndarray, i: int, j: int, gain: float, link: np.nda
 
 @loop
 @hot
-def _price_ways(
+def _cost_both_ways(
     p: Params,
     user: np.ndarray,
     cell: np.ndarray,
@@ -150,7 +148,7 @@ def price_pairs(
     link: np.ndarray,
 ) -> None:
     """Fill `link` with the measured costs of these linked pairs. A link uses the PRBs of its head's cell."""
-    _price_ways(p, user, cell, air, member, head, link)
+    _cost_both_ways(p, user, cell, air, member, head, link)
     for e in range(len(head)):
         weigh(p, user, member[e], head[e], air.d2d_gain[member[e], head[e]], link, e)
 
@@ -159,11 +157,8 @@ def price_pairs(
 def phi_matrix(params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: S.Air) -> np.ndarray:
     """(N, N): the measured φ from each member to each head; inf where there is no link."""
     p, n, first = params[0], user.shape[1], int64(0)
-    member, head, link = (
-        np.empty(_BLOCK + n, np.int64),
-        np.empty(_BLOCK + n, np.int64),
-        np.empty((LINK_ROWS, _BLOCK + n)),
-    )
+    member, head = np.empty(_BLOCK + n, np.int64), np.empty(_BLOCK + n, np.int64)
+    link = np.empty((LINK_ROWS, _BLOCK + n))
     phi = np.full((n, n), math.inf)
     while first < n:
         first, count = _list_links(p, user, air, first, member, head)
@@ -182,16 +177,13 @@ def find_candidates(
     `best`, (LINK_ROWS, N · K), gets their links. Every link is tried, since the nearest phone need not be the best.
     """
     (n, n_candidates), first = index.shape, int64(0)
-    member, head, link = (
-        np.empty(_BLOCK + n, np.int64),
-        np.empty(_BLOCK + n, np.int64),
-        np.empty((LINK_ROWS, _BLOCK + n)),
-    )
+    member, head = np.empty(_BLOCK + n, np.int64), np.empty(_BLOCK + n, np.int64)
+    link = np.empty((LINK_ROWS, _BLOCK + n))
     keys = np.empty(n_candidates)
     index[:] = -1
     while first < n:
         first, count = _list_links(p, user, air, first, member, head)
-        _price_ways(p, user, cell, air, member[:count], head[:count], link)
+        _cost_both_ways(p, user, cell, air, member[:count], head[:count], link)
         e = 0
         while e < count:
             i, start = member[e], e
