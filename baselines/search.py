@@ -23,7 +23,7 @@ _COUPLED_WORK, _ADDITIVE_WORK = 32_000, 500_000
 _MOST_TRIALS = 4000  # enough to try nearly every clustering of a few users
 _ROUNDS = 3  # of ranking and trying moves; under load coupling, each measures the links again
 _CUTOFF = 0.5  # a move is tried if its estimated loss is under this share of the mover's own PRBs
-_FEW_USERS = 24  # With at most so many users every move is tried, whatever its estimate
+_FEW_USERS = 24  # With at most so many users every move is tried, whatever its estimate.
 _TIE_WEIGHT = 1e-4  # If the reward ignores PRBs, they still break ties, since a leaner network has more room.
 # Side effects weigh more than 1, because interference echoes between cells beyond the first-order estimate.
 _ESTIMATE = Margins(new_harm=1.3, kept_harm=1.3, relief=1.3, harm_cap=4.0, relief_cap=1.5)

@@ -30,9 +30,8 @@ _N_CONTEXT = 12
 N_USER_INPUTS = len(_READ_USERS) + len(_READ_CELLS) + _N_CONTEXT
 N_PAIR_COLUMNS = len(_READ_EDGES)
 _HOPELESS = 0.5  # a pair that is measured to lose this share of its member's PRBs is not looked at
-_FIRST_GUESS = (
-    0.05  # In the estimate of a user's mean power, its present power counts as this share of an episode.
-)
+# In the estimate of a user's mean power, its present power counts as this share of an episode.
+_FIRST_GUESS = 0.05
 _USUAL_PHI = 5e-6  # PRBs for each bit/s, as the observation scales them
 
 

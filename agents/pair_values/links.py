@@ -143,9 +143,8 @@ def find_clashes(
         row[0] = _decades(_apart_m2(users, h, i, wrap), 100.0**2)
         row[1] = _decades(_apart_m2(users, m, i, wrap), 100.0**2)
         row[2] = _decades(_apart_m2(users, m, j, wrap), 100.0**2)
-        for k in range(
-            v.listed.shape[1]
-        ):  # If two users are candidates, their link's cost shows their channel.
+        # If one user is a candidate of the other, their link's cost shows the channel between them.
+        for k in range(v.listed.shape[1]):
             if v.listed[i, k] == h:
                 row[3], row[4] = 1.0, 2 - 2 * v.listed_phi[i, k]
             if v.listed[h, k] == i:

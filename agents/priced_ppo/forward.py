@@ -51,9 +51,8 @@ def price_curves(user: np.ndarray, first: np.ndarray, second: np.ndarray, last: 
             spread = SPREAD * own[ROOT_LEFT] + LEAST_SPREAD
             for part in range(PARTS):
                 curve[WEIGHT, part] = _bounded_exp(out[part])
-                curve[CENTRE, part] = SPREAD * (
-                    own[LEFT] * out[PARTS + part] + spread * out[2 * PARTS + part]
-                )
+                drift, offset = out[PARTS + part], out[2 * PARTS + part]
+                curve[CENTRE, part] = SPREAD * (own[LEFT] * drift + spread * offset)
                 curve[WIDTH, part] = spread * _bounded_exp(2 * out[3 * PARTS + part])
                 total += curve[WEIGHT, part]
             for part in range(PARTS):

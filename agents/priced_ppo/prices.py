@@ -1,9 +1,8 @@
 """The critic: the price of a user's energy, learnt as the chance that the user ends over its budget.
 
-"Price" always means this shadow price: the PRBs that one more unit of a user's energy is worth.
-
-The penalty is linear beyond the budget, so the price is the penalty's slope times that chance.
-The chance falls with the allowance left, as a mixture of logistic curves whose shapes a network predicts.
+The price is the PRBs that one more unit of a user's energy is worth. The penalty is linear beyond the budget, so the
+price is the penalty's slope times that chance. A network predicts how the chance falls with the allowance left: this
+is the price curve of `agents/energy_prices.py`.
 """
 
 import math

@@ -101,29 +101,29 @@ def settle(p: Params, s: Clustering, i: int, but: int) -> float:
 
 
 @loop
-def _flip(p: Params, s: Clustering, j: int, suitors: np.ndarray, before: np.ndarray) -> float:
+def _flip(p: Params, s: Clustering, j: int, joiners: np.ndarray, before: np.ndarray) -> float:
     """Dissolve j's cluster, or, if j is a member, make it direct so that others can join it. Undo a loss.
 
-    `suitors` are the users who have a pair with j as the head, and `before` is scratch space.
+    `joiners` are the users who have a pair with j as the head, and `before` is scratch space.
     """
     own, nobody, gained = s.chosen[j], int64(-1), 0.0
-    for k, i in enumerate(suitors):
+    for k, i in enumerate(joiners):
         before[k] = s.chosen[i]
     if s.size[j]:
-        for i in suitors:
+        for i in joiners:
             if s.chosen[i] >= 0 and s.head[s.chosen[i]] == j:
                 gained += settle(p, s, i, j)
         gained += settle(p, s, j, nobody)
     elif own >= 0:
         gained += choose(p, s, j, nobody)
-        for i in suitors:
+        for i in joiners:
             gained += settle(p, s, i, nobody)
     else:
         return 0.0
     if gained > _BETTER:
         return gained
     choose(p, s, j, nobody)
-    for k, i in enumerate(suitors):
+    for k, i in enumerate(joiners):
         if s.chosen[i] != before[k]:
             choose(p, s, i, before[k])
     choose(p, s, j, own)
@@ -201,13 +201,13 @@ def improve(params: np.ndarray, s: Clustering) -> np.ndarray:
     """Move users, and open and close clusters, while that gains; return each user's head."""
     p, n = params[0], len(s.chosen)
     n_pairs = s.start[n]
-    first, suitors, before = np.zeros(n + 2, np.int64), np.empty(n_pairs, np.int64), np.empty(n, np.int64)
-    for e in range(n_pairs):  # a counting sort: j's suitors end up in first[j]:first[j + 1]
+    first, joiners, before = np.zeros(n + 2, np.int64), np.empty(n_pairs, np.int64), np.empty(n, np.int64)
+    for e in range(n_pairs):  # a counting sort: j's joiners end up in first[j]:first[j + 1]
         first[s.head[e] + 2] += 1
     for j in range(n):
         first[j + 2] += first[j + 1]
     for e in range(n_pairs):
-        suitors[first[s.head[e] + 1]] = s.member[e]
+        joiners[first[s.head[e] + 1]] = s.member[e]
         first[s.head[e] + 1] += 1
     gained = math.inf
     while gained > 1e-9:
@@ -216,7 +216,7 @@ def improve(params: np.ndarray, s: Clustering) -> np.ndarray:
             gained += settle(p, s, i, int64(-1))
         for j in range(n):
             if first[j] < first[j + 1]:
-                gained += _flip(p, s, j, suitors[first[j] : first[j + 1]], before)
+                gained += _flip(p, s, j, joiners[first[j] : first[j + 1]], before)
     return heads_of(s)
 
 

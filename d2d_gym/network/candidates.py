@@ -23,9 +23,8 @@ _NO_HEAD = 1e300
 _MARGIN = 1 + 1e-9  # covers the precision that a key loses to the index
 _DEPTH = 8  # places of a ranking that one pass of `_merge` updates
 _X, _Y, _DL_SHARE, _ID = range(4)  # rows of a tile's lanes
-_LEFT, _RIGHT, _BOTTOM, _TOP, _CHEAPEST = range(
-    5
-)  # rows of `boxes`: each tile's bounds and lowest cellular φ
+# Rows of `boxes`: each tile's bounds and its lowest cellular cost φ.
+_LEFT, _RIGHT, _BOTTOM, _TOP, _CHEAPEST = range(5)
 
 
 @formula
