@@ -9,8 +9,8 @@ from d2d_gym import InputError
 from d2d_gym.agents import load_agent
 from d2d_gym.baselines import POLICIES, make_policy
 
-PAPER, URBAN, STEPS = "D2DCluster-v0", "D2DUrban-v0", 3
-SIZES = {PAPER: {"n_users": 24}, URBAN: {"n_users": 100}}
+PAPER, URBAN, CAPACITY, STEPS = "D2DCluster-v0", "D2DUrban-v0", "D2DCapacity-v0", 3
+SIZES = {PAPER: {"n_users": 24}, URBAN: {"n_users": 100}, CAPACITY: {}}
 OPTIONS = {
     "margin": {"conflict": 0},
     "search": {"effort": 0.05},
@@ -19,6 +19,7 @@ OPTIONS = {
 NEED_GAINS = ("cs", "rsrp", "search")  # These refuse the urban observation, with or without a mask.
 CASES = [(PAPER, name) for name in (*POLICIES, "pretrained")]
 CASES += [(URBAN, name) for _, name in CASES if name not in NEED_GAINS]
+CASES += [(CAPACITY, "pretrained")]
 
 
 def clusters(env_id, name, mode, masks, batched=False, bound=True):
