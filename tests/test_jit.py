@@ -1,5 +1,7 @@
 """Compiling: what the cache notices, what it survives, and that the lean lowering keeps NumPy's meaning."""
 
+import dataclasses
+import enum
 import errno
 import importlib.util
 import subprocess
@@ -12,9 +14,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from d2d_gym import jit
 from d2d_gym.env import observe
 from d2d_gym.env.transition import advance
-from d2d_gym.jit import atomic_increment, cache, formula, kernel, loop, single, trailing_zeros
+from d2d_gym.jit import atomic_increment, cache, formula, hot, kernel, loop, single, trailing_zeros
 from d2d_gym.network import params, rows
 from d2d_gym.scenario import Scenario
 
@@ -34,8 +37,17 @@ def outer(x):
 """
 
 
+lean_only = pytest.mark.skipif(jit.MODE != "lean", reason="needs a tested version of Numba")
+
+
+@pytest.fixture(params=[pytest.param("lean", marks=lean_only), "plain"])
+def mode(request, monkeypatch):
+    monkeypatch.setattr(jit, "MODE", request.param)
+    monkeypatch.setenv("D2D_GYM_JIT", request.param)
+
+
 @pytest.fixture
-def fresh(tmp_path, monkeypatch):
+def fresh(tmp_path, monkeypatch, mode):
     """Imports the kernels anew, as another process would, over constants from another file."""
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
@@ -59,7 +71,7 @@ def test_a_constant_in_another_file_is_noticed(fresh, tmp_path, capsys):
     assert again(10.0) == 21 and again.stats.cache_hits and not capsys.readouterr().err
     assert fresh(scale=3.0)(10.0) == 31
     assert fresh(scale=3.0, offset=5.0)(10.0) == 36
-    assert len(list(tmp_path.rglob("*.nbc"))) == 1
+    assert len(list(tmp_path.rglob("*outer*.nbc"))) == 1
 
 
 @pytest.mark.parametrize(
@@ -73,10 +85,48 @@ def test_the_simulators_fingerprint_follows_scales_and_rows(monkeypatch, module,
     assert cache.baked_in(advance) != before
 
 
+@pytest.mark.parametrize("kind", ["IntEnum", "Enum"])
+@pytest.mark.parametrize("read", ["Level.HIGH", "HIGH", "jit_constants.Level.HIGH"])
+def test_a_changed_enum_value_is_noticed(fresh, monkeypatch, tmp_path, kind, read):
+    constants = f"import enum\nclass Level(enum.{kind}):\n    HIGH = {{}}\nHIGH = Level.HIGH\n"
+    monkeypatch.setitem(globals(), "CONSTANTS", constants)
+    kernels = KERNELS.replace("jit_constants.SCALE + jit_constants.TABLE[0]", f"{read}.value")
+    (tmp_path / "jit_kernels.py").write_text("from jit_constants import HIGH, Level" + kernels)
+    assert [fresh(scale=scale)(10) for scale in (2, 3)] == [21, 31]
+    again = fresh(scale=3)
+    assert again(10) == 31 and again.stats.cache_hits
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Settings:
+    scale: float
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Settings,
+        lambda n: type("Holder", (), {"scale": n}),
+        lambda n: type("Holder", (), {"scale": n})(),
+        lambda n: enum.IntFlag("Flags", {"other": n}),
+        lambda n: [n],
+        lambda n: numba.types.Integer(f"int{32 * n}"),
+        lambda n: numba.vectorize(lambda x: n * x),
+    ],
+    ids=["dataclass", "class", "instance", "flag", "list", "numba type", "ufunc"],
+)
+def test_the_fingerprint_follows_any_kind_of_value(make):
+    def reader(value):
+        return lambda: value.scale
+
+    first, same, other = (cache.baked_in(reader(make(n))) for n in (1, 1, 2))
+    assert first == same != other
+
+
 @pytest.mark.parametrize("kept", [0, 0.5])
 def test_a_cut_file_is_compiled_again(fresh, tmp_path, kept):
     fresh()(1.0)
-    (file,) = tmp_path.rglob("*.nbc")
+    (file,) = tmp_path.rglob("*outer*.nbc")
     file.write_bytes(file.read_bytes()[: int(kept * file.stat().st_size)])
     assert fresh()(10.0) == 21
     mended = fresh()
@@ -137,18 +187,57 @@ def test_indexing_means_what_it_does_in_numpy(dtype, order):
     assert_array_equal(doubled_row(ours[0].copy(), -1), 2 * ours[0, -1])
 
 
+@loop
+@hot
+def store(table, i):
+    table[0, i] = 1
+    return 1
+
+
+@lean_only
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda table, i: table[0, i],
+        lambda table, i: table[i][1],
+        lambda table, i: table[0, 1] if i == 1 else table[0, -1],
+        lambda table, i: store(table, i),
+    ],
+    ids=["item", "row", "constant", "store"],
+)
+def test_the_bounds_check_refuses_a_negative_index_under_hot(monkeypatch, function):
+    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+    compiled, table = loop(hot(function)), np.ones((2, 2))
+    assert compiled(table, 1) == 1
+    for outside in (-1, 2):
+        with pytest.raises(IndexError):
+            compiled(table, outside)
+
+
+def test_the_bounds_check_allows_a_negative_index_elsewhere(monkeypatch, mode):
+    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+    item, row = loop(lambda row, i: row[i]), np.arange(3.0)
+    assert [item(row, i) for i in (-3, -1, 2)] == [0, 2, 2]
+    for outside in (-4, 3):
+        with pytest.raises(IndexError):
+            item(row, outside)
+
+
 def test_a_users_own_numba_function_can_call_ours():
     own = numba.njit(lambda table: doubled_row(table, 1).sum())
     assert own(np.arange(4.0).reshape(2, 2)) == 10
 
 
+@lean_only
 def test_a_loop_may_not_return_an_array():
     first_row = formula(lambda table: table[0])
     with pytest.raises(Exception, match="returns an array, so it must be a kernel"):
         kernel(lambda table: first_row(table)[0])(np.ones((2, 2)))
 
 
-def test_single_keeps_float32():
+def test_single_keeps_float32(mode):
     third = formula(single(lambda x: x * (1.0 / 3.0)))
     assert third(np.float32(1)) == float(np.float32(1 / 3)) != 1 / 3
 

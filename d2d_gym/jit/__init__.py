@@ -1,16 +1,26 @@
 """How hot loops are compiled: cached on disk, free of the GIL, with IEEE arithmetic.
 
-CONTRIBUTING.md has the rules for choosing among `kernel`, `loop` and `formula`.
+CONTRIBUTING.md has the rules for choosing among `kernel`, `loop` and `formula`. `MODE` says what they do:
+"lean" compiles quickly by way of Numba's internals, "plain" uses `numba.njit`, and "python" compiles nothing.
 """
 
+import importlib
+import os
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numba
 import numpy as np
 
-from d2d_gym.jit.dispatch import Entry
+from d2d_gym.errors import InputError
+from d2d_gym.jit.plain import compile_plain
 from d2d_gym.jit.primitives import atomic_increment as atomic_increment
 from d2d_gym.jit.primitives import trailing_zeros as trailing_zeros
+from d2d_gym.jit.uncompiled import leave_uncompiled
+
+# Add a version only once the golden tests pass on it with D2D_GYM_JIT=lean.
+_TESTED_NUMBA = ("0.68.",)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,10 +30,35 @@ float32: Any = np.float32
 boolean: Any = np.bool_
 
 
-def _compile(function: F, **options: Any) -> F:
+def _choose_mode() -> str:
+    forced = os.environ.get("D2D_GYM_JIT", "")
+    if forced not in ("", "lean", "plain"):
+        raise InputError(
+            f"the environment variable D2D_GYM_JIT must be 'lean', 'plain' or unset, not {forced!r}"
+        )
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return "python"
+    if forced or not numba.__version__.startswith(_TESTED_NUMBA):
+        return forced or "plain"
+    try:
+        importlib.import_module("d2d_gym.jit.dispatch")
+    except Exception as error:
+        warnings.warn(f"d2d-gym compiles more slowly, since Numba has changed: {error!r}", stacklevel=1)
+        return "plain"
+    return "lean"
+
+
+MODE = _choose_mode()
+
+
+def _compile(function: Any, _nrt: bool, **options: Any) -> Any:
     options.setdefault("fastmath", {"contract"})
-    options.update(nopython=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    return Entry(function, {}, options)  # type: ignore[return-value]
+    options.update(nogil=True, error_model="numpy")
+    if MODE == "lean":
+        from d2d_gym.jit.dispatch import Entry
+
+        return Entry(function, {}, options | {"nopython": True, "no_cfunc_wrapper": True, "_nrt": _nrt})
+    return compile_plain(function, options) if MODE == "plain" else leave_uncompiled(function)
 
 
 def kernel(function: F) -> F:

@@ -1,16 +1,20 @@
 """The cache of compiled code on disk.
 
-Numba's own notices changes to a function's file only, and raises on a cut file or a full disk. This one names each
-file after all that the function bakes in, and treats every fault as a miss.
+Numba's own cache notices changes only to a function's file, and raises on a truncated file or a full disk. This one
+names each file after everything that the function bakes in, and compiles again if a file cannot be read.
 """
 
+import dataclasses
 import functools
+import gc
 import hashlib
 import os
 import pickle
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from enum import Enum, EnumType
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -19,7 +23,8 @@ import numba
 import numpy as np
 from numba.core import caching, serialize
 
-_LONGEST_WAIT_S = 300  # for another process's compile; after that, a stopped process is assumed
+_LONGEST_WAIT_S = 300  # for another process to compile; after that, it is assumed to have stopped
+_LIBRARIES = {*sys.stdlib_module_names, "numpy", "numba"}  # their versions are part of each file's name
 
 
 def _digest(text: str) -> str:
@@ -31,21 +36,14 @@ def _names(code: CodeType) -> list[str]:
     return [*code.co_names, *nested]
 
 
-def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, int] | None = None) -> str:
+def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, Any] | None = None) -> str:
     """A text that changes with a function's code and with every constant, array and callee that it reads.
 
-    `names` are those that the reading function uses, which tell what it takes from a module.
+    `names` are those that the reading function uses, which tell what it takes from a module, class or object.
     """
     seen = {} if seen is None else seen
-    if isinstance(value, ModuleType):
-        if value.__name__.partition(".")[0] in (*sys.stdlib_module_names, "numpy", "numba"):
-            return value.__name__
-        if (value, names) in seen:
-            return value.__name__
-        seen[value, names] = len(seen)
-        return repr([(n, baked_in(vars(value)[n], names, seen)) for n in names if n in vars(value)])
-    if inner := getattr(value, "py_func", None) or getattr(value, "_defn", None):  # compiled, or an intrinsic
-        return baked_in((getattr(value, "targetoptions", None), inner), (), seen)
+    if type(value).__module__.startswith(("numba.", "d2d_gym.jit.")) and hasattr(value, "__wrapped__"):
+        return baked_in((getattr(value, "targetoptions", None), value.__wrapped__), (), seen)
     if isinstance(value, FunctionType):
         if value in seen:
             return f"@{seen[value]}"
@@ -57,7 +55,9 @@ def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, int] | Non
         )
     if isinstance(value, CodeType):
         return baked_in((value.co_code, value.co_consts, value.co_names, value.co_varnames), names, seen)
-    if isinstance(value, tuple):
+    if isinstance(value, Enum):
+        return baked_in((type(value), value.name), names, seen)
+    if isinstance(value, tuple | list):
         return repr([getattr(value, "_fields", ()), *(baked_in(item, names, seen) for item in value)])
     if isinstance(value, np.ndarray):
         return f"{value.dtype}{value.shape}{value.tobytes().hex()}"
@@ -65,11 +65,41 @@ def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, int] | Non
         return baked_in(tuple(value.items()), names, seen)
     if isinstance(value, set | frozenset):
         return repr(sorted(map(repr, value)))
-    if isinstance(value, type):
-        return f"{value.__qualname__}{getattr(value, '_fields', '')}{getattr(value, '_field_defaults', '')}"
     if isinstance(value, str | bytes | int | float | complex | np.generic | np.dtype | slice | None):
         return repr(value)
-    return getattr(value, "__name__", type(value).__name__)
+    return _attributes(value, names, seen)
+
+
+def _attributes(value: Any, names: tuple[str, ...], seen: dict[Any, Any]) -> str:
+    """`baked_in` for a module, a class or any other object."""
+    home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+    label = getattr(value, "__name__", None)
+    if (home or type(value).__module__).partition(".")[0] in _LIBRARIES:
+        return label or re.sub(" at 0x[0-9a-fA-F]+", "", repr(value))
+    if (id(value), names) in seen:
+        return f"@{seen[id(value), names][0]}"
+    seen[id(value), names] = len(seen), value  # holding the value keeps its id from being used again
+    if isinstance(value, ModuleType):
+        parts = {name: vars(value)[name] for name in names if name in vars(value)}
+    elif isinstance(value, EnumType):
+        parts = {name: member.value for name, member in value.__members__.items()}  # type: ignore[var-annotated]
+    else:
+        own = ["_fields", "_field_defaults"] if isinstance(value, type) else ["__class__", "__dict__"]
+        own += [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        parts = {name: getattr(value, name, None) for name in (*own, *names)}
+    return f"{label}{baked_in(parts, names, seen)}"
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of objects that live on, which the garbage collector would visit again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _described(kind: Any) -> str:
@@ -79,10 +109,13 @@ def _described(kind: Any) -> str:
 
 
 class Cache(caching.NullCache):
-    """The compiled signatures of one function, in the folder that Numba would choose."""
+    """The compiled signatures of one function, in the folder that Numba would choose.
 
-    def __init__(self, function: FunctionType, options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+    `variant` is added to the names of the files, so that two ways of compiling do not delete each other's.
+    """
+
+    def __init__(self, function: FunctionType, options: dict[str, Any], variant: str = "") -> None:
+        self._function, self._options, self._variant = function, options, variant
 
     @functools.cached_property
     def _numbas(self) -> Any:
@@ -99,7 +132,7 @@ class Cache(caching.NullCache):
     @functools.cached_property
     def _stem(self) -> str:
         name = self._function.__qualname__.replace("<", "").replace(">", "")
-        return f"{Path(self._function.__code__.co_filename).stem}.{name}"
+        return f"{Path(self._function.__code__.co_filename).stem}.{name}{self._variant}"
 
     @functools.cached_property
     def _source(self) -> str:
@@ -136,6 +169,17 @@ class Cache(caching.NullCache):
                 with suppress(OSError, NotImplementedError):  # a timeout is an OSError
                     lock = filelock.FileLock(Path(self.cache_path, f"{self._stem}.lock"), _LONGEST_WAIT_S)
                     stack.enter_context(lock)
+            yield
+
+    @contextmanager
+    def compiling(self, sig: Any, context: Any, notice: str) -> Iterator[None]:
+        """Wrap a compile. If the signature is not cached, wait for this process's turn and print `notice`."""
+        if self.holds(sig, context):
+            yield
+            return
+        with self.turn(), _no_collection():
+            if notice and not self.holds(sig, context):  # another process may have compiled it meanwhile
+                print(notice, file=sys.stderr, flush=True)
             yield
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

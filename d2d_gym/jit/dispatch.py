@@ -2,13 +2,9 @@
 
 Numba optimises each function and makes its machine code, then does both again inside every caller. Here a function
 that is called from compiled code stays plain LLVM code until the outermost function takes it in.
-Only the files of this folder lean on Numba's internals.
+This file and `lowering.py` rely on Numba's internals, so they are imported only for tested versions of it.
 """
 
-import gc
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from numba import types
@@ -20,7 +16,8 @@ from d2d_gym.jit.lowering import Compiler
 
 
 class _Library(codegen.JITCodeLibrary):
-    hot = False  # the function gets passes of its own first, without which nested loops may not vectorise
+    # A hot function is optimised alone before it is linked. Without that, its nested loops may not vectorise.
+    hot = False
 
     def _optimize_functions(self, ll_module: Any) -> None:
         ll_module.data_layout = self._codegen._data_layout
@@ -53,7 +50,7 @@ class _Library(codegen.JITCodeLibrary):
 
 
 class _Unoptimised(_Library):
-    whole = False  # it has taken in its callees, for a caller that is not ours
+    whole = False  # whether its callees are linked in, as a caller compiled by plain Numba needs
 
     def finalize(self) -> None:
         self._finalized = True
@@ -95,24 +92,11 @@ class _Callee(CPUDispatcher):
     """A function as compiled code calls it. It has no machine code, so its description stands in as its key."""
 
     def add_overload(self, cres: Any) -> None:
-        if not self.targetoptions["_nrt"] and _holds_array(
-            cres.signature.return_type
-        ):  # it would be freed twice
+        # An array that is returned without reference counting would be freed twice.
+        if not self.targetoptions["_nrt"] and _holds_array(cres.signature.return_type):
             raise TypeError(f"{self.py_func.__name__} returns an array, so it must be a kernel")
         self.targetctx.insert_user_function(cres.fndesc, cres.fndesc, [cres.library])
         self.overloads[tuple(cres.signature.args)] = cres._replace(entry_point=cres.fndesc)
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """The compiler makes millions of objects that live on, which the garbage collector would visit again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 class Entry(CPUDispatcher):
@@ -139,9 +123,5 @@ class Entry(CPUDispatcher):
 
     def compile(self, sig: Any) -> Any:
         """Load or compile one signature."""
-        if self._cache.holds(sig, self.targetctx):
-            return super().compile(sig)
-        with self._cache.turn(), _no_collection():  # whoever waited here finds the result in the cache
-            if self.notice and not self._cache.holds(sig, self.targetctx):
-                print(self.notice, file=sys.stderr, flush=True)
+        with self._cache.compiling(sig, self.targetctx, self.notice):
             return super().compile(sig)

@@ -1,7 +1,8 @@
 """A leaner way from typed Python to LLVM code, for the things that the simulator does thousands of times.
 
 Numba spends some fifty instructions on `user[ROW, i]`, and most of a compile goes into making and then removing them.
-Whatever is not handled here takes Numba's own way, and so does everything under NUMBA_BOUNDSCHECK=1.
+Whatever is not handled here is left to Numba. A `hot` function does not wrap negative indices around, so with
+NUMBA_BOUNDSCHECK=1 they raise an IndexError there.
 """
 
 from types import CodeType
@@ -9,7 +10,16 @@ from typing import Any
 
 from llvmlite import ir as llvm
 from numba import types
-from numba.core import analysis, compiler, compiler_machinery, ir, lowering, typed_passes, untyped_passes
+from numba.core import (
+    analysis,
+    cgutils,
+    compiler,
+    compiler_machinery,
+    ir,
+    lowering,
+    typed_passes,
+    untyped_passes,
+)
 
 _ITEMS, _DATA, _SHAPE, _STRIDES = 2, 4, 5, 6  # members of Numba's array structure
 # Nothing that the project compiles needs these passes: they serve array expressions, literals and `with` blocks.
@@ -18,12 +28,13 @@ _SKIPPED = (
     untyped_passes.LiteralPropagationSubPipelinePass,
     untyped_passes.WithLifting,
 )
+_FOR_INNER_FUNCTIONS = untyped_passes.InlineClosureLikes
 
 
 class _LoopHints(llvm.MDValue):
     """Asks LLVM not to make several copies of a loop's body. Our loops are short, so the copies would seldom run."""
 
-    __hash__, __eq__ = object.__hash__, object.__eq__  # such a node names itself first
+    __hash__, __eq__ = object.__hash__, object.__eq__  # LLVM wants the node to contain itself
 
     def __init__(self, module: Any) -> None:
         hints = (["llvm.loop.unroll.runtime.disable"], ["llvm.loop.interleave.count", llvm.IntType(32)(1)])
@@ -39,10 +50,9 @@ class _Lower(lowering.Lower):
         loops = analysis.compute_cfg_from_blocks(self.blocks).loops().values()
         self._backward = {(label, loop.header) for loop in loops for label in loop.body if not self._hot}
         self._hints = _LoopHints(self.module)
+        # A call costs little beside a loop, whereas each inlined copy would have to be compiled again.
         if loops and "alwaysinline" not in self.function.attributes:
-            self.function.attributes.add(
-                "noinline"
-            )  # a call costs little beside a loop, and a copy costs a compile
+            self.function.attributes.add("noinline")
 
     def _pointer(self, array: Any, index: Any, whole: bool) -> Any:
         """The address that integer indices lead to in a C-ordered array of numbers; None for any other indexing."""
@@ -51,11 +61,7 @@ class _Lower(lowering.Lower):
             getattr(index_kind, "types", ()) if isinstance(index_kind, types.BaseTuple) else (index_kind,)
         )
         plain = type(kind) is types.Array and kind.layout == "C" and isinstance(kind.dtype, types.Number)
-        if (
-            not plain
-            or self.context.enable_boundscheck
-            or not all(isinstance(k, types.Integer) for k in kinds)
-        ):
+        if not plain or not all(isinstance(k, types.Integer) for k in kinds):
             return None
         if not kinds or (len(kinds) == kind.ndim) != whole or not kind.aligned:
             return None
@@ -69,6 +75,8 @@ class _Lower(lowering.Lower):
             at = self.context.cast(b, at, kinds[axis], types.intp)
             if kinds[axis].signed and not self._hot:
                 at = b.select(b.icmp_signed("<", at, at.type(0)), b.add(at, size), at)
+            if self.context.enable_boundscheck:
+                cgutils.do_boundscheck(self.context, b, at, size, axis)
             offset = b.add(b.mul(offset, size, flags=["nsw"]), at, flags=["nsw"]) if axis else at
         return b.gep(b.extract_value(value, _DATA), [offset], inbounds=True)
 
@@ -110,9 +118,8 @@ class _Lower(lowering.Lower):
         return self.builder.store(value, pointer)
 
     def lower_inst(self, inst: Any) -> Any:
-        if (
-            isinstance(inst, ir.Del) and not self.context.enable_nrt
-        ):  # nothing is counted, so nothing is released
+        # Without reference counting, deleting a variable has nothing to release.
+        if isinstance(inst, ir.Del) and not self.context.enable_nrt:
             return None
         result = super().lower_inst(inst)
         if isinstance(inst, ir.Jump | ir.Branch) and self._backward.intersection(
@@ -139,7 +146,7 @@ class Compiler(compiler.CompilerBase):
         """The passes, in order."""
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         nests = any(isinstance(constant, CodeType) for constant in self.state.func_id.code.co_consts)
-        skipped = _SKIPPED if nests else (*_SKIPPED, untyped_passes.InlineClosureLikes)
+        skipped = _SKIPPED if nests else (*_SKIPPED, _FOR_INNER_FUNCTIONS)
         kept = ((step, words) for step, words in pipeline.passes if step not in skipped)
         pipeline.passes = [
             (_Lowering if step is typed_passes.NativeLowering else step, words) for step, words in kept
