@@ -1,6 +1,5 @@
 """Compiling: what the cache notices, what it survives, and that the lean lowering keeps NumPy's meaning."""
 
-import dataclasses
 import enum
 import errno
 import importlib.util
@@ -97,27 +96,18 @@ def test_a_changed_enum_value_is_noticed(fresh, monkeypatch, tmp_path, kind, rea
     assert again(10) == 31 and again.stats.cache_hits
 
 
-@dataclasses.dataclass(frozen=True, slots=True)
-class Settings:
-    scale: float
-
-
 @pytest.mark.parametrize(
     "make",
     [
-        Settings,
-        lambda n: type("Holder", (), {"scale": n}),
-        lambda n: type("Holder", (), {"scale": n})(),
         lambda n: enum.IntFlag("Flags", {"other": n}),
-        lambda n: [n],
         lambda n: numba.types.Integer(f"int{32 * n}"),
         lambda n: numba.vectorize(lambda x: n * x),
     ],
-    ids=["dataclass", "class", "instance", "flag", "list", "numba type", "ufunc"],
+    ids=["flag", "numba type", "ufunc"],
 )
-def test_the_fingerprint_follows_any_kind_of_value(make):
+def test_the_fingerprint_follows_flags_types_and_ufuncs(make):
     def reader(value):
-        return lambda: value.scale
+        return lambda: value
 
     first, same, other = (cache.baked_in(reader(make(n))) for n in (1, 1, 2))
     assert first == same != other

@@ -33,9 +33,7 @@ boolean: Any = np.bool_
 def _choose_mode() -> str:
     forced = os.environ.get("D2D_GYM_JIT", "")
     if forced not in ("", "lean", "plain"):
-        raise InputError(
-            f"the environment variable D2D_GYM_JIT must be 'lean', 'plain' or unset, not {forced!r}"
-        )
+        raise InputError(f"D2D_GYM_JIT must be 'lean', 'plain' or unset, not {forced!r}")
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return "python"
     if forced or not numba.__version__.startswith(_TESTED_NUMBA):
@@ -82,7 +80,7 @@ def reduction(function: F) -> F:
 
 
 def hot(function: F) -> F:
-    """Put below `loop` where a profile points. It then takes longer to compile, and may use no negative index."""
+    """Put below `loop` on a profiled hot spot. It then takes longer to compile, and may use no negative index."""
     function.hot = True  # type: ignore[attr-defined]
     return function
 

@@ -4,13 +4,11 @@ Numba's own cache notices changes only to a function's file, and raises on a tru
 names each file after everything that the function bakes in, and compiles again if a file cannot be read.
 """
 
-import dataclasses
 import functools
 import gc
 import hashlib
 import os
 import pickle
-import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -22,9 +20,9 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.types import Type
 
 _LONGEST_WAIT_S = 300  # for another process to compile; after that, it is assumed to have stopped
-_LIBRARIES = {*sys.stdlib_module_names, "numpy", "numba"}  # their versions are part of each file's name
 
 
 def _digest(text: str) -> str:
@@ -36,12 +34,18 @@ def _names(code: CodeType) -> list[str]:
     return [*code.co_names, *nested]
 
 
-def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, Any] | None = None) -> str:
+def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, int] | None = None) -> str:
     """A text that changes with a function's code and with every constant, array and callee that it reads.
 
-    `names` are those that the reading function uses, which tell what it takes from a module, class or object.
+    `names` are those that the reading function uses, which tell what it takes from a module.
     """
     seen = {} if seen is None else seen
+    if isinstance(value, ModuleType):
+        is_library = value.__name__.partition(".")[0] in (*sys.stdlib_module_names, "numpy", "numba")
+        if is_library or (value, names) in seen:
+            return value.__name__
+        seen[value, names] = len(seen)
+        return repr([(n, baked_in(vars(value)[n], names, seen)) for n in names if n in vars(value)])
     if type(value).__module__.startswith(("numba.", "d2d_gym.jit.")) and hasattr(value, "__wrapped__"):
         return baked_in((getattr(value, "targetoptions", None), value.__wrapped__), (), seen)
     if isinstance(value, FunctionType):
@@ -57,7 +61,9 @@ def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, Any] | Non
         return baked_in((value.co_code, value.co_consts, value.co_names, value.co_varnames), names, seen)
     if isinstance(value, Enum):
         return baked_in((type(value), value.name), names, seen)
-    if isinstance(value, tuple | list):
+    if isinstance(value, EnumType):
+        return baked_in({name: member.value for name, member in value.__members__.items()}, names, seen)  # type: ignore[var-annotated]
+    if isinstance(value, tuple):
         return repr([getattr(value, "_fields", ()), *(baked_in(item, names, seen) for item in value)])
     if isinstance(value, np.ndarray):
         return f"{value.dtype}{value.shape}{value.tobytes().hex()}"
@@ -65,29 +71,11 @@ def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, Any] | Non
         return baked_in(tuple(value.items()), names, seen)
     if isinstance(value, set | frozenset):
         return repr(sorted(map(repr, value)))
-    if isinstance(value, str | bytes | int | float | complex | np.generic | np.dtype | slice | None):
+    if isinstance(value, type):
+        return f"{value.__qualname__}{getattr(value, '_fields', '')}{getattr(value, '_field_defaults', '')}"
+    if isinstance(value, str | bytes | int | float | complex | np.generic | np.dtype | slice | Type | None):
         return repr(value)
-    return _attributes(value, names, seen)
-
-
-def _attributes(value: Any, names: tuple[str, ...], seen: dict[Any, Any]) -> str:
-    """`baked_in` for a module, a class or any other object."""
-    home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
-    label = getattr(value, "__name__", None)
-    if (home or type(value).__module__).partition(".")[0] in _LIBRARIES:
-        return label or re.sub(" at 0x[0-9a-fA-F]+", "", repr(value))
-    if (id(value), names) in seen:
-        return f"@{seen[id(value), names][0]}"
-    seen[id(value), names] = len(seen), value  # holding the value keeps its id from being used again
-    if isinstance(value, ModuleType):
-        parts = {name: vars(value)[name] for name in names if name in vars(value)}
-    elif isinstance(value, EnumType):
-        parts = {name: member.value for name, member in value.__members__.items()}  # type: ignore[var-annotated]
-    else:
-        own = ["_fields", "_field_defaults"] if isinstance(value, type) else ["__class__", "__dict__"]
-        own += [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-        parts = {name: getattr(value, name, None) for name in (*own, *names)}
-    return f"{label}{baked_in(parts, names, seen)}"
+    return getattr(value, "__name__", type(value).__name__)
 
 
 @contextmanager
@@ -118,7 +106,7 @@ class Cache(caching.NullCache):
         self._function, self._options, self._variant = function, options, variant
 
     @functools.cached_property
-    def _numbas(self) -> Any:
+    def _numba_cache(self) -> Any:
         try:
             return caching.CompileResultCacheImpl(self._function)
         except RuntimeError:  # neither the install nor the user's cache folder is writable
@@ -127,7 +115,7 @@ class Cache(caching.NullCache):
     @property
     def cache_path(self) -> str | None:
         """The folder, if any is writable."""
-        return self._numbas and self._numbas.locator.get_cache_path()
+        return self._numba_cache and self._numba_cache.locator.get_cache_path()
 
     @functools.cached_property
     def _stem(self) -> str:
@@ -156,7 +144,7 @@ class Cache(caching.NullCache):
         return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None
 
     def holds(self, sig: Any, context: Any) -> bool:
-        """Whether a whole file for this signature is there."""
+        """Whether an undamaged file exists for this signature."""
         return self._read(sig, context) is not None
 
     @contextmanager
@@ -188,16 +176,19 @@ class Cache(caching.NullCache):
             return None
         target_context.refresh()
         try:
-            return self._numbas.rebuild(target_context, pickle.loads(content))
+            return self._numba_cache.rebuild(target_context, pickle.loads(content))
         except (AttributeError, ImportError):  # it names a class that has moved
             return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        """Store a compiled function behind its checksum, and drop those of its older sources."""
+        """Store a compiled function behind its checksum, and delete the files compiled from its earlier source code."""
         file = self._file(sig, cres.target_context)
-        if file is None or not self._numbas.check_cachable(cres):
+        if file is None or not self._numba_cache.check_cachable(cres):
             return
-        content, scratch = serialize.dumps(self._numbas.reduce(cres)), file.with_suffix(f".{os.getpid()}.tmp")
+        content, scratch = (
+            serialize.dumps(self._numba_cache.reduce(cres)),
+            file.with_suffix(f".{os.getpid()}.tmp"),
+        )
         with suppress(OSError):
             try:
                 for other in file.parent.glob(f"{self._stem}-*.nbc"):

@@ -1,7 +1,7 @@
 """Numba dispatchers that optimise a call tree once.
 
 Numba optimises each function and makes its machine code, then does both again inside every caller. Here a function
-that is called from compiled code stays plain LLVM code until the outermost function takes it in.
+that is called from compiled code stays plain LLVM code until it is linked into the outermost function.
 This file and `lowering.py` rely on Numba's internals, so they are imported only for tested versions of it.
 """
 
@@ -25,7 +25,7 @@ class _Library(codegen.JITCodeLibrary):
             super()._optimize_functions(ll_module)
 
     def _take_in_callees(self) -> None:
-        """Link each of our functions below this one, once. What Numba made itself is left for it to link."""
+        """Link in each of our direct and indirect callees once. Numba links its own helper functions later."""
         waiting, self._linking_libraries, names, seen = self._linking_libraries, [], [], set()
         while waiting:
             if (library := waiting.pop()) in seen:
@@ -89,7 +89,7 @@ def _holds_array(kind: Any) -> bool:
 
 
 class _Callee(CPUDispatcher):
-    """A function as compiled code calls it. It has no machine code, so its description stands in as its key."""
+    """A function as compiled code calls it. It has no machine code, so Numba looks it up by its descriptor."""
 
     def add_overload(self, cres: Any) -> None:
         # An array that is returned without reference counting would be freed twice.
@@ -116,7 +116,7 @@ class Entry(CPUDispatcher):
         return types.Dispatcher(self._callee)
 
     def specialised(self, *arguments: Any) -> Any:
-        """The machine code for arguments of these very types. Calling it spares the look-up, and checks nothing."""
+        """The machine code for exactly these argument types. Calling it skips the dispatch and all type checks."""
         sig = tuple(map(self.typeof_pyval, arguments))
         known: Any = self.overloads.get(sig)
         return self.compile(sig) if known is None else known.entry_point

@@ -1,4 +1,4 @@
-"""A leaner way from typed Python to LLVM code, for the things that the simulator does thousands of times.
+"""Shorter LLVM code for array indexing, which makes the simulator quicker to compile and to run.
 
 Numba spends some fifty instructions on `user[ROW, i]`, and most of a compile goes into making and then removing them.
 Whatever is not handled here is left to Numba. A `hot` function does not wrap negative indices around, so with
@@ -10,16 +10,8 @@ from typing import Any
 
 from llvmlite import ir as llvm
 from numba import types
-from numba.core import (
-    analysis,
-    cgutils,
-    compiler,
-    compiler_machinery,
-    ir,
-    lowering,
-    typed_passes,
-    untyped_passes,
-)
+from numba.core import analysis, compiler, compiler_machinery, ir, lowering, typed_passes, untyped_passes
+from numba.core.cgutils import do_boundscheck
 
 _ITEMS, _DATA, _SHAPE, _STRIDES = 2, 4, 5, 6  # members of Numba's array structure
 # Nothing that the project compiles needs these passes: they serve array expressions, literals and `with` blocks.
@@ -28,7 +20,7 @@ _SKIPPED = (
     untyped_passes.LiteralPropagationSubPipelinePass,
     untyped_passes.WithLifting,
 )
-_FOR_INNER_FUNCTIONS = untyped_passes.InlineClosureLikes
+_FOR_INNER_FUNCTIONS = untyped_passes.InlineClosureLikes  # named here so that its absence shows on import
 
 
 class _LoopHints(llvm.MDValue):
@@ -76,7 +68,7 @@ class _Lower(lowering.Lower):
             if kinds[axis].signed and not self._hot:
                 at = b.select(b.icmp_signed("<", at, at.type(0)), b.add(at, size), at)
             if self.context.enable_boundscheck:
-                cgutils.do_boundscheck(self.context, b, at, size, axis)
+                do_boundscheck(self.context, b, at, size, axis)
             offset = b.add(b.mul(offset, size, flags=["nsw"]), at, flags=["nsw"]) if axis else at
         return b.gep(b.extract_value(value, _DATA), [offset], inbounds=True)
 

@@ -1,7 +1,7 @@
-"""Compiling with `numba.njit` as it is, for versions of Numba that `dispatch.py` was not tested with.
+"""Compiling with plain `numba.njit`, for versions of Numba that `dispatch.py` was not tested with.
 
-The code comes from Numba's public API alone. Numba's own cache would miss changes in other files, so ours takes its
-place. Ours needs a few of Numba's internals, and is dropped at the first sign that they have changed.
+Numba's own cache would miss changes in other files, so ours takes its place. Ours needs a few of Numba's internals,
+and is switched off with a warning if they have changed.
 """
 
 import functools
@@ -15,33 +15,26 @@ import numba
 @functools.cache
 def _warn_uncached(reason: str) -> None:
     warnings.warn(
-        f"d2d-gym cannot cache compiled code with Numba {numba.__version__} ({reason}), so every process compiles "
-        "again. The version in constraints.txt avoids that.",
-        stacklevel=1,
+        f"d2d-gym cannot cache compiled code with Numba {numba.__version__}: {reason}", stacklevel=1
     )
 
 
 def _add_cache(dispatcher: Any, options: dict[str, Any]) -> None:
     from d2d_gym.jit.cache import Cache
 
-    cache, no_cache, compile = (
-        Cache(dispatcher.py_func, options, ".plain"),
-        dispatcher._cache,
-        dispatcher.compile,
-    )
+    no_cache, compile = dispatcher._cache, dispatcher.compile
+    cache = Cache(dispatcher.py_func, options, ".plain")
 
     def compile_cached(sig: Any) -> Any:
-        if dispatcher._cache is not cache:
-            return compile(sig)
+        # Only announced functions take the file lock. A callee would wait for it while holding Numba's compiler lock.
+        notice = dispatcher.notice
         try:
-            # Only announced functions take turns. A callee that waited for its turn would hold Numba's compiler lock.
-            notice = dispatcher.notice
             with cache.compiling(sig, dispatcher.targetctx, notice) if notice else nullcontext():
                 return compile(sig)
         except numba.NumbaError:
             raise
         except Exception as error:
-            dispatcher._cache = no_cache
+            dispatcher._cache, dispatcher.compile = no_cache, compile
             compiled = compile(sig)  # raises again if the cache was not at fault
             _warn_uncached(repr(error))
             return compiled

@@ -1,6 +1,6 @@
 """Random numbers that depend on the episode seed alone, on every platform and NumPy version.
 
-Each part of the world has its own stream (SplitMix64), so changing one part leaves the others as they were.
+Each part of the network has its own stream (SplitMix64), so changing one part leaves the others as they were.
 """
 
 import math
@@ -43,7 +43,7 @@ def normal(state: np.ndarray) -> float:
 
 @kernel
 def deal(state: np.ndarray, shares: np.ndarray, n: int) -> np.ndarray:
-    """Deal n users into groups in random order; each group gets its share, rounded up or down."""
+    """Assign n users to groups at random; each group gets its share of them, rounded up or down."""
     groups = np.empty(n, np.int64)
     offset, group, edge = uniform(state), 0, shares[0]
     for i in range(n):

@@ -1,6 +1,6 @@
 """Elementary functions in `float32` and plain arithmetic, accurate to about 2e-7, so that loops over them vectorise.
 
-The 3GPP channels are written with these: a millionth of a decibel matters less than twice the speed.
+The 3GPP channels use these. The error is negligible there, and the loops run about twice as fast as in `float64`.
 """
 
 import math
@@ -14,7 +14,7 @@ _MANTISSA = (1 << 23) - 1
 _ONE, _ROOT_HALF = (int(np.float32(x).view(np.int32)) for x in (1.0, math.sqrt(0.5)))
 _ROUNDER = float32(1.5 * 2.0**23)  # adding it leaves the nearest integer in the low bits
 _LG_2, _LOG2_E, _OCTAVES_PER_DB = map(float32, (math.log10(2), math.log2(math.e), math.log2(10) / 10))
-# Taylor series
+# Taylor coefficients
 _ATANH = tuple(float32(2 / math.log(2) / (2 * n + 1)) for n in range(4))
 _EXP = tuple(float32(math.log(2) ** n / math.factorial(n)) for n in range(7))
 _SIN = tuple(float32((-1) ** n * math.tau ** (2 * n + 1) / math.factorial(2 * n + 1)) for n in range(6))
@@ -48,19 +48,19 @@ def _exp2(x: float) -> float:
 
 @formula
 def exp(x: float) -> float:
-    """e^x, held between 2^−80 and 2^80."""
+    """e^x, clipped to between 2^−80 and 2^80."""
     return _exp2(_LOG2_E * x)
 
 
 @formula
 def from_db(db: float) -> float:
-    """10^(db / 10), held between −240 and 240 dB."""
+    """10^(db / 10), with db clipped to between −240 and 240 dB."""
     return _exp2(_OCTAVES_PER_DB * db)
 
 
 @formula
 def off_whole(x: float) -> float:
-    """x less the nearest integer, for |x| below 4 million."""
+    """x minus the nearest integer, for |x| below 4 million."""
     return float32(x) - ((float32(x) + _ROUNDER) - _ROUNDER)
 
 
