@@ -60,9 +60,17 @@ def test_a_renamed_pass_leads_to_plain_compiling(program, name):
     assert "Numba has changed" in done.stderr and name.partition(".")[2] in done.stderr
 
 
-@pytest.mark.parametrize("name", ["NullCache", "CompileResultCacheImpl", "CompileResultCacheImpl.reduce"])
-def test_changed_cache_internals_cost_only_the_cache(program, tmp_path, name):
-    done = program(f"{UNKNOWN}; del numba.core.caching.{name}")
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.NullCache",
+        "del caching.CompileResultCacheImpl",
+        "caching.CompileResultCacheImpl.reduce = None",
+    ],
+)
+def test_changed_cache_internals_cost_only_the_cache(program, tmp_path, change):
+    # Numba's own `ccallback` takes NullCache before it goes.
+    done = program(f"{UNKNOWN}; from numba.core import caching, ccallback; {change}")
     assert done.stdout == "plain False\n", done.stderr
     assert done.stderr.count("cannot cache compiled code") == 1 and not list(tmp_path.rglob("*.nbc"))
 

@@ -20,9 +20,11 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, serialize
-from numba.core.types import Type
 
 _LONGEST_WAIT_S = 300  # for another process to compile; after that, it is assumed to have stopped
+_CONSTANT = (
+    str | bytes | int | float | complex | np.generic | np.dtype | slice | Enum | numba.types.Type | None
+)
 
 
 def _digest(text: str) -> str:
@@ -59,10 +61,8 @@ def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, int] | Non
         )
     if isinstance(value, CodeType):
         return baked_in((value.co_code, value.co_consts, value.co_names, value.co_varnames), names, seen)
-    if isinstance(value, Enum):
-        return baked_in((type(value), value.name), names, seen)
     if isinstance(value, EnumType):
-        return baked_in({name: member.value for name, member in value.__members__.items()}, names, seen)  # type: ignore[var-annotated]
+        return repr(value.__members__)
     if isinstance(value, tuple):
         return repr([getattr(value, "_fields", ()), *(baked_in(item, names, seen) for item in value)])
     if isinstance(value, np.ndarray):
@@ -73,21 +73,9 @@ def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, int] | Non
         return repr(sorted(map(repr, value)))
     if isinstance(value, type):
         return f"{value.__qualname__}{getattr(value, '_fields', '')}{getattr(value, '_field_defaults', '')}"
-    if isinstance(value, str | bytes | int | float | complex | np.generic | np.dtype | slice | Type | None):
+    if isinstance(value, _CONSTANT):
         return repr(value)
     return getattr(value, "__name__", type(value).__name__)
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """The compiler makes millions of objects that live on, which the garbage collector would visit again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _described(kind: Any) -> str:
@@ -97,10 +85,7 @@ def _described(kind: Any) -> str:
 
 
 class Cache(caching.NullCache):
-    """The compiled signatures of one function, in the folder that Numba would choose.
-
-    `variant` is added to the names of the files, so that two ways of compiling do not delete each other's.
-    """
+    """The compiled signatures of one function, in the folder that Numba would choose. Each `variant` has its own."""
 
     def __init__(self, function: FunctionType, options: dict[str, Any], variant: str = "") -> None:
         self._function, self._options, self._variant = function, options, variant
@@ -143,31 +128,22 @@ class Cache(caching.NullCache):
             return None
         return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None
 
-    def holds(self, sig: Any, context: Any) -> bool:
-        """Whether an undamaged file exists for this signature."""
-        return self._read(sig, context) is not None
-
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Keep other processes from compiling this function meanwhile, where the folder allows a lock."""
-        import filelock
-
-        with ExitStack() as stack:
-            if self.cache_path is not None:
-                with suppress(OSError, NotImplementedError):  # a timeout is an OSError
-                    lock = filelock.FileLock(Path(self.cache_path, f"{self._stem}.lock"), _LONGEST_WAIT_S)
-                    stack.enter_context(lock)
-            yield
-
     @contextmanager
     def compiling(self, sig: Any, context: Any, notice: str) -> Iterator[None]:
-        """Wrap a compile. If the signature is not cached, wait for this process's turn and print `notice`."""
-        if self.holds(sig, context):
-            yield
-            return
-        with self.turn(), _no_collection():
-            if notice and not self.holds(sig, context):  # another process may have compiled it meanwhile
-                print(notice, file=sys.stderr, flush=True)
+        """Wrap a compile. If the signature is not cached, make other processes wait, and print `notice`."""
+        with ExitStack() as stack:
+            if self._read(sig, context) is None:
+                import filelock
+
+                if self.cache_path is not None:
+                    lock = Path(self.cache_path, f"{self._stem}.lock")
+                    with suppress(OSError, NotImplementedError):  # a timeout, or a folder without locks
+                        stack.enter_context(filelock.FileLock(lock, _LONGEST_WAIT_S))
+                if gc.isenabled():  # it would visit the compiler's millions of live objects again and again
+                    gc.disable()
+                    stack.callback(gc.enable)
+                if notice and self._read(sig, context) is None:  # another process may have compiled it
+                    print(notice, file=sys.stderr, flush=True)
             yield
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
