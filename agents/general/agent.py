@@ -1,59 +1,79 @@
 """`GeneralAgent`: the policy of a general learner, acting on the environment's own observation. Needs torch."""
 
 import hashlib
+import inspect
 import json
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.policies import BasePolicy
 
 from d2d_gym.agents.columns import check_unmoved, checked_layout, layout_of
-from d2d_gym.agents.general.graph_policy import GraphPolicy
-from d2d_gym.agents.general.learners import Learner
+from d2d_gym.agents.general.classes import ACTIVATIONS, STOCK, policies, policy_class, with_activation
 from d2d_gym.env.observation import Observation, observation_space
 from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers import row_names, user_rows
 
-# A checkpoint names its classes, and only these are looked up: it can make us import nothing.
-_ALGORITHMS: dict[str, Any] = {"PPO": PPO, "DQN": DQN, "SAC": SAC}
-_GRAPH = "GraphPolicy"
 Sizes = tuple[int, int, int]  # users, candidates and cells
 
 
-def describe_policy(algo: str, learner: Learner, model: Any, scenario: Scenario) -> dict[str, Any]:
-    """All that is needed to build `model.policy` again, as JSON values."""
-    options = dict(model.policy_kwargs)
-    if "activation_fn" in options:
+def describe_policy(algo: str, learner: Any, model: Any, scenario: Scenario) -> dict[str, Any]:
+    """All that is needed to build `model.policy` again, as JSON values. "own_code" lists what JSON cannot hold."""
+    stock = next((kind.__name__ for kind in type(model).__mro__ if kind.__name__ in STOCK), None)
+    if stock is None:
+        raise InputError(f"a Learner takes {', '.join(STOCK)} or a subclass: for others, write an Algorithm")
+    policy = next((name for name, kind in policies(stock).items() if kind is model.policy_class), None)
+    options = {key: value for key, value in model.policy_kwargs.items() if not key.startswith("optimizer_")}
+    if options.get("activation_fn") in ACTIVATIONS.values():
         options["activation_fn"] = options["activation_fn"].__name__
+    options |= {"use_sde": True} if model.use_sde else {}
+    own = [key for key, value in options.items() if not _is_json(value)]
     shown = int(model.action_space.n) - 1 if learner.per_user else None
     config = {
         "algo": algo,
-        "algorithm": learner.algorithm,
-        "policy": learner.policy,
-        "policy_kwargs": options,
+        "algorithm": stock,
+        "policy": policy or model.policy_class.__name__,
+        "policy_kwargs": {key: value for key, value in options.items() if key not in own},
         "action_mode": learner.action_mode,
         "row_candidates": shown,
         "row_names": None if shown is None else row_names(scenario, shown),
         "sizes": (scenario.n_users, scenario.n_candidates, scenario.n_cells),
         "columns": layout_of(scenario),
     }
-    return json.loads(json.dumps(config))
+    return json.loads(json.dumps(config | ({"own_code": own} if own or not policy else {})))
+
+
+def _is_json(value: Any) -> bool:
+    try:
+        return bool(json.dumps(value))
+    except TypeError:
+        return False
+
+
+def _policy_parts(config: dict[str, Any], learner: Any) -> tuple[Any, dict[str, Any]]:
+    """The policy's class and its keywords."""
+    options = with_activation(config["policy_kwargs"])
+    if "own_code" not in config:
+        return policy_class(config["algorithm"], config["policy"]), options
+    given = learner.settings(learner.n_envs).get("policy_kwargs", {})
+    own = {key: given[key] for key in config["own_code"]}
+    return policy_class(learner.algorithm, learner.policy), options | own
 
 
 class GeneralAgent:
-    """What `load_agent` returns for a run of `train --algo` other than "ppo".
+    """What `load_agent` returns for the run of a `Learner`.
 
     Per-user and graph policies serve any number of users. One that flattens the whole network serves only the
-    sizes that it was trained on. Columns that follow those it was trained on are passed over.
+    sizes that it was trained on. It ignores columns that were added after those it was trained on.
 
     Args:
         config: As `describe_policy` gives it.
         weights: The policy's `state_dict`, as arrays.
         scenario: The task that it will play, to refuse a misfit at once.
+        learner: Supplies the own classes of a config with "own_code".
 
     Attributes:
         algo: The learner's name.
@@ -64,9 +84,14 @@ class GeneralAgent:
     """
 
     def __init__(
-        self, config: dict[str, Any], weights: dict[str, np.ndarray], scenario: Scenario | None = None
+        self,
+        config: dict[str, Any],
+        weights: dict[str, np.ndarray],
+        scenario: Scenario | None = None,
+        learner: Any = None,
     ) -> None:
         self.config, self.weights = config, weights
+        self._kind, self._options = _policy_parts(config, learner)
         self.algo, self.action_mode = config["algo"], config["action_mode"]
         self.columns = checked_layout(config["columns"])
         check_unmoved(self.columns)
@@ -101,12 +126,12 @@ class GeneralAgent:
 
         Args:
             observation: The environment's own Dict observation, or a batch of B of them.
-            state: Returned as it is.
-            episode_start: Not used.
+            state: A recurrent policy's state, as the last call returned it.
+            episode_start: Whether an episode begins, for each network. It resets a recurrent state.
             deterministic: Take the likeliest action rather than a sample.
 
         Returns:
-            The action for `action_mode`, (N,) choices or (N · K,) scores, with a leading B for a batch; and `state`.
+            The action for `action_mode`, (N,) choices or (N · K,) scores, with a leading B for a batch; and the state.
 
         Raises:
             InputError: For another kind of observation, or sizes that the policy cannot serve.
@@ -128,11 +153,16 @@ class GeneralAgent:
                 f"this {self.algo} agent needs an environment with action_mode={self.action_mode!r}"
             )
         policy = self._policy((n, k, n_cells))
-        if self.config["row_candidates"] is None:
-            return policy.predict(seen, deterministic=deterministic)[0], state
-        rows = user_rows(seen, self.config["row_candidates"])
-        action = policy.predict(rows.reshape(-1, rows.shape[-1]), deterministic=deterministic)[0]
-        return action.reshape(*batch, n), state
+        masks, inputs = seen["action_mask"].astype(bool), seen
+        if (shown := self.config["row_candidates"]) is not None:
+            rows = user_rows(seen, shown)
+            masks, inputs = masks[..., : shown + 1], rows.reshape(-1, rows.shape[-1])
+            episode_start = None if episode_start is None else np.repeat(episode_start, n)
+        masked = (
+            {"action_masks": masks} if "action_masks" in inspect.signature(policy.predict).parameters else {}
+        )
+        action, state = policy.predict(inputs, state, episode_start, deterministic, **masked)
+        return action if shown is None else action.reshape(*batch, n), state
 
     def _check_widths(self, widths: dict[str, int]) -> None:
         for key, names in self.columns.items():
@@ -149,7 +179,7 @@ class GeneralAgent:
             raise InputError(
                 f"this {self.algo} agent chooses among {c['row_candidates']} candidates, but n_candidates is {sizes[1]}"
             )
-        if not per_user and c["policy"] != _GRAPH and list(sizes) != c["sizes"]:
+        if not per_user and c["policy"] != "GraphPolicy" and list(sizes) != c["sizes"]:
             wording = "{} users, {} candidates and {} cells".format
             raise InputError(
                 f"this {self.algo} agent serves only {wording(*c['sizes'])}, not {wording(*sizes)}"
@@ -172,22 +202,14 @@ class GeneralAgent:
         return spaces.Dict(whole), spaces.MultiDiscrete(np.full(n, k + 1))
 
     def _build(self, observed: spaces.Space, actions: spaces.Space) -> BasePolicy:
-        c, options = self.config, dict(self.config["policy_kwargs"])
-        kind = (
-            GraphPolicy if c["policy"] == _GRAPH else _ALGORITHMS[c["algorithm"]].policy_aliases[c["policy"]]
-        )
-        if "activation_fn" in options:
-            if options["activation_fn"] not in torch.nn.modules.activation.__all__:
-                raise InputError(f"torch has no activation {options['activation_fn']!r}")
-            options["activation_fn"] = getattr(torch.nn, options["activation_fn"])
         try:
             with torch.random.fork_rng(
                 devices=[]
-            ):  # first weights are drawn, and the caller's stream is not ours
-                policy = kind(observed, actions, lambda _: 0.0, **options)
+            ):  # drawing first weights must not advance the caller's generator
+                policy = self._kind(observed, actions, lambda _: 0.0, **self._options)
             policy.load_state_dict({name: torch.from_numpy(values) for name, values in self.weights.items()})
         except RuntimeError as error:
             raise InputError(
-                f"the weights do not fit {c['policy']}: {' '.join(str(error).split())}"
+                f"the weights do not fit {self.config['policy']}: {' '.join(str(error).split())}"
             ) from None
         return policy

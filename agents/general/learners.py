@@ -1,42 +1,45 @@
 """Recipes for general learners: unmodified Stable-Baselines3 algorithms. Importing this loads no torch."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from d2d_gym import limits
+from d2d_gym.agents.algorithm import Algorithm, Trainer
+from d2d_gym.agents.checkpoint import Tensors, prefixed, section
+from d2d_gym.agents.overrides import checked
 from d2d_gym.env.simulator import check_seed
 from d2d_gym.env.vector import D2DVectorEnv
+from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers import PerUser
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
+_VIEW = {"per_user": bool, "action_mode": str, "defer_charges": bool}  # the fields that `--set` may change
+_SET_BY_RUN = ("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model")
+
 
 @dataclass(frozen=True)
-class Learner:
+class Learner(Algorithm):
     """An algorithm, the view of the environment that it learns on, and its hyperparameters.
 
+    Its first three arguments are `doc`, `steps` and `n_envs`, as for any `Algorithm`.
+
     Attributes:
-        doc: One line that describes it.
-        steps: Its default budget, in steps of one network.
-        n_envs: The networks that it steps together by default.
-        algorithm: The name of its class in Stable-Baselines3.
-        policy: The name of its policy: one of Stable-Baselines3's, or "GraphPolicy".
+        algorithm: A class of Stable-Baselines3 or sb3-contrib, a subclass of one, or the name of one.
+        policy: A policy class, a name that the algorithm knows such as "MlpPolicy", or "GraphPolicy".
         settings: The algorithm's keywords for a given number of rows, that is of SB3 environments.
         per_user: Whether it learns on `PerUser`.
         action_mode: The environment's `action_mode`.
         defer_charges: The option of that name of `PerUser` or `SB3VecEnv`.
     """
 
-    doc: str
-    steps: int
-    n_envs: int
-    algorithm: str
-    policy: str
+    algorithm: str | type
+    policy: str | type
     settings: Callable[[int], dict[str, Any]]
     per_user: bool = False
     action_mode: str = "candidates"
@@ -60,9 +63,7 @@ class Learner:
         Returns:
             The model. `model.learn(steps * learner.rows(scenario))` trains it for `steps` network steps.
         """
-        import stable_baselines3
-
-        from d2d_gym.agents.general.graph_policy import GraphPolicy
+        from d2d_gym.agents.general.classes import algorithm_class, policy_class
         from d2d_gym.wrappers.sb3 import SB3VecEnv
 
         envs = D2DVectorEnv(
@@ -72,9 +73,47 @@ class Learner:
             venv = SB3VecEnv(PerUser(envs, defer_charges=self.defer_charges))
         else:
             venv = SB3VecEnv(envs, self.defer_charges)
-        policy = GraphPolicy if self.policy == "GraphPolicy" else self.policy
-        algorithm = getattr(stable_baselines3, self.algorithm)
-        return algorithm(policy, venv, seed=sb3_seed(seed), device=device, **self.settings(venv.num_envs))
+        algorithm, policy = algorithm_class(self.algorithm), policy_class(self.algorithm, self.policy)
+        try:
+            return algorithm(policy, venv, seed=sb3_seed(seed), device=device, **self.settings(venv.num_envs))
+        except (AssertionError, TypeError, ValueError) as error:
+            raise InputError(f"{algorithm.__name__} refuses these settings: {error}") from error
+
+    def configured(self, overrides: Mapping[str, Any]) -> "Learner":
+        """This learner with other keywords of its algorithm, of its policy ("policy_kwargs.NAME") or of its view."""
+        from d2d_gym.agents.general import classes
+
+        hints = classes.keywords(classes.algorithm_class(self.algorithm), (*_SET_BY_RUN, "policy_kwargs"))
+        if section("policy_kwargs", dict(overrides)):
+            policy = classes.policy_class(self.algorithm, self.policy)
+            inner = classes.keywords(policy, ("observation_space", "action_space", "lr_schedule"))
+            hints |= prefixed("policy_kwargs", inner | {"activation_fn": str})
+        changes = checked(overrides, hints | _VIEW | {"policy_kwargs.NAME": None})
+
+        def settings(rows: int) -> dict[str, Any]:
+            values = self.settings(rows) | {
+                key: changes[key] for key in changes if key in hints and "." not in key
+            }
+            options = (values.get("policy_kwargs") or {}) | section("policy_kwargs", changes)
+            return values | {"policy_kwargs": classes.with_activation(options)}
+
+        return replace(self, settings=settings, **{key: changes[key] for key in _VIEW if key in changes})
+
+    def trainer(self, scenario: Scenario, settings: Any, device: str) -> Trainer:
+        """A `GeneralTrainer`."""
+        from d2d_gym.agents.general.trainer import GeneralTrainer
+
+        return GeneralTrainer(scenario, settings, device)
+
+    def load(self, config: dict[str, Any], weights: Tensors, scenario: Scenario | None) -> Any:
+        """A `GeneralAgent`."""
+        from d2d_gym.agents.general.agent import GeneralAgent
+
+        return GeneralAgent(config, weights, scenario, self)
+
+    def describe(self, agent: Any) -> dict[str, Any]:
+        """Its config. A built-in learner can load any policy that is made of stock classes, without own code."""
+        return {"config": agent.config} | ({} if "own_code" in agent.config else {"loader": "ppo-mlp"})
 
 
 def sb3_seed(seed: int) -> int:

@@ -8,18 +8,20 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.save_util import recursive_getattr
 
+from d2d_gym.agents.checkpoint import Tensors, prefixed, section
 from d2d_gym.agents.general.agent import GeneralAgent, describe_policy
-from d2d_gym.agents.general.learners import LEARNERS
 from d2d_gym.agents.optimizers import moments_of, restore_moments
-from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import Tensors, prefixed, section
 from d2d_gym.env import outcome as O
 from d2d_gym.scenario import Scenario
 
+_OF_PPO = ("value_loss", "entropy_loss", "approx_kl", "clip_fraction", "explained_variance")
 _LOSSES = {
-    "PPO": ("value_loss", "entropy_loss", "approx_kl", "clip_fraction", "explained_variance"),
-    "DQN": ("loss",),
-    "SAC": ("actor_loss", "critic_loss", "ent_coef"),
+    ("PPO", "MaskablePPO", "RecurrentPPO"): _OF_PPO,
+    ("A2C",): ("value_loss", "entropy_loss", "policy_loss", "explained_variance"),
+    ("TRPO",): ("value_loss", "policy_objective", "kl_divergence_loss", "explained_variance"),
+    ("DQN", "QRDQN"): ("loss",),
+    ("SAC", "TQC", "CrossQ"): ("actor_loss", "critic_loss", "ent_coef"),
+    ("TD3", "DDPG"): ("actor_loss", "critic_loss"),
 }
 _COUNTERS = ("num_timesteps", "_n_updates", "_n_calls", "exploration_rate")  # the last two are DQN's
 
@@ -28,8 +30,8 @@ class GeneralTrainer:
     """Trains the learner that `settings.algo` names.
 
     An iteration starts new episodes and lasts for one episode, rounded up to the algorithm's whole rollouts. For
-    PPO it depends on `state()` and its arguments alone. A replay buffer is not part of the state: after `restore`,
-    DQN and SAC fill theirs again for `learning_starts` timesteps before they update.
+    an on-policy algorithm it depends on `state()` and its arguments alone. A replay buffer is not part of the state: after `restore`,
+    off-policy algorithms fill theirs again for `learning_starts` timesteps before they update.
 
     Attributes:
         model: The Stable-Baselines3 model.
@@ -38,18 +40,21 @@ class GeneralTrainer:
         recipe: The learner's hyperparameters, as JSON values.
     """
 
-    def __init__(self, scenario: Scenario, settings: Settings, device: str = "cpu") -> None:
-        learner = LEARNERS[settings.algo]
+    def __init__(self, scenario: Scenario, settings: Any, device: str = "cpu") -> None:
+        self._learner = learner = settings.algorithm.configured(settings.overrides)
         model: Any = learner.build(scenario, settings.seed, settings.n_envs, device)
         self.model = model
+        self._config = describe_policy(settings.algo, learner, model, scenario)
         self.model.set_logger(Logger(None, []))
         self._replays = isinstance(self.model, OffPolicyAlgorithm)
         rollout = model.train_freq.frequency if self._replays else model.n_steps
+        if self._replays and model.train_freq.unit.value == "episode":
+            rollout *= scenario.n_steps
         self._length = -(-scenario.n_steps // rollout) * rollout
         self.steps_per_iteration = self._length * settings.n_envs
         self._iterations = -(-settings.steps // self.steps_per_iteration)
-        self.logged = ("score", *_LOSSES[learner.algorithm])
-        self._config = describe_policy(settings.algo, learner, self.model, scenario)
+        losses = next(names for kinds, names in _LOSSES.items() if self._config["algorithm"] in kinds)
+        self.logged = ("score", *losses)
         self.recipe = {
             name: "a schedule" if callable(value) else value
             for name, value in learner.settings(self.model.n_envs).items()
@@ -72,7 +77,7 @@ class GeneralTrainer:
 
         model._update_current_progress_remaining = follow_the_run
         model.set_random_seed(first_seed % 2**32)
-        model.env.seed(first_seed)  # in place of the line above's, which may be an evaluation seed
+        model.env.seed(first_seed)  # the remainder above may be an evaluation seed
         model._last_obs = None  # makes SB3 reset the environments
         model.learn(timesteps, note_reward, log_interval=None, reset_num_timesteps=False)
         known = model.logger.name_to_value
@@ -82,7 +87,7 @@ class GeneralTrainer:
 
     def agent(self) -> GeneralAgent:
         """An agent with a copy of the present weights."""
-        return GeneralAgent(self._config, _arrays(self.model.policy.state_dict()))
+        return GeneralAgent(self._config, _arrays(self.model.policy.state_dict()), learner=self._learner)
 
     def state(self) -> Tensors:
         """What training needs to go on, besides the agent."""
@@ -93,7 +98,7 @@ class GeneralTrainer:
         return _arrays(tensors) | prefixed("counter", counters)
 
     def restore(self, stored: Tensors) -> None:
-        """Take up a checkpoint's tensors. A misfit raises `KeyError` or `RuntimeError`."""
+        """Load a checkpoint's tensors. A misfit raises `KeyError` or `RuntimeError`."""
         model, tensors = self.model, {name: torch.from_numpy(array) for name, array in stored.items()}
         model.policy.load_state_dict(section("agent", tensors))
         restore_moments(self._optimizers(), tensors)

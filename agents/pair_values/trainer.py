@@ -6,7 +6,6 @@ regression on each probed pair's exact difference reward, with energy at those p
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from d2d_gym.agents.algorithm import SharedSettings
+from d2d_gym.agents.checkpoint import Tensors
 from d2d_gym.agents.optimizers import moments_of, restore_moments
 from d2d_gym.agents.pair_values.agent import (
     Decision,
@@ -27,34 +28,13 @@ from d2d_gym.agents.pair_values.choice import CENTRE, HEIGHT, WIDTH, added_exces
 from d2d_gym.agents.pair_values.counterfactual import pair_differences
 from d2d_gym.agents.pair_values.inputs import USER
 from d2d_gym.agents.pair_values.links import MEASURED, N_CLASH_INPUTS, find_clashes
-from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import Tensors
+from d2d_gym.agents.pair_values.settings import Recipe, can_observe, models_reward
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
 
 Table = dict[str, np.ndarray]  # columns of equal length
-_LONGEST_GRADIENT = (
-    30.0  # a guard against divergence; clipping more often would make rare losses look smaller
-)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """The hyperparameters of `--algo pairs`."""
-
-    width: int = 64
-    probes: int = 24  # pairs whose difference reward is taken in each step
-    learning_rate: float = 2e-3  # falls linearly to 0
-    trace: float = 0.9  # λ of the price targets
-    price_updates: int = 48  # in an iteration, each on `price_batch` users' steps
-    price_batch: int = 1024
-    value_epochs: int = 2
-    value_batch: int = 256
-    outlier: float = 4.0  # errors of the usual value beyond this many times a pair's size count linearly
-    worst_prbs: float = 400.0  # a larger loss counts as this, so that single samples do not swamp a batch
-    caution: float = 1.5  # the factor on the risks, which makes up for that
-    clashes: int = 10  # the nearest that are kept for each probe
+_LONGEST_GRADIENT = 30.0  # guards against divergence; clipping more often would hide rare, large losses
 
 
 def _price(curves: Tensor, slack: Tensor) -> Tensor:
@@ -63,7 +43,7 @@ def _price(curves: Tensor, slack: Tensor) -> Tensor:
 
 
 def _deviance(mean: Tensor, sample: Tensor) -> Tensor:
-    """Poisson's. Like a square it is least at the true mean, but it also tells small means apart."""
+    """The Poisson deviance. Like the squared error it is least at the true mean, but it tells small means apart."""
     return mean - sample + torch.xlogy(sample, sample) - sample * mean.log()
 
 
@@ -95,15 +75,15 @@ class PairTrainer:
     logged: tuple[str, ...] = ("score", "over_budget", "price_loss", "value_loss")
 
     def __init__(
-        self, scenario: Scenario, settings: Settings, device: str = "cpu", recipe: Recipe | None = None
+        self, scenario: Scenario, settings: SharedSettings, device: str = "cpu", recipe: Recipe | None = None
     ) -> None:
         s = scenario
-        if s.observation != "extended":
+        if not can_observe(s):
             raise InputError("'pairs' needs a scenario with observation=\"extended\": use --algo ppo")
-        if s.reward is not None or s.throughput_weight or s.role_change_weight or not s.saving_weight:
+        if not models_reward(s):
             raise InputError("'pairs' learns a reward of PRBs saved and energy alone: use --algo ppo")
         self._scenario, self._episodes, self._device = s, settings.n_envs, device
-        self._recipe = recipe or Recipe()
+        self._recipe = recipe or Recipe(**settings.overrides)
         self._config = PairConfig(self._recipe.width, caution=self._recipe.caution).following(s)
         self._env = D2DClusterEnv(s)
         self.steps_per_iteration = settings.n_envs * s.n_steps
@@ -153,7 +133,7 @@ class PairTrainer:
             users.append(seen | {"energy_w": view.energy_w, "present": view.users[:, USER["present"]] > 0})
             score += float(reward) / self._scenario.n_steps
         table, over = _joined(users), info["overconsumption"] > self._scenario.energy_budget
-        # A watt has the same price at every step of a martingale, while a share of the guessed energy has not.
+        # Bootstrap the price per watt: the network's unit, a share of the estimated energy, changes every step.
         energy_w = table.pop("energy_w").reshape(len(users), -1)
         prices = _price(torch.from_numpy(table.pop("curves")), torch.from_numpy(table["slack"])).numpy()
         targets = price_targets(
@@ -204,9 +184,10 @@ class PairTrainer:
         return _deviance(price, batch["target"]).mean()
 
     def _value_loss(self, batch: dict[str, Tensor]) -> Tensor:
-        """A difference reward is split in two: how far it falls below a floor, which the risks add up to, and the rest.
+        """Fit the risks to how far a difference reward falls below a floor, and the usual value to the rest.
 
-        The first has a heavy tail, as a link that others drown takes a whole band, so it gets Poisson's deviance.
+        The shortfall has a heavy tail, since a link under strong interference takes a whole band. So its loss is
+        the Poisson deviance.
         """
         r, terms, sizes = self._recipe, batch["terms"], batch["clash_sizes"]
         usual, risk, lasts = pair_values(self._weights, batch["rows"], terms, torch)

@@ -10,7 +10,7 @@ import numpy as np
 from d2d_gym.agents.priced_ppo.agent import Agent
 from d2d_gym.agents.priced_ppo.inputs import ALLOWANCE, EXTRA, PER_WATT, PRESENT, SAVED, Inputs
 from d2d_gym.agents.priced_ppo.prices import added_excess
-from d2d_gym.agents.settings import reward_unit
+from d2d_gym.agents.priced_ppo.settings import reward_unit
 from d2d_gym.env import outcome as O
 from d2d_gym.env.observation import Observation
 from d2d_gym.env.simulator import Simulator

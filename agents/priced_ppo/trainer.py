@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from torch.distributions import Categorical
 from torch.nn import functional
 
+from d2d_gym.agents.checkpoint import Tensors, prefixed, section
 from d2d_gym.agents.optimizers import moments_of, restore_moments
 from d2d_gym.agents.priced_ppo import credit
 from d2d_gym.agents.priced_ppo.agent import Agent, AgentConfig
 from d2d_gym.agents.priced_ppo.networks import Networks, chance_over
 from d2d_gym.agents.priced_ppo.rollout import Rollout, play
-from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import Tensors, prefixed, section
+from d2d_gym.agents.priced_ppo.settings import PPOSettings
 from d2d_gym.env.observation import to_assignment
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.scenario import Scenario
@@ -95,7 +95,7 @@ class UserPPO(PPO):
     policy: SharedPolicy  # type: ignore[assignment]
     logged = LOGGED
 
-    def __init__(self, scenario: Scenario, settings: Settings, device: str | torch.device = "cpu") -> None:
+    def __init__(self, scenario: Scenario, settings: PPOSettings, device: str | torch.device = "cpu") -> None:
         self.scenario, self.settings = scenario, settings
         self.steps_per_iteration = settings.n_envs * scenario.n_steps
         self.recipe: dict[str, Any] = {}  # its hyperparameters are all in the settings

@@ -3,24 +3,25 @@
 import argparse
 import dataclasses
 import itertools
+import json
 import os
 import shlex
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym import limits
-from d2d_gym.agents.general.learners import LEARNERS
-from d2d_gym.agents.settings import ALGOS, DEFAULT_ALGOS, SHARED, Settings
+from d2d_gym.agents.registry import ALGORITHMS, default_algo, register
+from d2d_gym.agents.settings import ALGOS, SHARED, Settings
 from d2d_gym.cli.compare import parse_seeds
 from d2d_gym.cli.options import add_scenario_arguments, scenario_from
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import parse_policies
+from d2d_gym.evaluation.policies.labels import is_built_in
 from d2d_gym.fields import check_number
-from d2d_gym.scenario import DEFAULT_ENV
 
 if TYPE_CHECKING:
     from d2d_gym.training import Run, RunGroup
@@ -30,18 +31,11 @@ COUPLED_BASELINES = "none,rsrp,ecore,priced,margin,search"  # where interference
 RUNS = Path("runs")
 AGENT, UNTRAINED = "agent", "agent-untrained"  # their labels in the table
 TEST_EPISODES = 100
-# The flags that run.json does not hold, with their defaults: the command that goes on with a run repeats them.
-_NOT_STORED = {
-    "steps": None,  # a new budget is stored only once training has begun, and so are added seeds
-    "seeds": None,
-    "baselines": None,
-    "test_episodes": TEST_EPISODES,
-    "device": "cpu",
-    "workers": None,
-    "scheduler": None,
-    "tensorboard": False,
-    "quiet": False,
-}
+_FIELDS = [field for field in dataclasses.fields(Settings) if field.name not in ("algo", "overrides")]
+# The options that decide what the folder will hold, with their defaults. `--resume` keeps each as last given.
+_REMEMBERED = {"baselines": None, "test_episodes": TEST_EPISODES, "device": "cpu", "tensorboard": False}
+# The printed command that continues a run repeats these, since an interrupted command may not have stored them.
+_REPEATED = ("algo", "steps", "seeds", *_REMEMBERED, "workers", "scheduler", "quiet")
 
 
 def _flag(name: str) -> str:
@@ -50,13 +44,14 @@ def _flag(name: str) -> str:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's flags: its own, the task's, and one for each field of `Settings`."""
-    described = "; ".join(f"{name}: {learner.doc}" for name, learner in LEARNERS.items())
-    usual = "".join(f", {algo} for {env}" for env, algo in DEFAULT_ALGOS.items())
+    described = "; ".join(f"{name}: {ALGORITHMS[name].doc}" for name in ALGOS)
     parser.add_argument(
         "--algo",
         metavar="NAME",
-        help="ppo: our agent, with the task built in; pairs: our agent for links that disturb each other; "
-        f"{described} (default: ppo{usual})",
+        help=f"{described}; FILE.py:NAME: your own (default: pairs where it can learn the task, or else ppo)",
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may be repeated"
     )
     parser.add_argument("--out", metavar="DIR", help=f"the run's folder (default: a new one in {RUNS}/)")
     parser.add_argument(
@@ -74,13 +69,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--test-episodes",
         type=int,
-        default=TEST_EPISODES,
         metavar="N",
         help=f"compare on seeds 0 to N - 1 at the end; 0 skips it (default: {TEST_EPISODES})",
     )
-    parser.add_argument("--device", default="cpu", help="where torch computes the updates (default: cpu)")
-    parser.add_argument("--tensorboard", action="store_true", help="also log for TensorBoard")
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.add_argument("--device", help="where torch computes the updates (default: cpu)")
+    parser.add_argument(
+        "--tensorboard", action=argparse.BooleanOptionalAction, help="also log for TensorBoard"
+    )
+    parser.add_argument("--quiet", action="store_true", default=None, help="show no progress")
     several = parser.add_argument_group("several training seeds")
     several.add_argument(
         "--seeds", metavar="LIST", help="train a run for each, such as 0,1,2 or 0:5 (0 to 4)"
@@ -94,15 +90,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     several.add_argument("--scheduler", metavar="ADDRESS", help="use the workers of a Dask scheduler instead")
     add_scenario_arguments(parser)
     groups = parser.add_argument_group("budget"), parser.add_argument_group("hyperparameters of --algo ppo")
-    for field in dataclasses.fields(Settings):
-        if field.name != "algo":
-            by_algo = ", ".join(f"{getattr(Settings(algo=algo), field.name)} for {algo}" for algo in ALGOS)
-            groups[field.name not in SHARED].add_argument(
-                _flag(field.name),
-                type=int if field.type is int else float,
-                metavar="N" if field.type is int else "X",
-                help=f"{field.metadata['doc']} (default: {by_algo if field.default is None else field.default})",
-            )
+    for field in _FIELDS:
+        by_algo = ", ".join(f"{getattr(Settings(algo=algo), field.name)} for {algo}" for algo in ALGOS)
+        groups[field.name not in SHARED].add_argument(
+            _flag(field.name),
+            type=int if field.type is int else float,
+            metavar="N" if field.type is int else "X",
+            help=f"{field.metadata['doc']} (default: {by_algo if field.default is None else field.default})",
+        )
+
+
+def _overrides(args: argparse.Namespace) -> dict[str, Any]:
+    """The values of `--set`: JSON, with none for null, or else text."""
+    values: dict[str, Any] = {}
+    for item in args.set:
+        key, _, text = (part.strip() for part in item.partition("="))
+        if not key or not text:
+            raise InputError(f"--set takes KEY=VALUE, such as learning_rate=1e-3, got {item!r}")
+        if key in values or (key in (field.name for field in _FIELDS) and getattr(args, key) is not None):
+            raise InputError(f"{key} is given twice")
+        values[key] = {"true": True, "false": False, "none": None}.get(text.lower(), text)
+        with suppress(ValueError):
+            values[key] = json.loads(text)
+    return values
+
+
+def _options(args: argparse.Namespace, commands: tuple[str, ...]) -> argparse.Namespace:
+    """The options in `_REMEMBERED`, each from the last of the run's commands that gave it."""
+    parser, options = argparse.ArgumentParser(add_help=False, exit_on_error=False), dict(_REMEMBERED)
+    add_arguments(parser)
+    for command in commands:
+        with suppress(argparse.ArgumentError, ValueError):  # from Python, any text can be stored as a command
+            given = vars(parser.parse_known_args(shlex.split(command)[2:])[0])
+            options |= {name: given[name] for name in _REMEMBERED if given[name] is not None}
+    if args.baselines is None and (stored := options["baselines"]):
+        for spec in parse_policies(str(stored)).values():
+            if not (is_built_in(spec) or os.path.isdir(spec) or spec.endswith(".safetensors")):
+                raise InputError(
+                    f"this run's baseline {spec} may run code, so name it again: --baselines {shlex.quote(str(stored))}"
+                )
+    given = {name: getattr(args, name) for name in _REMEMBERED if getattr(args, name) is not None}
+    return argparse.Namespace(**options | given)
 
 
 def _latest_folder() -> Path:
@@ -124,26 +152,36 @@ def _run_from(args: argparse.Namespace, stack: ExitStack) -> "Run | RunGroup":
     from d2d_gym.training.folder import new_folder
     from d2d_gym.training.group import MAX_RUNS
 
-    names = (field.name for field in dataclasses.fields(Settings))
-    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    given = {field.name: getattr(args, field.name) for field in _FIELDS}
+    given = {name: value for name, value in given.items() if value is not None}
+    overrides = _overrides(args)
+    given |= {name: overrides.pop(name) for name in SHARED if name in overrides and name != "algo"}
+    if args.algo is not None:
+        given["algo"] = register(args.algo)
     seeds = None if args.seeds is None else tuple(itertools.islice(parse_seeds(args.seeds), MAX_RUNS + 1))
     if seeds and "seed" in given:
         raise InputError("give --seed or --seeds, not both")
     if args.resume is not None:
-        return _resumed(args, given, seeds)
-    algo = Settings(algo=given.setdefault("algo", DEFAULT_ALGOS.get(args.env or DEFAULT_ENV, "ppo")))
+        return _resumed(args, given, overrides, seeds)
+    scenario = scenario_from(args)
+    algo = Settings(algo=given.setdefault("algo", default_algo(scenario)))
     for name in given:
         if not algo.uses(name):
-            raise InputError(f"{_flag(name)} is a hyperparameter of --algo ppo alone, not of {algo.algo}")
-    settings, scenario = Settings(**given), scenario_from(args)
-    words = [time.strftime("%Y%m%d-%H%M%S"), *([settings.algo] if settings.algo != "ppo" else [])]
+            raise InputError(
+                f"{_flag(name)} is a hyperparameter of --algo ppo alone, not of {algo.algo}: use --set KEY=VALUE"
+            )
+    settings = Settings(**given, overrides=overrides)
+    words = [
+        time.strftime("%Y%m%d-%H%M%S"),
+        *([settings.algo.rpartition(":")[2]] if settings.algo != "ppo" else []),
+    ]
     stem = RUNS / "-".join([*words, "seeds" if seeds else f"seed{settings.seed}"])
     folder = args.out or stack.enter_context(new_folder(stem))
     return RunGroup(folder, scenario, settings, seeds) if seeds else Run(folder, scenario, settings)
 
 
 def _resumed(
-    args: argparse.Namespace, given: dict[str, Any], seeds: tuple[int, ...] | None
+    args: argparse.Namespace, given: dict[str, Any], overrides: dict[str, Any], seeds: tuple[int, ...] | None
 ) -> "Run | RunGroup":
     from d2d_gym.training import Run, RunGroup
     from d2d_gym.training.folder import SEEDS
@@ -163,6 +201,11 @@ def _resumed(
     for name, value in given.items():
         if name != "steps" and value != (stored := getattr(training.settings, name)):
             raise InputError(f"this run has {_flag(name)} {stored}; only --steps can change on --resume")
+    changed = dataclasses.replace(training.settings, overrides={**training.settings.overrides, **overrides})
+    if changed != training.settings:
+        raise InputError(
+            f"this run was begun without --set {' '.join(args.set)}; only --steps can change on --resume"
+        )
     if (args.env or args.scenario or args.users is not None) and scenario_from(args) != training.scenario:
         raise InputError(
             "this run has another scenario: leave out --env, --scenario and --users with --resume"
@@ -179,9 +222,12 @@ def _resume_command(args: argparse.Namespace, folder: Path) -> str:
         "--resume",
         os.path.join(".", folder) if str(folder)[0] == "-" else str(folder),
     ]
-    for name, usual in _NOT_STORED.items():
-        if (value := getattr(args, name)) != usual:
-            words.append(_flag(name) if value is True else f"{_flag(name)}={value}")
+    for name in _REPEATED:
+        if isinstance(value := getattr(args, name), bool):
+            words.append(_flag(name if value else f"no_{name}"))
+        elif value is not None:
+            words.append(f"{_flag(name)}={value}")
+    words += [f"--set={item}" for item in args.set]
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
@@ -191,29 +237,34 @@ def run(args: argparse.Namespace) -> int:
     from d2d_gym.training import RunGroup
     from d2d_gym.training.final import final_comparison
 
-    check_number("--test-episodes", args.test_episodes, 0, limits.FIRST_TRAINING_SEED, whole=True)
-    baselines = parse_policies(args.baselines) if args.baselines else {}
-    for label in baselines.keys() & {AGENT, UNTRAINED}:
-        raise InputError(f"the label {label!r} is kept for the agent being trained")
     where = {"workers": args.workers, "scheduler": args.scheduler}
-    with Pool(**where):  # a wrong number or address is named now, not after the training
+    with Pool(**where):  # reports a wrong number or address before the training starts
         pass
     with ExitStack() as stack:
         training = _run_from(args, stack)
-        if args.baselines is None:
-            coupled = training.scenario.interference == "load"
-            baselines = parse_policies(COUPLED_BASELINES if coupled else BASELINES)
+        options = _options(args, training.commands)
+        check_number("--test-episodes", options.test_episodes, 0, limits.FIRST_TRAINING_SEED, whole=True)
+        if options.baselines is None:
+            options.baselines = COUPLED_BASELINES if training.scenario.interference == "load" else BASELINES
+        baselines = parse_policies(options.baselines) if options.baselines else {}
+        for label in baselines.keys() & {AGENT, UNTRAINED}:
+            raise InputError(f"the label {label!r} is kept for the agent being trained")
         training.commands += (shlex.join(["d2d-gym", "train", *args.argv]),)
         if not args.quiet:
             print(f"Training {training.settings.algo} into {training.folder}", file=sys.stderr)
         try:
             several = where if isinstance(training, RunGroup) else {}
-            training.train(baselines, args.device, args.tensorboard, not args.quiet, **several)
+            training.train(baselines, options.device, options.tensorboard, not args.quiet, **several)
             print(f"Saved the agent and its learning curve in {training.folder}")
-            if not args.test_episodes:
+            if not options.test_episodes:
                 return 0
             comparison = final_comparison(
-                training, (AGENT, UNTRAINED), baselines, args.test_episodes, progress=not args.quiet, **where
+                training,
+                (AGENT, UNTRAINED),
+                baselines,
+                options.test_episodes,
+                progress=not args.quiet,
+                **where,
             )
         except (KeyboardInterrupt, OSError, SystemError):  # the last is how Ctrl-C comes out of compiled code
             if training.resumed:

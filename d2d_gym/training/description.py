@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from d2d_gym.agents.registry import stored_algorithm
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import FORMAT_VERSION, check_version
 from d2d_gym.errors import InputError
@@ -32,7 +33,7 @@ class Description(NamedTuple):
 
 
 def record_of(scenario: Scenario, settings: Settings, recipe: dict[str, Any] | None = None) -> Record:
-    """What a run trains with. `recipe` is a general learner's hyperparameters."""
+    """What a run trains with. `recipe` is the hyperparameters that `settings` does not hold."""
     record = {"settings": settings.in_use(), "scenario": scenario_to_dict(scenario), "recipe": recipe or {}}
     return json.loads(json.dumps(record))
 
@@ -57,21 +58,24 @@ def read_description(path: Path, scenario: Scenario | None = None) -> tuple[Desc
         commands = facts["commands"]
         if not isinstance(commands, list) or not all(isinstance(command, str) for command in commands):
             raise InputError("commands must be a list of texts")
+        stored_algorithm(dict(facts["settings"]).get("algo", "ppo"))  # or else `Settings` would import it
         scenario = scenario or scenario_from_dict(facts["scenario"])
         return Description(scenario, Settings(**facts["settings"]), tuple(commands)), facts
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
 
 
 def differences(trained: Record, now: Record) -> Iterator[str]:
-    """Each value of `trained` that is another now, but for the budget, which may change."""
+    """Describe each value that differs between the records, except the budget, which may change."""
     for part, before in trained.items():
         after = now[part]
         if part == "scenario" and "version" in before:
             before, after = _comparable(before), _comparable(after)
             before = dict.fromkeys(after) | before
+        if part == "settings":  # the key is absent where there are none
+            before, after = ({"overrides": {}} | values for values in (before, after))
         for key, value in before.items():
             if key != "steps" and value != after.get(key):
                 yield f"{key} = {value!r:.100}, not {after.get(key)!r:.100}"
@@ -95,7 +99,7 @@ def _comparable(stored: dict[str, Any]) -> dict[str, Any]:
 def record_of_format_1(commands: tuple[str, ...]) -> Record:
     """As much of a record as the command that began a run tells: format 1 has none in its checkpoints."""
     parser = argparse.ArgumentParser(add_help=False, exit_on_error=False)
-    names = [field.name for field in dataclasses.fields(Settings) if field.name != "algo"]
+    names = [field.name for field in dataclasses.fields(Settings) if field.name not in ("algo", "overrides")]
     for name in names:
         default = getattr(Settings(), name)
         parser.add_argument(f"--{name.replace('_', '-')}", type=type(default), default=default)

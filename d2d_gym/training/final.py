@@ -39,7 +39,7 @@ def final_comparison(
         try:
             return compare(policies, range(episodes), **options)
         except InputError as error:
-            # `compare` refuses a folder by its name, and would have the user choose another: we have no other.
+            # An error that names the folder means that `compare` cannot continue what is in it.
             if not begun or str(out) not in str(error):
                 raise
         earlier = set_comparison_aside(folder, f"{COMPARISON}-earlier")

@@ -83,9 +83,7 @@ class RunGroup:
         return runs
 
     def _run(self, settings: Settings) -> Run:
-        folder = (
-            self.folder.absolute() / f"seed-{settings.seed}"
-        )  # a worker may have another working directory
+        folder = self.folder.absolute() / f"seed-{settings.seed}"  # a worker may run in another directory
         if not self.resumed or not (folder / DESCRIPTION).exists():
             return Run(folder, self.scenario, settings, self.commands)
         facts = read_description(folder / DESCRIPTION, self.scenario)[1]
@@ -146,7 +144,8 @@ class RunGroup:
                 seeds = [run.settings.seed for run in runs]
                 write_description(self.folder / SEEDS, record, self.commands, seeds=seeds)
                 self.resumed = True
-                job = SeedJob(stack.enter_context(self._token()), lines, device, tensorboard)
+                token = stack.enter_context(self._token())
+                job = SeedJob(token, lines, device, tensorboard, algorithm=self.settings.algorithm)
                 with _watched(runs, progress):
                     failed = _train_all(pool, job, waiting, scheduler is not None, tell)
                 draw_curve(self.folder / CURVE, [read_rows(run.folder / CSV) for run in runs], lines)
@@ -156,7 +155,7 @@ class RunGroup:
 
     @contextmanager
     def _token(self) -> Iterator[Path]:
-        for stale in self.folder.glob(".waiting-*"):  # of a caller that was killed: its workers now stop
+        for stale in self.folder.glob(".waiting-*"):  # left by a killed caller; this stops its workers
             stale.unlink(missing_ok=True)
         token = self.folder.absolute() / f".waiting-{uuid.uuid4().hex}"
         token.touch()

@@ -1,5 +1,6 @@
 """The training loop: iterate, validate, record and save, until the budget is spent."""
 
+import functools
 import sys
 import time
 from collections.abc import Callable
@@ -7,12 +8,13 @@ from dataclasses import dataclass
 
 from tqdm import tqdm
 
+from d2d_gym.agents.algorithm import StoredAgent, Trainer
 from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import BEST, LAST, StoredAgent, save_checkpoint
+from d2d_gym.agents.storage import BEST, LAST, save_checkpoint
 from d2d_gym.training.description import Record
 from d2d_gym.training.interrupt import deferred_interrupt
 from d2d_gym.training.progress import TIMES, Progress
-from d2d_gym.training.resume import Saved, Trainer
+from d2d_gym.training.resume import Saved
 
 COLUMNS = ("iteration", "steps", "seconds", "validation_score", "validation_within_budget")
 
@@ -31,7 +33,7 @@ class Loop:
         self, saved: Saved, log: Progress, lines: dict[str, float], progress: bool, stop: Callable[[], bool]
     ) -> None:
         """Go on from `saved`. On Ctrl-C or `stop()`, raise `KeyboardInterrupt` once the iteration is saved."""
-        trainer = self.trainer
+        trainer, save = self.trainer, functools.partial(save_checkpoint, algo=self.settings.algo)
         best, times = saved.best.score if saved.best else -float("inf"), saved.times or {}
         began = time.perf_counter() - (log.rows[-1].get("seconds", 0) if log.rows else 0)
         each, checks = trainer.steps_per_iteration, self.settings.validations
@@ -48,9 +50,7 @@ class Loop:
                 mininterval=interval_s,
             ) as bar,
         ):
-            for iteration in range(
-                saved.iteration + 1, total + 1
-            ):  # iteration 0 only validates the first weights
+            for iteration in range(saved.iteration + 1, total + 1):  # 0 only validates the first weights
                 row = {"iteration": float(iteration), "steps": iteration * each}
                 if iteration:
                     wall, cpu = time.perf_counter(), time.process_time()
@@ -67,14 +67,12 @@ class Loop:
                     row |= {"validation_score": score, "validation_within_budget": within}
                     if score > best:
                         best = score
-                        save_checkpoint(
-                            log.folder / BEST, agent, {}, steps=iteration * each, validation_score=best
-                        )
+                        save(log.folder / BEST, agent, {}, steps=iteration * each, validation_score=best)
                     bar.set_postfix_str(f"validation {score:.4f}, best {best:.4f}", refresh=False)
                 clocks = times | {"seconds": time.perf_counter() - began}
                 log.add(row | {name: round(seconds, 2) for name, seconds in clocks.items()})
                 facts = {"iteration": iteration, "times": times or None, "trained_with": self.record}
-                save_checkpoint(log.folder / LAST, agent, trainer.state(), **facts)
+                save(log.folder / LAST, agent, trainer.state(), **facts)
                 stopped = interrupted.is_set() or stop()
                 if validate or stopped:
                     log.draw(lines)

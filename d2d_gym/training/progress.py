@@ -133,9 +133,7 @@ def _cells(path: Path) -> tuple[list[list[str]], str, bool]:
     ]
     try:
         first = next(csv.reader(lines[:1]))
-        if (
-            len(first) == 1 and "," in first[0]
-        ):  # a spreadsheet that splits at ";" took each line for one cell
+        if len(first) == 1 and "," in first[0]:  # a spreadsheet that splits at ";" quoted each whole line
             lines = [line.strip('"') for line in lines]
         delimiter = max(",;\t", key=lines[0].count)
         cells = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]

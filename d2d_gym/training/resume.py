@@ -4,9 +4,10 @@ import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
-from d2d_gym.agents.storage import BEST, LAST, StoredAgent, Tensors, agent_from, read_checkpoint
+from d2d_gym.agents.algorithm import StoredAgent, Trainer
+from d2d_gym.agents.storage import BEST, LAST, agent_from, read_checkpoint
 from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.training.description import Record, differences, record_of_format_1
 from d2d_gym.training.folder import DESCRIPTION
@@ -16,36 +17,13 @@ from d2d_gym.training.progress import CSV, TIMES, Row, read_rows
 _SAME_SCORE = 1e-3
 
 
-class Trainer(Protocol):
-    """What `Run` needs of an algorithm: `UserPPO`, `PairTrainer` and `GeneralTrainer` are the kinds."""
-
-    steps_per_iteration: int
-    recipe: dict[str, Any]
-
-    @property
-    def logged(self) -> tuple[str, ...]:
-        """The names in the result of `iterate`."""
-
-    def iterate(self, first_seed: int, budget_left: float) -> dict[str, float]:
-        """Train for one iteration."""
-
-    def agent(self) -> StoredAgent:
-        """An agent with a copy of the present weights."""
-
-    def state(self) -> Tensors:
-        """What training needs to go on, besides the agent."""
-
-    def restore(self, stored: Tensors) -> None:
-        """Take up a checkpoint's tensors."""
-
-
 class Best(NamedTuple):
     """The agent with the best validation score so far."""
 
     agent: StoredAgent
     steps: int
     score: float
-    stale: bool  # its file does not say so yet
+    stale: bool  # whether its file must be written again, with these steps and this score
 
 
 class Saved(NamedTuple):

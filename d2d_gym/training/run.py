@@ -1,6 +1,7 @@
 """`Run`: a training run and its folder."""
 
 import dataclasses
+import functools
 import os
 import sys
 from collections.abc import Callable
@@ -12,11 +13,9 @@ import torch
 from tqdm import tqdm
 
 from d2d_gym import limits
-from d2d_gym.agents.general.trainer import GeneralTrainer
-from d2d_gym.agents.pair_values.trainer import PairTrainer
-from d2d_gym.agents.priced_ppo.trainer import UserPPO
+from d2d_gym.agents.algorithm import StoredAgent, Trainer
 from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import BEST, UNTRAINED, StoredAgent, load_agent, save_checkpoint
+from d2d_gym.agents.storage import BEST, UNTRAINED, load_agent, save_checkpoint
 from d2d_gym.env.simulator import next_seed
 from d2d_gym.errors import InputError, require
 from d2d_gym.evaluation import compare
@@ -32,10 +31,9 @@ from d2d_gym.training.folder import (
 )
 from d2d_gym.training.loop import COLUMNS, Loop
 from d2d_gym.training.progress import TIMES, Progress
-from d2d_gym.training.resume import Saved, Trainer, restore
+from d2d_gym.training.resume import Saved, restore
 
 Lines = dict[str, float]  # each baseline's score on the validation episodes
-_TRAINERS: dict[str, Callable[..., Trainer]] = {"ppo": UserPPO, "pairs": PairTrainer}
 
 
 @dataclasses.dataclass
@@ -78,8 +76,6 @@ class Run:
     @property
     def steps_per_iteration(self) -> int:
         """Environment steps: an episode in each of `n_envs`, for a general learner rounded up to its rollouts."""
-        if self.settings.algo in _TRAINERS:
-            return self.settings.n_envs * self.scenario.n_steps
         return self._trainer("cpu").steps_per_iteration
 
     @property
@@ -89,13 +85,12 @@ class Run:
 
     @property
     def iteration_bytes(self) -> int:
-        """Roughly the memory of an iteration: "ppo" keeps its inputs and prices, the others the observation."""
-        s = self.scenario
-        per_user = 800 + 150 * s.n_candidates if self.settings.algo == "ppo" else 200 + 50 * s.n_candidates
+        """Roughly the memory of an iteration."""
+        s, per_user = self.scenario, self.settings.algorithm.bytes_per_user_step(self.scenario)
         return self.settings.n_envs * s.n_steps * s.n_users * per_user
 
     def first_seed(self, iteration: int) -> int:
-        """Of an iteration's episodes. Validation takes the lowest training seeds, which these stay above."""
+        """The seed of an iteration's first episode. It lies above the seeds that validation uses."""
         return limits.MAX_ENVS + next_seed(next_seed(self.settings.seed) + iteration)
 
     def train(
@@ -144,7 +139,7 @@ class Run:
     def inspect(self) -> int:
         """Check the folder as `train` does, changing nothing, and return how many iterations are left."""
         trainer = self._trainer("cpu")
-        saved = self._restore(trainer, record_of(self.scenario, self.settings, trainer.recipe))
+        saved = self._restore(trainer, self._record(trainer))
         return max(-(-self.settings.steps // trainer.steps_per_iteration) - saved.iteration, 0)
 
     def fit(
@@ -161,7 +156,7 @@ class Run:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)  # as fast as two on these small layers, and the same on any core count
             trainer = self._trainer(device)
-            untrained, record = trainer.agent(), record_of(self.scenario, self.settings, trainer.recipe)
+            untrained, record = trainer.agent(), self._record(trainer)
             levels = None if self.resumed else lines()  # a wrong baseline is named before a folder is made
             stack.enter_context(locked(self.folder))
             if not self.resumed:
@@ -169,11 +164,11 @@ class Run:
             saved, each = self._restore(trainer, record), trainer.steps_per_iteration
             if more := saved.iteration * each < self.settings.steps:
                 levels = lines() if levels is None else levels
-                # From here on files change. The comparison describes the agent as it was.
+                # From here on files change. An existing comparison is of the agent before this training.
                 set_comparison_aside(self.folder, f"{COMPARISON}-at-{max(saved.iteration, 0) * each}")
                 write_description(
                     self.folder / DESCRIPTION, record, self.commands
-                )  # first, so that it can resume
+                )  # first: resuming needs it
                 self.resumed = True
             if progress and saved.budget not in (None, self.settings.steps):
                 done = f"{saved.iteration * each:,} are done"
@@ -182,12 +177,11 @@ class Run:
                     sys.stderr,
                 )
             remove_scratch(self.folder)
+            save = functools.partial(save_checkpoint, algo=self.settings.algo)
             if not (self.folder / UNTRAINED).exists() or saved.iteration < 0:
-                save_checkpoint(self.folder / UNTRAINED, untrained, {}, steps=0)
+                save(self.folder / UNTRAINED, untrained, {}, steps=0)
             if (best := saved.best) and best.stale:
-                save_checkpoint(
-                    self.folder / BEST, best.agent, {}, steps=best.steps, validation_score=best.score
-                )
+                save(self.folder / BEST, best.agent, {}, steps=best.steps, validation_score=best.score)
             if more:
                 log = Progress(self.folder, (*COLUMNS, *trainer.logged, *TIMES), saved.iteration, writer)
                 with closing(log):
@@ -196,12 +190,17 @@ class Run:
 
     def _trainer(self, device: str) -> Trainer:
         try:
-            kind = _TRAINERS.get(self.settings.algo, GeneralTrainer)
-            return kind(self.scenario, self.settings, device)
+            return self.settings.algorithm.trainer(self.scenario, self.settings, device)
         except MemoryError as error:
             raise InputError(
                 f"{self.settings.algo} does not fit in memory with this scenario: {error}"
             ) from None
+
+    def _record(self, trainer: Trainer) -> Record:
+        """A trainer's `recipe` is recorded, or without one its algorithm's hyperparameters."""
+        if (recipe := getattr(trainer, "recipe", None)) is None:
+            recipe = dataclasses.asdict(self.settings.algorithm.configured(self.settings.overrides))
+        return record_of(self.scenario, self.settings, recipe)
 
     def _restore(self, trainer: Trainer, record: Record) -> Saved:
         return restore(self.folder, trainer, record, self.commands, lambda agent: self._score(agent)[0])

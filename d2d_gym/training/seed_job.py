@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
+from d2d_gym.agents.algorithm import Algorithm
+from d2d_gym.agents.registry import ALGORITHMS
 from d2d_gym.agents.storage import LAST
 from d2d_gym.errors import InputError
 from d2d_gym.io.files import atomic_path
@@ -36,6 +38,7 @@ class SeedJob:
     Attributes:
         token: A file that exists while the caller waits. A worker that sees it shares the caller's disk, and stops
             when it is gone: Dask cannot stop a task that is running.
+        algorithm: The caller's, which a worker's registry may lack.
     """
 
     token: Path
@@ -44,19 +47,20 @@ class SeedJob:
     tensorboard: bool
     version: str = __version__
     caller: int = dataclasses.field(default_factory=os.getpid)
+    algorithm: Algorithm | None = None
 
     def run(self, run: Run, files: Files | None) -> Finished:
         """Train one run to its end. `files` are its folder's, for a worker that may not see them."""
         seed = run.settings.seed
         if os.getpid() != self.caller:
-            tqdm.set_lock(
-                _BARS
-            )  # tqdm's own is a semaphore, which leaks with a warning when a worker is killed
+            tqdm.set_lock(_BARS)  # tqdm's own lock is a semaphore, which leaks if the worker is killed
         try:
             if self.version != __version__:
                 raise InputError(f"the worker has d2d-gym {__version__}, not {self.version}")
             shared = files is None or self.token.exists()
             with _ONE_AT_A_TIME:
+                if self.algorithm and os.getpid() != self.caller:
+                    ALGORITHMS[run.settings.algo] = self.algorithm
                 if shared:
                     run.fit(lambda: self.lines, self.device, self.tensorboard, False, self._abandoned)
                     return Finished(seed)
