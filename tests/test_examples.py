@@ -10,6 +10,7 @@ import pytest
 from integration_cases import EXAMPLES
 
 from d2d_gym import compare
+from d2d_gym.agents import ALGORITHMS, LEARNERS
 
 
 @pytest.fixture
@@ -51,6 +52,23 @@ def test_own_scenario(run):
     score, saving = ({row[0]: float(row[column]) for row in rows} for column in (1, 2))
     assert 0 == saving["none"] < saving["ceea"] < saving["ecore"]
     assert score["ecore"] < score["none"] == 0 < score["priced"]
+
+
+@pytest.fixture
+def registry_restored():
+    yield
+    LEARNERS.pop("a2c", None)
+    ALGORITHMS.pop("cem", None)
+
+
+def test_own_learner(run, registry_restored):
+    scores, _ = run("own_learner")
+    assert scores["untrained"] < scores["last"] < 1
+
+
+def test_own_algorithm(run, registry_restored):
+    scores, _ = run("own_algorithm")
+    assert 0 == scores["untrained"] < scores["last"] < 1
 
 
 def test_maskable_ppo(run):

@@ -30,8 +30,8 @@ class GeneralTrainer:
     """Trains the learner that `settings.algo` names.
 
     An iteration starts new episodes and lasts for one episode, rounded up to the algorithm's whole rollouts. For
-    an on-policy algorithm it depends on `state()` and its arguments alone. A replay buffer is not part of the state: after `restore`,
-    off-policy algorithms fill theirs again for `learning_starts` timesteps before they update.
+    an on-policy algorithm it depends on `state()` and its arguments alone. A replay buffer is not part of the state:
+    after `restore` it is filled again for `learning_starts` timesteps before the next update.
 
     Attributes:
         model: The Stable-Baselines3 model.
