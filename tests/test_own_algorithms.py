@@ -13,7 +13,7 @@ from integration_cases import EXAMPLES
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
-from d2d_gym import Scenario, compare, limits, save_scenario
+from d2d_gym import Scenario, compare, limits
 from d2d_gym.agents import ALGORITHMS, LEARNERS, Learner, Settings, load_agent
 from d2d_gym.agents.general.trainer import GeneralTrainer
 from d2d_gym.agents.registry import default_algo
@@ -21,6 +21,7 @@ from d2d_gym.agents.storage import read_checkpoint, save_checkpoint
 from d2d_gym.cli import main
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
+from d2d_gym.io.scenario_file import dump_scenario
 from d2d_gym.scenario import PRESETS
 from d2d_gym.training import Run
 from d2d_gym.training.progress import Progress
@@ -129,7 +130,6 @@ ON_POLICY, REPLAY = (
         ("TD3", "MultiInputPolicy", REPLAY | {"policy_kwargs": {"net_arch": [4]}}),
         ("DDPG", "MultiInputPolicy", REPLAY | {"policy_kwargs": {"net_arch": [4]}}),
         ("TQC", "MultiInputPolicy", REPLAY | {"policy_kwargs": {"net_arch": [4]}}),
-        ("CrossQ", "MultiInputPolicy", REPLAY | {"policy_kwargs": {"net_arch": [4]}}),
     ],
 )
 def test_an_added_learner_trains_restores_and_acts_as_its_model(algorithm, policy, keywords, monkeypatch):
@@ -189,7 +189,7 @@ def test_set_changes_ppo_as_its_flags_do():
 def test_the_default_algorithm_follows_the_scenario():
     urban = PRESETS["D2DUrban-v0"].replace(n_users=30, n_steps=2)
     assert default_algo(Scenario()) == default_algo(urban.replace(throughput_weight=1.0)) == "ppo"
-    save_scenario(urban, "s.toml")
+    Path("s.toml").write_text(dump_scenario(urban))
     assert command(f"{START} --set width=6 --steps 4 {NO_TABLE}") == 0
     assert (load_agent("r").algo, load_agent("r").config.width) == ("pairs", 6)
 

@@ -153,7 +153,8 @@ class GeneralAgent:
                 f"this {self.algo} agent needs an environment with action_mode={self.action_mode!r}"
             )
         policy = self._policy((n, k, n_cells))
-        masks, inputs = seen["action_mask"].astype(bool), seen
+        masks = seen["action_mask"].astype(bool)
+        inputs: Any = seen
         if (shown := self.config["row_candidates"]) is not None:
             rows = user_rows(seen, shown)
             masks, inputs = masks[..., : shown + 1], rows.reshape(-1, rows.shape[-1])

@@ -1,7 +1,6 @@
 """Finding the classes of Stable-Baselines3 and sb3-contrib by name, and their keywords. Needs torch."""
 
 import inspect
-import typing
 from typing import Any
 
 import stable_baselines3
@@ -50,7 +49,8 @@ def keywords(kind: Any, without: tuple[str, ...]) -> dict[str, Any]:
     """The type of each keyword of a constructor, including those that it passes on as `**kwargs`."""
     found: dict[str, Any] = {}
     for parent in kind.__mro__:
-        spec, hints = inspect.getfullargspec(parent.__init__), typing.get_type_hints(parent.__init__)
+        spec = inspect.getfullargspec(parent.__init__)
+        hints = {name: hint for name, hint in spec.annotations.items() if not isinstance(hint, str)}
         found = {name: hints.get(name, Any) for name in spec.args[1:] + spec.kwonlyargs} | found
         if not spec.varkw:
             break
