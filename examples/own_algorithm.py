@@ -23,7 +23,7 @@ Arrays = dict[str, np.ndarray]
 class Hyperparameters:
     """What `--set` can change."""
 
-    noise: float = 0.5  # the spread of the sampled weights at the start of the run
+    noise: float = 0.2  # the spread of the sampled weights at the start of the run
     elites: int = 4  # the best samples of an iteration, whose mean becomes the new weights
 
 
@@ -51,6 +51,7 @@ class CrossEntropyTrainer:
         self.env, self.n_samples, self.hyperparameters = D2DClusterEnv(scenario), n_samples, recipe
         self.steps_per_iteration = n_samples * scenario.n_steps
         self.mean = np.zeros(self.env.reset(seed=0)[0]["candidates"].shape[-1])
+        self.mean[0] = 1.0  # start from the rule that asks for the largest gain in PRBs, the first column
 
     def iterate(self, first_seed: int, budget_left: float) -> dict[str, float]:
         spread = self.hyperparameters.noise * budget_left

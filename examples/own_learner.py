@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stable_baselines3 import A2C
+from torch import nn
 
 from d2d_gym import Scenario, compare
 from d2d_gym.agents import LEARNERS, Learner, Settings
@@ -16,7 +17,13 @@ from d2d_gym.training import Run
 
 def a2c_settings(rows: int) -> dict[str, Any]:
     """A2C's keywords. `rows` is the number of SB3 environments: here, the users of all networks."""
-    return {"n_steps": 4, "gamma": 0.5, "learning_rate": 2e-3, "normalize_advantage": True}
+    return {
+        "n_steps": 2,
+        "gamma": 0.0,
+        "learning_rate": 2e-3,
+        "ent_coef": 0.02,
+        "policy_kwargs": {"activation_fn": nn.ReLU},
+    }
 
 
 A2C_ROWS = Learner(
@@ -31,7 +38,7 @@ A2C_ROWS = Learner(
 
 if __name__ == "__main__":  # the same from Python, with a small budget
     LEARNERS["a2c"] = A2C_ROWS
-    task, settings = Scenario(), Settings(algo="a2c", steps=1920, validations=1, validation_episodes=2)
+    task, settings = Scenario(), Settings(algo="a2c", steps=7200, validations=1, validation_episodes=2)
     with tempfile.TemporaryDirectory() as folder:
         Run(Path(folder), task, settings).train(progress=False)
         agents = {name: f"{folder}/{name}.safetensors" for name in ("untrained", "last")}

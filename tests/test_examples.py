@@ -63,12 +63,12 @@ def registry_restored():
 
 def test_own_learner(run, registry_restored):
     scores, _ = run("own_learner")
-    assert scores["untrained"] < scores["last"] < 1
+    assert scores["untrained"] + 0.02 < scores["last"] < 1
 
 
 def test_own_algorithm(run, registry_restored):
     scores, _ = run("own_algorithm")
-    assert 0 == scores["untrained"] < scores["last"] < 1
+    assert scores["untrained"] < 0 < scores["last"] < 1
 
 
 def test_maskable_ppo(run):

@@ -94,7 +94,7 @@ def test_an_a2c_recipe_in_a_file_trains_resumes_and_is_compared(capsys):
 def test_an_own_trainer_runs_several_seeds_and_is_imported_only_when_named(monkeypatch):
     start = f"{START} --algo code/my_cem.py:CEM --set elites=1 --steps 8 --test-episodes 2 --baselines none"
     assert command(f"{start} --seeds 0,1 --workers 2") == 0
-    assert described("r/seed-1")["recipe"] == {"noise": 0.5, "elites": 1}
+    assert described("r/seed-1")["recipe"] == {"noise": 0.2, "elites": 1}
     forget_own_code()
     with pytest.raises(InputError, match=r"D2D_GYM_ALGOS=my_cem\.py:CEM"):
         load_agent("r/seed-0")
