@@ -30,7 +30,7 @@ def _type_increment(context: Any) -> Any:
 @lower_builtin(atomic_increment, types.Array)
 def _lower_increment(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     first = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.atomic_rmw("add", first, context.get_constant(types.int64, 1), "monotonic")
+    return builder.atomic_rmw("add", first, context.get_constant(types.int64, 1), "acq_rel")
 
 
 @type_callable(trailing_zeros)
