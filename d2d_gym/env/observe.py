@@ -89,6 +89,7 @@ def observe_users(p: Params, user: np.ndarray, cell: np.ndarray, out: np.ndarray
 
 
 @formula
+@hot
 def _put_candidate(
     p: Params,
     per_s: float,
@@ -118,6 +119,7 @@ def _put_nothing(out: np.ndarray) -> None:
 
 
 @loop
+@hot
 def observe_candidates(
     p: Params, user: np.ndarray, index: np.ndarray, phi: np.ndarray, out: np.ndarray
 ) -> None:

@@ -188,6 +188,7 @@ def find_candidates(
 
 
 @loop
+@hot
 def _find(
     p: Params,
     tables: np.ndarray,

@@ -53,6 +53,11 @@ def channel_gain(p: Params, tables: np.ndarray, link: int, values: np.ndarray) -
             values[i] = at_1m * exp2(values[i])
 
 
+@formula
+def _shannon_cost(sinr: float, outage: float, cap: float, shannon_hz: float) -> float:
+    return 1 / (shannon_hz * log2(1 + smaller(larger(sinr, outage), cap)))
+
+
 @loop
 @hot
 def link_cost(p: Params, scale: float, values: np.ndarray) -> None:
@@ -66,16 +71,29 @@ def link_cost(p: Params, scale: float, values: np.ndarray) -> None:
             values[i] = 1 / (p.cqi_hz * CQI_EFFICIENCY[level])
     else:
         for i in range(len(values)):
-            values[i] = 1 / (shannon_hz * log2(1 + smaller(larger(scale * values[i], outage), cap)))
+            values[i] = _shannon_cost(scale * values[i], outage, cap, shannon_hz)
 
 
 @loop
+@hot
 def d2d_cost(p: Params, tables: np.ndarray, distances_m2: np.ndarray, phi: np.ndarray) -> None:
     """φ of a D2D link at each squared distance, the same both ways; inf out of range."""
+    scale, range_m2 = p.d2d_w / p.noise_d2d_w, p.d2d_range_m2
+    if (
+        p.gain_exponent[R.D2D] == -2 and not p.cqi
+    ):  # The paper's law takes one pass in place of the four below.
+        floor_m2, at_1m, limits = (
+            p.floor_m2[R.D2D],
+            p.gain_at_1m[R.D2D],
+            (p.sinr_outage, p.sinr_cap, p.shannon_hz),
+        )
+        for i in range(len(phi)):
+            cost = _shannon_cost(scale * (at_1m / larger(distances_m2[i], floor_m2) ** 2), *limits)
+            phi[i] = cost if distances_m2[i] <= range_m2 else math.inf
+        return
     for i in range(len(phi)):
         phi[i] = distances_m2[i]
     channel_gain(p, tables, int64(R.D2D), phi)
-    link_cost(p, p.d2d_w / p.noise_d2d_w, phi)
-    range_m2 = p.d2d_range_m2
+    link_cost(p, scale, phi)
     for i in range(len(phi)):
         phi[i] = phi[i] if distances_m2[i] <= range_m2 else math.inf
