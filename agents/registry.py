@@ -2,6 +2,8 @@
 
 import os
 from collections import ChainMap
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from d2d_gym.agents.algorithm import Algorithm
@@ -9,7 +11,7 @@ from d2d_gym.agents.general.learners import LEARNERS
 from d2d_gym.agents.pair_values.algorithm import PAIRS
 from d2d_gym.agents.priced_ppo.algorithm import PPO
 from d2d_gym.errors import InputError, suggest
-from d2d_gym.own_code import import_object
+from d2d_gym.own_code import import_object, remembered_code
 from d2d_gym.scenario import Scenario
 
 ALGORITHMS = ChainMap[str, Any]({}, LEARNERS, {"ppo": PPO, "pairs": PAIRS})
@@ -35,10 +37,13 @@ def register(spec: Any) -> str:
     return name
 
 
-def stored_algorithm(name: str) -> Algorithm:
-    """The algorithm that a file names. A file alone never gets code imported: the user must name it too."""
+def stored_algorithm(name: str, file: Path | None = None) -> Algorithm:
+    """The algorithm that a file names. Own code is imported only if the user has named it too, now or in training."""
     for spec in map(str.strip, os.environ.get("D2D_GYM_ALGOS", "").split(",")):
         if spec and os.path.basename(spec) == name:
+            register(spec)
+    if file and name not in ALGORITHMS and os.path.basename(spec := remembered_code(file)) == name:
+        with suppress(InputError):  # The file may have moved, and the advice below then helps.
             register(spec)
     if name in ALGORITHMS:
         return ALGORITHMS[name]

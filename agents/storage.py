@@ -45,7 +45,7 @@ def agent_from(path: Path, tensors: Tensors, facts: dict[str, Any], scenario: Sc
     """The agent in what `read_checkpoint(path)` returned, checked against today's columns and the scenario."""
     try:
         config = dict(facts["config"]) | ({"columns": RELEASED} if facts["format_version"] == 1 else {})
-        algorithm = stored_algorithm(facts.get("loader") or facts.get("algo", "ppo"))
+        algorithm = stored_algorithm(facts.get("loader") or facts.get("algo", "ppo"), path)
         return algorithm.load(config, section("agent", tensors), scenario)
     except InputError as error:
         raise InputError(f"cannot use {path}: {error}") from None

@@ -1,12 +1,15 @@
-"""A user's own Python code: importing it by name, and telling it from installed code."""
+"""A user's own Python code: importing it by name, remembering which run it trained, and telling it from installed code."""
 
 import functools
+import hashlib
 import importlib
+import os
 import pkgutil
 import re
 import site
 import sys
 import sysconfig
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +40,28 @@ def import_object(module: str, name: str) -> Any:
     except (AttributeError, ValueError):
         public = [key for key, value in vars(loaded).items() if callable(value) and not key.startswith("_")]
         raise InputError(f"module {module!r} has no {name!r}: {suggest(name, public)}") from None
+
+
+def _record_of(folder: Path) -> Path:
+    """A file in the user's home, which a run folder from someone else cannot bring along."""
+    home = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
+    return home / "d2d-gym" / hashlib.sha256(os.fsencode(folder)).hexdigest()
+
+
+def remember_code(folder: Path, spec: str) -> None:
+    """Note that this user named FILE.py:NAME or MODULE:NAME for the run in `folder`, if the home is writable."""
+    with suppress(OSError, RuntimeError):
+        record = _record_of(folder.resolve())
+        record.parent.mkdir(parents=True, exist_ok=True)
+        record.write_bytes(os.fsencode(os.path.abspath(os.path.expanduser(spec)) if ".py:" in spec else spec))
+
+
+def remembered_code(file: Path) -> str:
+    """What `remember_code` noted for the run, or the group of runs, that holds this file; or ""."""
+    for folder in file.resolve().parents[:2]:
+        with suppress(OSError, RuntimeError):
+            return os.fsdecode(_record_of(folder).read_bytes())
+    return ""
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 """An algorithm without Stable-Baselines3: the cross-entropy method on a linear score of each candidate.
 
 d2d-gym train --algo examples/own_algorithm.py:CEM --set elites=2 --out runs/cem
-D2D_GYM_ALGOS=examples/own_algorithm.py:CEM d2d-gym compare --policies runs/cem,ceea
+d2d-gym compare --policies runs/cem,ceea
 """
 
 import tempfile

@@ -69,10 +69,12 @@ def test_an_a2c_recipe_in_a_file_trains_resumes_and_is_compared(capsys):
     )
     assert command(f"{START} {algo} {changes} --steps 8 --test-episodes 1 --baselines ceea") == 0
     forget_own_code()
-    assert command("train --resume r --steps 24") == 2
+    shutil.copytree("r", "downloaded")
+    assert command("train --resume downloaded --steps 24") == 2
     assert "--algo my_a2c.py:A2C_ROWS" in capsys.readouterr().err and "my_a2c" not in sys.modules
     assert command(f"train --resume r {algo} --set learning_rate=0.5") == 2
-    assert command(f"train --resume r {algo} --steps 24 --workers 1 --quiet") == 0
+    forget_own_code()
+    assert command("train --resume r --steps 24 --workers 1 --quiet") == 0
     assert (
         described()["settings"]["overrides"]["learning_rate"]
         == described()["recipe"]["learning_rate"]
@@ -96,6 +98,9 @@ def test_an_own_trainer_runs_several_seeds_and_is_imported_only_when_named(monke
     assert command(f"{start} --seeds 0,1 --workers 2") == 0
     assert described("r/seed-1")["recipe"] == {"noise": 0.2, "elites": 1}
     forget_own_code()
+    assert load_agent("r/seed-0").weights
+    forget_own_code()
+    monkeypatch.setenv("XDG_STATE_HOME", "another-user")
     with pytest.raises(InputError, match=r"D2D_GYM_ALGOS=my_cem\.py:CEM"):
         load_agent("r/seed-0")
     assert "my_cem" not in sys.modules
@@ -103,6 +108,22 @@ def test_an_own_trainer_runs_several_seeds_and_is_imported_only_when_named(monke
     assert command("train --resume r --steps 16 --workers 1 --quiet") == 0
     assert read_csv("r/seed-0/progress.csv")[-1]["steps"] == "16"
     assert not compare(["r"], range(1), scenario=SMALL, workers=1, progress=False).failures
+
+
+def test_flags_of_ppo_choose_it_for_a_scenario_file_as_in_release_0_2_0():
+    Path("s.toml").write_text('n_steps = 4\nn_users = 12\nobservation = "extended"\n')
+    assert command(f"{START} --learning-rate 0.001 --steps 8 {NO_TABLE}") == 0
+    assert described()["settings"]["algo"] == "ppo"
+
+
+def test_a_general_agent_acts_alike_without_masks():
+    agent = GeneralTrainer(SMALL, Settings(algo="ppo-graph", n_envs=1)).agent()
+    masked, bare = (D2DClusterEnv(SMALL, masks=masks).reset(seed=0)[0] for masks in (True, False))
+    actions = []
+    for observation in (masked, bare):
+        torch.manual_seed(0)
+        actions.append(agent.predict(observation, deterministic=False)[0].tolist())
+    assert actions[0] == actions[1] and any(actions[0])
 
 
 class OwnPolicy(ActorCriticPolicy):

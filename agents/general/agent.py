@@ -12,7 +12,7 @@ from stable_baselines3.common.policies import BasePolicy
 
 from d2d_gym.agents.columns import check_unmoved, checked_layout, layout_of
 from d2d_gym.agents.general.classes import ACTIVATIONS, STOCK, policies, policy_class, with_activation
-from d2d_gym.env.observation import Observation, observation_space
+from d2d_gym.env.observation import Observation, candidate_index, observation_space
 from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers import row_names, user_rows
@@ -138,16 +138,19 @@ class GeneralAgent:
         """
         try:
             self._check_widths({key: observation[key].shape[-1] for key in self.columns})
-            seen = {key: observation[key] for key in ("action_mask", "time")}
-            seen |= {key: observation[key][..., : len(names)] for key, names in self.columns.items()}
+            seen = {key: observation[key][..., : len(names)] for key, names in self.columns.items()}
             *batch, n, k, _ = seen["candidates"].shape
-            n_cells = seen["cells"].shape[-2]
+            n_cells, seen["time"] = seen["cells"].shape[-2], observation["time"]
         except InputError:
             raise
         except (AttributeError, IndexError, KeyError, TypeError, ValueError):
             raise InputError(
                 "predict takes the environment's own Dict observation, or a batch of them"
             ) from None
+        if "action_mask" in observation:
+            seen["action_mask"] = observation["action_mask"]
+        else:  # masks=False
+            seen["action_mask"] = np.insert(candidate_index(seen) >= 0, 0, True, axis=-1).astype(np.int8)
         if seen["action_mask"].shape[-1] != k + 1:
             raise InputError(
                 f"this {self.algo} agent needs an environment with action_mode={self.action_mode!r}"

@@ -22,6 +22,8 @@ from d2d_gym.errors import InputError
 from d2d_gym.evaluation import parse_policies
 from d2d_gym.evaluation.policies.labels import is_built_in
 from d2d_gym.fields import check_number
+from d2d_gym.own_code import remember_code
+from d2d_gym.scenario import PRESETS, Scenario
 
 if TYPE_CHECKING:
     from d2d_gym.training import Run, RunGroup
@@ -164,7 +166,9 @@ def _run_from(args: argparse.Namespace, stack: ExitStack) -> "Run | RunGroup":
     if args.resume is not None:
         return _resumed(args, given, overrides, seeds)
     scenario = scenario_from(args)
-    algo = Settings(algo=given.setdefault("algo", default_algo(scenario)))
+    # Commands written for 0.2.0 give a scenario file and flags of "ppo" without naming it.
+    flags_of_ppo = given.keys() - set(SHARED) and default_algo(PRESETS.get(args.env, Scenario())) == "ppo"
+    algo = Settings(algo=given.setdefault("algo", "ppo" if flags_of_ppo else default_algo(scenario)))
     for name in given:
         if not algo.uses(name):
             raise InputError(
@@ -250,6 +254,8 @@ def run(args: argparse.Namespace) -> int:
         for label in baselines.keys() & {AGENT, UNTRAINED}:
             raise InputError(f"the label {label!r} is kept for the agent being trained")
         training.commands += (shlex.join(["d2d-gym", "train", *args.argv]),)
+        if ":" in (args.algo or ""):
+            remember_code(Path(training.folder), args.algo)
         if not args.quiet:
             print(f"Training {training.settings.algo} into {training.folder}", file=sys.stderr)
         try:

@@ -58,7 +58,8 @@ def read_description(path: Path, scenario: Scenario | None = None) -> tuple[Desc
         commands = facts["commands"]
         if not isinstance(commands, list) or not all(isinstance(command, str) for command in commands):
             raise InputError("commands must be a list of texts")
-        stored_algorithm(dict(facts["settings"]).get("algo", "ppo"))  # or else `Settings` would import it
+        # `Settings` would import any code that the file names, so look for the algorithm first.
+        stored_algorithm(dict(facts["settings"]).get("algo", "ppo"), path)
         scenario = scenario or scenario_from_dict(facts["scenario"])
         return Description(scenario, Settings(**facts["settings"]), tuple(commands)), facts
     except InputError as error:
