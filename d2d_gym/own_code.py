@@ -1,4 +1,4 @@
-"""A user's own Python code: importing it by name, remembering which run it trained, and telling it from installed code."""
+"""A user's own Python code: importing it, remembering which run it trained, and telling it from installed code."""
 
 import functools
 import hashlib

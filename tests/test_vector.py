@@ -137,3 +137,13 @@ def test_without_autoreset_an_ended_batch_asks_for_a_reset():
     envs.reset(seed=0)
     with pytest.raises(ResetNeeded):
         outputs(envs, 4)
+
+
+def test_an_error_in_another_thread_reaches_the_caller():
+    def fails_elsewhere(thread, runs, claims):
+        if thread:
+            raise MemoryError("in the worker")
+        count_claims(thread, runs, claims)
+
+    with pytest.raises(MemoryError, match="in the worker"):
+        run_split(fails_elsewhere, 10, 2, (np.zeros((2, 10), int),))

@@ -61,7 +61,7 @@ def claim(thread: int, runs: np.ndarray) -> int:
 @loop
 def _all_finish_soon(runs: np.ndarray) -> bool:
     """Whether every thread's `claim` returns -1 within a short wait. Each look at the count also adds 1 to it."""
-    for looks in range(_SPINS):
+    for looks in range(_SPINS):  # noqa: SIM110 (Numba compiles no generators)
         if atomic_increment(runs[0, _FINISHED:]) - looks == len(runs):
             return True
     return False

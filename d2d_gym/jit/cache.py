@@ -128,21 +128,32 @@ class Cache(caching.NullCache):
             return None
         return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None
 
+    def holds(self, sig: Any, context: Any) -> bool:
+        """Whether a whole file for this signature is there."""
+        return self._read(sig, context) is not None
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Keep other processes from compiling this function meanwhile, where the folder allows a lock."""
+        import filelock
+
+        with ExitStack() as stack:
+            if self.cache_path is not None:
+                lock = Path(self.cache_path, f"{self._stem}.lock")
+                with suppress(OSError, NotImplementedError):  # a timeout, or a folder without locks
+                    stack.enter_context(filelock.FileLock(lock, _LONGEST_WAIT_S))
+            yield
+
     @contextmanager
     def compiling(self, sig: Any, context: Any, notice: str) -> Iterator[None]:
         """Wrap a compile. If the signature is not cached, make other processes wait, and print `notice`."""
         with ExitStack() as stack:
-            if self._read(sig, context) is None:
-                import filelock
-
-                if self.cache_path is not None:
-                    lock = Path(self.cache_path, f"{self._stem}.lock")
-                    with suppress(OSError, NotImplementedError):  # a timeout, or a folder without locks
-                        stack.enter_context(filelock.FileLock(lock, _LONGEST_WAIT_S))
+            if not self.holds(sig, context):
+                stack.enter_context(self.turn())
                 if gc.isenabled():  # it would visit the compiler's millions of live objects again and again
                     gc.disable()
                     stack.callback(gc.enable)
-                if notice and self._read(sig, context) is None:  # another process may have compiled it
+                if notice and not self.holds(sig, context):  # another process may have compiled it
                     print(notice, file=sys.stderr, flush=True)
             yield
 
