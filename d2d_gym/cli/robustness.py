@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from d2d_gym.cli.compare import add_comparison_arguments, comparison_options, resumable
+from d2d_gym.cli.trace_flags import add_trace_arguments, given_trace
 from d2d_gym.evaluation.run_robustness import DEFAULT_SEEDS, URBAN_ENV, robustness
 from d2d_gym.evaluation.shifts import SHIFTS
 
@@ -16,15 +17,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_comparison_arguments(parser, DEFAULT_POLICIES, DEFAULT_SEEDS, URBAN_ENV, files)
     shifts = f"some of {', '.join(SHIFTS)}, each played on all seeds (default: all that apply)"
     parser.add_argument("--shifts", metavar="LIST", help=shifts)
-    parser.add_argument("--trace", metavar="FILE", help="for the shift 'trace' (default: a made-up walk)")
+    add_trace_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     """Play every shift and print the table. The exit code is 1 if episodes failed."""
     args.env = args.env or URBAN_ENV
-    with resumable(args.out):
+    with resumable(args.out), given_trace(args) as trace:
         options = comparison_options(args, DEFAULT_POLICIES)
-        result = robustness(shifts=args.shifts, trace=args.trace, **options)
+        result = robustness(shifts=args.shifts, trace=trace, **options)
     print(result.table())
     print(f"Tables and each shift's report: {result.out}" if result.out else "--out DIR keeps the results.")
     failures = [(shift, failure) for shift, c in result.comparisons.items() for failure in c.failures]

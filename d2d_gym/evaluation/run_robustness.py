@@ -19,7 +19,7 @@ from d2d_gym.evaluation.run_compare import checked_seeds, compare, notifier
 from d2d_gym.evaluation.shifts import SHIFTS, TRACE, TRAINING
 from d2d_gym.fields import check_choice
 from d2d_gym.io.files import write_text
-from d2d_gym.io.traces import TraceMobility
+from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.scenario import Scenario
 
 URBAN_ENV = "D2DUrban-v0"
@@ -107,8 +107,7 @@ def _scenarios(task: Scenario, shifts: Any, trace: Any) -> tuple[dict[str, Scena
     for name in names:
         check_choice("shift", name, tuple(SHIFTS))
         if name == TRACE and trace is not None:
-            mobility = trace if isinstance(trace, TraceMobility) else TraceMobility(trace)
-            scenarios[name] = task.replace(mobility=mobility)
+            scenarios[name] = resolve_scenario(scenario=task, trace=trace)
             continue
         try:
             if (shifted := task.replace(**SHIFTS[name](task))) == task and name != TRAINING:
