@@ -126,7 +126,7 @@ def _by_own_reward(snapshot: Snapshot, task: T.Task, state: Clustering, trials: 
         nonlocal best, chosen
         head = heads_of(state)
         if (key := head.tobytes()) not in known:
-            known[key] = what_if(snapshot, head)["reward"]
+            known[key] = what_if(snapshot, head, "assignment")["reward"]
         if gained := known[key] > best:
             best, chosen = known[key], state.chosen.copy()
         T.restore(params, state, chosen)

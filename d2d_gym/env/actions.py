@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from d2d_gym.env.scores import grant_from_the_top
 from d2d_gym.env.transition import first_outside
 from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
@@ -57,3 +58,11 @@ def checked_scores(actions: Any, shape: tuple[int, ...]) -> np.ndarray:
     if given.dtype.kind not in "fiu" or not np.isfinite(given).all():
         raise InputError("with action_mode='scores' the action must hold finite numbers")
     return given
+
+
+def choices_of(actions: Any, scenario: Scenario, action_mode: str, candidates: np.ndarray) -> np.ndarray:
+    """A checked batch of actions as (B, N) integers. Scores become choices among the (B, N, K) `candidates`."""
+    size, n = len(candidates), scenario.n_users
+    if action_mode == "scores":
+        return grant_from_the_top(checked_scores(actions, (size, n * scenario.n_candidates)), candidates)
+    return checked_choices(actions, (size, n), n_choices(scenario, action_mode), action_mode)

@@ -1,13 +1,15 @@
 """What one action does: the clusters that form and what they serve, and the arrays and `info` that report it."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2d_gym.errors import InputWarning
 from d2d_gym.jit import int64, loop
 from d2d_gym.network import demand
 from d2d_gym.network import rows as R
-from d2d_gym.network.interference import coupled, sidelink
+from d2d_gym.network.interference import coupled, fixed_point, sidelink
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2
 from d2d_gym.network.state import Air
@@ -47,6 +49,10 @@ USED_DL, USED_UL, SIGNALLING, ERROR, COST = range(7, 12)
 REWARD_SAVING, REWARD_ENERGY, REWARD_THROUGHPUT, REWARD_ROLES, REWARD = range(12, len(TOTALS) + 1)
 OVERCONSUMPTION, SHARE, SAVING_SHARE, POWER, SERVED_DL, SERVED_UL, COST_SHARE = range(len(PER_USER))
 _PER_USER_ROWS = tuple(enumerate(PER_USER))
+_UNSETTLED = (
+    "the interference between cells did not settle in some step, so that step's PRBs and reward are uncertain: "
+    'info["fixed_point_error"] says by how much they were still changing. Less traffic may help'
+)
 
 
 class Outcome(NamedTuple):
@@ -79,6 +85,11 @@ class Outcome(NamedTuple):
         for names, values in ((TOTALS, self.totals), (COUNTS, self.counts), (PER_USER, self.per_user)):
             infos.update(zip(names, values.swapaxes(0, 1)))  # noqa: B905 (all but the reward)
         return infos
+
+    def warn_if_unsettled(self) -> None:
+        """Warn if the fixed point of the interference was not reached, with clusters or without."""
+        if not self.totals[:, ERROR].max() <= fixed_point.TOLERANCE:
+            warnings.warn(_UNSETTLED, InputWarning, stacklevel=1)  # from one place, so that it is shown once
 
 
 def empty_outcome(size: int, n_users: int, n_cells: int) -> Outcome:

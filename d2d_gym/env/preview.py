@@ -1,21 +1,26 @@
 """`what_if`: the true outcome of a clustering in the coming step, without taking it."""
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
 
 from d2d_gym.env import accounts
+from d2d_gym.env import actions as A
 from d2d_gym.env import outcome as O
-from d2d_gym.env.actions import checked_choices
 from d2d_gym.env.own_reward import apply_own_reward
-from d2d_gym.errors import InputError
+from d2d_gym.errors import InputError, InputWarning
+from d2d_gym.fields import check_choice
 from d2d_gym.network.snapshot import Snapshot
 
-_NO_CANDIDATES = np.zeros((0, 0), np.int64)
+_EITHER = (
+    "what_if took these values for each user's head, but they are also an action of this environment: "
+    'give action_mode="assignment" or "candidates"'
+)
 
 
-def what_if(snapshot: Snapshot, head: Any) -> dict[str, Any]:
+def what_if(snapshot: Snapshot, head: Any, action_mode: str | None = None) -> dict[str, Any]:
     """What this clustering would cost in the coming step, by the simulator's own model. Nothing is changed.
 
     It knows the interference that the clustering would cause, which a real network does not, but no later step.
@@ -23,24 +28,51 @@ def what_if(snapshot: Snapshot, head: Any) -> dict[str, Any]:
 
     Args:
         snapshot: the environment's own `snapshot()`.
-        head: (N,) each user's head, or its own index: an `assignment` action. Requests are rejected as in `step`.
+        head: (N,) each user's head or its own index, or the action that the snapshot's environment takes.
+            Requests are rejected as in `step`.
+        action_mode: which of these `head` is. By default its values tell. In a network so small that they can
+            mean either, they are taken for heads, with a warning.
 
     Returns:
         The `info` that `step` would give, and its reward under the key "reward". An own reward that keeps state
         is asked as it stood at the start of the episode.
 
     Raises:
-        InputError: if `head` is no assignment, or the snapshot was rebuilt from an observation and lacks the gains.
+        InputError: if `head` is no such action, or the snapshot was rebuilt from an observation and lacks the gains.
     """
     s, n = snapshot.scenario, snapshot.n_users
     if s.needs_gains and snapshot.air is None:
         raise InputError(
             "what_if needs the environment's own snapshot: an observation lacks this scenario's gains"
         )
-    action = checked_choices([head], (1, n), n, "assignment")[0]
+    if action_mode is not None:
+        check_choice("action_mode", action_mode, A.ACTION_MODES)
+        return _outcome(snapshot, head, action_mode)
+    if snapshot.action_mode == "scores" and np.asarray(head).dtype.kind == "f":
+        return _outcome(snapshot, head, "scores")
+    if snapshot.action_mode != "candidates":
+        return _outcome(snapshot, head, "assignment")
+    action = A.checked_choices([head], (1, n), max(n, s.n_candidates + 1), "assignment")[0]
+    if action.max() >= n:
+        return _outcome(snapshot, action, "candidates")
+    as_heads = _outcome(snapshot, action, "assignment")
+    if action.max() > s.n_candidates or (action == np.arange(n)).all():
+        return as_heads
+    # As heads, these values would have every later user join one of the first few.
+    if n > s.n_candidates + 1 and (as_heads["rejected"] or not action.any()):
+        return _outcome(snapshot, action, "candidates")
+    warnings.warn(_EITHER, InputWarning, stacklevel=2)
+    return as_heads
+
+
+def _outcome(snapshot: Snapshot, given: Any, action_mode: str) -> dict[str, Any]:
+    s, n, candidates = snapshot.scenario, snapshot.n_users, snapshot.candidates
+    if action_mode != "assignment" and not candidates.size:
+        raise InputError(f"action_mode={action_mode!r} needs the environment's own snapshot")
+    action = A.choices_of([given], s, action_mode, candidates[None])[0]
     user, cell, p = snapshot.user.copy(), snapshot.cell.copy(), snapshot.params[0]
     batch = O.empty_outcome(1, n, cell.shape[1])
-    O.read_requests(_NO_CANDIDATES, action, True, batch.head[0])
+    O.read_requests(candidates, action, action_mode == "assignment", batch.head[0])
     if (air := snapshot.air) is None:
         accounts.apply(p, snapshot.model.tables, snapshot.step + 1, user, cell, batch, 0)
     else:
@@ -48,6 +80,7 @@ def what_if(snapshot: Snapshot, head: Any) -> dict[str, Any]:
             **{name: getattr(air, name).copy() for name in ("activity", "busy", "heard", "harm")}
         )
         accounts.apply_coupled(p, snapshot.step + 1, user, cell, air, batch, 0)
+        batch.warn_if_unsettled()
     if s.reward is not None:
         apply_own_reward(copy.deepcopy(s.reward), snapshot, batch, 0)
     return batch.info(0) | {"reward": batch.totals.item(O.REWARD), "episode_seed": snapshot.episode_seed}

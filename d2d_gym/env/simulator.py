@@ -14,7 +14,6 @@ from d2d_gym.env.observation import Observation, observation_space
 from d2d_gym.env.observe import Seen
 from d2d_gym.env.outcome import Outcome, empty_outcome
 from d2d_gym.env.own_reward import apply_own_reward
-from d2d_gym.env.scores import grant_from_the_top
 from d2d_gym.env.threads import available_cores, run_split
 from d2d_gym.env.transition import ACT, BEGIN, LOOK, advance, advance_coupled
 from d2d_gym.errors import InputError, InputWarning
@@ -140,11 +139,7 @@ class Simulator(Versioned):
         """Apply a batch of actions. The networks marked in `restart` ignore theirs and begin their next episode."""
         self._need_reset()
         w, todo = self.worlds, self._all_act
-        if self.action_mode == "scores":
-            scores = A.checked_scores(actions, (self.size, *self.action_space.shape))
-            actions = grant_from_the_top(scores, w.candidates)
-        else:
-            actions = A.checked_choices(actions, self._no_action.shape, self.n_choices, self.action_mode)
+        actions = A.choices_of(actions, self.scenario, self.action_mode, w.candidates)
         clocks = w.clock if restart is None else w.clock[~restart]
         if self.scenario.n_steps in clocks.tolist():
             raise ResetNeeded("the episode has ended: call reset() before the next step")
@@ -153,8 +148,10 @@ class Simulator(Versioned):
             self._begin(dict.fromkeys(np.flatnonzero(restart).tolist()), todo)  # type: ignore[arg-type]
         before = {}
         if self.scenario.reward is not None:
-            before = {b: w.snapshot(b) for b in range(self.size) if todo[b] == ACT}
+            before = {b: self.snapshot(b) for b in range(self.size) if todo[b] == ACT}
         observation, outcome = self._advance(todo, actions)
+        if w.air is not None:
+            outcome.warn_if_unsettled()
         if todo is not self._all_act:
             outcome.head[todo != ACT] = np.arange(self.scenario.n_users)
             outcome.load[todo != ACT] = w.cell[todo != ACT, R.DIRECT_DL : R.DIRECT_DL + R.LOAD_ROWS]
@@ -165,7 +162,9 @@ class Simulator(Versioned):
     def snapshot(self, b: int = 0) -> Snapshot:
         """The state of network b."""
         self._need_reset()
-        return self.worlds.snapshot(b)
+        snapshot = self.worlds.snapshot(b)
+        snapshot.action_mode, snapshot.candidates = self.action_mode, self.worlds.candidates[b].copy()
+        return snapshot
 
     def action_masks(self) -> np.ndarray:
         """(B, N · choices) booleans, each row laid out as sb3-contrib expects."""

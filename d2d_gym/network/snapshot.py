@@ -38,6 +38,9 @@ class Snapshot(Versioned):
     policies; `air` is None unless the scenario `needs_gains`.
     """
 
+    # For `what_if`: the environment's action mode, and the (N, K) heads that a "candidates" action chooses from.
+    action_mode, candidates = "assignment", np.zeros((0, 0), np.int64)
+
     def __init__(
         self,
         scenario: Scenario,
