@@ -17,6 +17,7 @@ from d2d_gym.fields import check_number
 from d2d_gym.io.advice import in_toml
 from d2d_gym.io.documents import check_values, read_toml
 from d2d_gym.io.scenario_places import UnknownKey, read_places, unknown_key
+from d2d_gym.io.site_map import MappedSite
 from d2d_gym.io.textfile import FilePath, error_at
 from d2d_gym.io.traces import TraceMobility
 from d2d_gym.scenario import Scenario
@@ -46,7 +47,7 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
-    if type(value) in (Site, TrafficClass, Hotspot, LogDistance):
+    if type(value) in (Site, MappedSite, TrafficClass, Hotspot, LogDistance):
         return {key: item for key, item in dataclasses.asdict(value).items() if item is not None}
     named = value if hasattr(value, "__qualname__") else type(value)
     described = {"python": f"{named.__module__}.{named.__qualname__}"}

@@ -7,6 +7,7 @@ from typing import Any
 from d2d_gym.errors import InputError
 from d2d_gym.io.advice import showing_first_line, warn
 from d2d_gym.io.coordinates import Origin
+from d2d_gym.io.site_map import mapped
 from d2d_gym.io.sites.choice import Box, SiteChoice
 from d2d_gym.io.sites.options import SITE_OPTIONS, SiteOptions
 from d2d_gym.io.sites.rows import SiteRows, read_rows
@@ -77,7 +78,7 @@ def sites_and_trace(
             in_degrees, in_metres = ("sites", "trace") if found.geographic else ("trace", "sites")
             problem = f"degrees for the {in_degrees} and metres for the {in_metres} make no common map"
             warn(path, f"{problem}: give the {in_degrees} the origin, [longitude, latitude], of those metres")
-        return choice.sites(), choice.origin, trace
+        return mapped(choice.sites(), choice.origin), choice.origin, trace
 
 
 def load_sites(
