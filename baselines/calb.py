@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from d2d_gym.baselines.common.links import FEWER_PAIRS, MAX_BYTES, link_phi
+from d2d_gym.baselines.common.policy import explains_memory
 from d2d_gym.baselines.ecore import ECORE
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
@@ -131,6 +132,7 @@ class CaLB(ECORE):
         self.n_d_min = check_number("n_d_min", n_d_min, 0, 1)
         self.n_u_min = check_number("n_u_min", n_u_min, 0, 1)
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head under Algorithms 1 and 2."""
         head = super().assign(snapshot)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from d2d_gym.baselines.common.links import check_room
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.baselines.ecore import ecore
 from d2d_gym.fields import check_choice, check_number
 from d2d_gym.jit import loop
@@ -58,6 +58,7 @@ class CEEa(Policy):
         self.banned = np.zeros(0, bool)
         self._step = 0
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head, after booking the step that has just ended."""
         check_room(self, snapshot)

@@ -5,7 +5,7 @@ import numpy as np
 from d2d_gym.baselines.common.greedy import largest_first
 from d2d_gym.baselines.common.links import check_room, link_phi
 from d2d_gym.baselines.common.observed import USE_ASSIGN
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.network import rows as R
@@ -70,6 +70,7 @@ class CS(Policy):
         allowed &= _weaker_hop_sinr(snapshot, pairs) >= 10 ** (self.snr_db / 10)
         return allowed & (_extra_radiated_w(snapshot, pairs) <= 0)
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head."""
         check_room(self, snapshot)

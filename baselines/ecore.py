@@ -3,7 +3,7 @@
 import numpy as np
 
 from d2d_gym.baselines.common.links import check_room
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.jit import int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.pairs import find_pairs
@@ -82,6 +82,7 @@ class ECORE(Policy):
 
     one_cell = False
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head under Algorithm 1."""
         check_room(self, snapshot)

@@ -12,7 +12,7 @@ import pulp
 
 from d2d_gym.baselines.common.greedy import largest_first
 from d2d_gym.baselines.common.links import check_room
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.baselines.common.solver import TOLERANCE, solve_binary
 from d2d_gym.fields import check_number
 from d2d_gym.network.grants import assignment
@@ -158,6 +158,7 @@ class ILP(Policy):
         """The limits on each head. This class has none; a subclass may add some."""
         return Limits(np.empty((len(pairs.head), 0)), np.empty((snapshot.n_users, 0)))
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head. Sets `proven`."""
         deadline, self.optimal = time.monotonic() + self.time_limit_s, False

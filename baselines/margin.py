@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.baselines.common.conflicts import conflict_prbs
 from d2d_gym.baselines.common.observed import USE_ASSIGN
 from d2d_gym.baselines.common.offers import Margins, Offers, checked_options, find_offers
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, int64, kernel
@@ -163,6 +163,7 @@ class Margin(Policy):
         """Whether a kept link is worth more than a new one."""
         return self._margins_in(scenario).favour_kept(scenario)
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head."""
         offers = find_offers(snapshot, self._margins_in(snapshot.scenario))

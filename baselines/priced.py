@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.baselines.common import local_search
 from d2d_gym.baselines.common.local_search import MARGINAL, REACH, SURPLUS, WIDTH
 from d2d_gym.baselines.common.offers import Margins, checked_options, find_offers
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.jit import kernel
 from d2d_gym.network import rows as R
 from d2d_gym.network.energy import allowance_j
@@ -136,6 +136,7 @@ class Priced(Policy):
         """Whether a kept link is worth more than a new one."""
         return self._tuning(scenario)[1].favour_kept(scenario)
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head, at a local optimum of the priced cost."""
         s = snapshot.scenario

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.fields import check_number
 from d2d_gym.jit import kernel
 from d2d_gym.network.pairs import d2d_row, row_buffers
@@ -52,6 +52,7 @@ class RandomClustering(Policy):
         self.p = check_number("p", p, 0, 1)
         self.seed = check_number("seed", seed, 0, whole=True)
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head in this step's draw."""
         rng = np.random.default_rng([self.seed, snapshot.episode_seed, snapshot.step])

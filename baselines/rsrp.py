@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from d2d_gym.baselines.common.offers import list_pairs
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.fields import check_number
 from d2d_gym.network import rows as R
 from d2d_gym.network.grants import assignment, grant_in_order
@@ -76,6 +76,7 @@ class RSRP(Policy):
         allowed -= self.reserve * (so_far + to_come)
         return snapshot.energy_j < (allowed if s.energy_weight else math.inf)
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's relay."""
         n, p, extra_db = snapshot.n_users, snapshot.params[0], self.hysteresis_db
@@ -93,7 +94,7 @@ class RSRP(Policy):
         pairs = list_pairs(snapshot, every=True)
         valid = np.flatnonzero(looking[pairs.member] & offering[pairs.head])
         i, j = pairs.member[valid], pairs.head[valid]
-        heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.d2d_gain_db[i, j], self._head[i] == j
+        heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.link_gain_db(i, j), self._head[i] == j
         order = np.lexsort((-heard_dbm, ~kept))
         allowed = heard_dbm > self.sidelink_dbm + extra_db * ~kept
         allowed &= rsrp_dbm[j] > rsrp_dbm[i] + self.lead_db

@@ -8,7 +8,7 @@ from d2d_gym.baselines.common import search_trials as T
 from d2d_gym.baselines.common.local_search import Clustering, heads_of, improve, unclustered
 from d2d_gym.baselines.common.observed import USE_ASSIGN
 from d2d_gym.baselines.common.offers import Margins, checked_options, find_offers
-from d2d_gym.baselines.common.policy import Policy
+from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.baselines.priced import PriceCurve, curves_of, default_curve
 from d2d_gym.env.preview import what_if
 from d2d_gym.errors import InputError
@@ -61,6 +61,7 @@ class Search(Policy):
         """Whether the reward may depend on them. Elsewhere they are only where the search starts."""
         return scenario.link_setup_prb_s > 0 or scenario.reward is not None
 
+    @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head in the best clustering found."""
         s, n = snapshot.scenario, snapshot.n_users

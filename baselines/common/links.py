@@ -7,10 +7,11 @@ import numpy as np
 from d2d_gym.errors import InputError
 from d2d_gym.jit import kernel
 from d2d_gym.network.pairs import d2d_row, row_buffers, scan_pairs
-from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.snapshot import Snapshot, memory_for
 
 MAX_BYTES = 2 * 2**30  # for the pairs of one decision, which leaves room for the rest on a 4 GB machine
 LISTED_PAIR_BYTES = 72  # `find_pairs` at its peak: three 8-byte arrays and their copies of twice the size
+_CHECKED_BYTES = 2**28  # Smaller tables are not worth the time that asking for the free memory takes.
 FEWER_PAIRS = "use fewer users, a larger area or a shorter d2d_range_m"
 
 
@@ -33,6 +34,16 @@ def link_phi(
                 d2d_row(params[0], tables, user, member[e], spare, phi)
             found[e] = phi[head[e]]
     return found
+
+
+def check_table_fits(n_users: int) -> None:
+    """Refuse a table of link costs that exceeds the free memory: the system might grant it, then kill the process."""
+    if (size := 8 * n_users**2) > _CHECKED_BYTES:
+        from d2d_gym.parallel.memory import available_memory
+
+        with memory_for("the table of D2D link costs", n_users, 8):
+            if (free := available_memory()) is not None and size > free:
+                raise MemoryError(f"{free:,} bytes are free")
 
 
 def check_room(policy: object, snapshot: Snapshot, pair_bytes: int = LISTED_PAIR_BYTES) -> None:

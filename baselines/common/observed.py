@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from d2d_gym.baselines.common.links import check_table_fits
 from d2d_gym.env.observation import Observation, candidate_index, feature
 from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
 from d2d_gym.network.pairs import PairPower, Pairs
 from d2d_gym.network.params import Model, listed_model
-from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.snapshot import Snapshot, memory_for
 from d2d_gym.scenario import Scenario
 
 USE_ASSIGN = "call assign(env.unwrapped.snapshot()) in place of predict"
@@ -54,6 +55,10 @@ class ListedSnapshot(Snapshot):
         raise InputError(f"an observation lacks this scenario's channel gains: {USE_ASSIGN}")
 
     d2d_gain_db = coupling_gain_db
+
+    def link_gain_db(self, member: np.ndarray, head: np.ndarray) -> np.ndarray:
+        """Raises `InputError`, as `d2d_gain_db` does."""
+        return self.d2d_gain_db[member, head]
 
     def pair_power(self, pairs: Pairs) -> PairPower:
         """The pairs' power from the observation's columns, which include the effect of power control."""
@@ -104,7 +109,10 @@ def snapshot_from(observation: Observation, scenario: Scenario, model: Model) ->
         received_w = user[R.SINR_UL] * model.params["noise_ul_w"]
         np.divide(received_w, user[R.UL_POWER], user[R.GAIN], where=user[R.UL_POWER] > 0)
         return Snapshot(scenario, model, user, cell, step, seed)
-    phi, (member, slot) = np.full((n, n), np.inf), np.nonzero(index >= 0)
+    check_table_fits(n)
+    with memory_for("the table of D2D link costs", n, 8):
+        phi = np.full((n, n), np.inf)
+    member, slot = np.nonzero(index >= 0)
     phi[member, index[member, slot]] = feature(observation, "candidates", "phi_d2d")[member, slot]
     snapshot = ListedSnapshot(scenario, listed_model(model, phi), user, cell, step, seed)
     snapshot.observation = observation

@@ -1,14 +1,32 @@
 """The interface of every baseline."""
 
+import functools
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
+from d2d_gym.baselines.common.links import check_table_fits
 from d2d_gym.baselines.common.predict import Predictor
 from d2d_gym.env.observation import Observation
-from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.snapshot import Snapshot, memory_for
 from d2d_gym.scenario import Scenario
+
+Assign = TypeVar("Assign", bound=Callable[..., np.ndarray])
+
+
+def explains_memory(assign: Assign) -> Assign:
+    """Decorate `assign`, so that running out of memory is an error that names the policy and the remedy."""
+
+    @functools.wraps(assign)
+    def explained(self: "Policy", snapshot: Snapshot) -> np.ndarray:
+        with memory_for(f"the policy {type(self).__name__}", snapshot.n_users):
+            if "model" not in vars(snapshot):  # it is built on first use
+                check_table_fits(snapshot.n_users)
+            return assign(self, snapshot)
+
+    return cast(Assign, explained)
 
 
 class Policy(ABC):
@@ -30,7 +48,8 @@ class Policy(ABC):
             (users,) each user's head, or its own index for a direct user or a head: an `assignment` action.
 
         Raises:
-            InputError: The pairs that the rule must hold at once would take more than 2 GiB.
+            InputError: The pairs that the rule must hold at once would take more than 2 GiB, or the memory
+                runs out.
         """
 
     def reads_last_links(self, scenario: Scenario) -> bool:

@@ -14,7 +14,7 @@ from d2d_gym.env.observe import observe_candidates
 from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import Model, build_model
-from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.snapshot import Snapshot, memory_for
 from d2d_gym.scenario import Scenario
 
 _HINT = "pass the environment, as in make_policy(name, env=env), and do not wrap its observations"
@@ -77,10 +77,13 @@ class Predictor:
             raise InputError(NOT_AN_OBSERVATION)
         if (observation["time"][..., 0] == 1).any():
             self._follow_scenario()
-        if observation["users"].ndim == 2:
-            return self._act(policy, 0, observation)
-        rows = range(len(observation["users"]))
-        return np.stack([self._act(policy, b, {key: v[b] for key, v in observation.items()}) for b in rows])
+        with memory_for(f"{type(policy).__name__}.predict", observation["users"].shape[-2]):
+            if observation["users"].ndim == 2:
+                return self._act(policy, 0, observation)
+            rows = range(len(observation["users"]))
+            return np.stack(
+                [self._act(policy, b, {key: v[b] for key, v in observation.items()}) for b in rows]
+            )
 
     def _act(self, policy: Any, b: int, observation: Observation) -> np.ndarray:
         snapshot = self._snapshot(observation)

@@ -1,10 +1,13 @@
 """`Snapshot`: one network at one step, as a policy sees it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
 from d2d_gym.network.interference import coupled, sidelink
 from d2d_gym.network.pairs import PairPower, Pairs, d2d_matrix, find_pairs, pair_power
@@ -13,6 +16,25 @@ from d2d_gym.network.radio.link_budget import channel_gain
 from d2d_gym.network.state import Air, copy_into
 from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import Scenario
+
+
+class OutOfMemory(InputError, MemoryError):
+    """A `MemoryError` whose message names the cause and the remedy."""
+
+
+@contextmanager
+def memory_for(what: str, n_users: int, pair_bytes: int = 0) -> Iterator[None]:
+    """Explain a `MemoryError` in the block, which may build a table of `pair_bytes` for every pair of users."""
+    try:
+        yield
+    except OutOfMemory:
+        raise
+    except MemoryError as error:
+        table = f" ({pair_bytes * n_users**2 / 2**30:.1f} GiB more)" if pair_bytes else ""
+        raise OutOfMemory(
+            f"not enough memory for {what} with {n_users:,} users{table}. The need grows with the square of the "
+            "number of users: lower n_users (--users), run fewer environments or workers at once, or allow more memory"
+        ) from error
 
 
 def _row(rows: int | slice, doc: str, dtype: type = np.float64, block: str = "user") -> Any:
@@ -92,9 +114,9 @@ class Snapshot(Versioned):
     def model(self) -> Model:
         """What `d2d_row` and `find_pairs` read. With `air` it lists every link, and is built on first use."""
         assert self.air is not None
-        return listed_model(
-            self._model, sidelink.phi_matrix(self._model.params, self.user, self.cell, self.air)
-        )
+        with memory_for("the table of D2D link costs", self.n_users, 8):
+            phi = sidelink.phi_matrix(self._model.params, self.user, self.cell, self.air)
+        return listed_model(self._model, phi)
 
     @property
     def params(self) -> np.ndarray:
@@ -116,13 +138,23 @@ class Snapshot(Versioned):
     def d2d_gain_db(self) -> np.ndarray:
         """(N, N) the same between phones, in range or not. -inf on the diagonal and for an absent user."""
         n = self.n_users
+        with memory_for("d2d_gain_db", n, 8):
+            table = np.empty((n, n))
+            for i in range(n):
+                table[i] = self.link_gain_db(np.full(n, i), np.arange(n))
+        return table
+
+    def link_gain_db(self, member: np.ndarray, head: np.ndarray) -> np.ndarray:
+        """(links,) `d2d_gain_db[member, head]`, without building the whole table."""
         if self.air is None:
-            gain = ((self.position_m[:, None] - self.position_m) ** 2).sum(axis=2).ravel()
+            x, y = self.user[R.X], self.user[R.Y]
+            gain = (x[member] - x[head]) ** 2 + (y[member] - y[head]) ** 2
             channel_gain(self.params[0], self._model.tables, R.D2D, gain)
         else:
-            gain = self.air.d2d_gain[:, :n].astype(float)
-        both = self.present[:, None] & self.present & ~np.eye(n, dtype=bool)
-        return 10 * np.log10(gain.reshape(n, n), out=np.full((n, n), -np.inf), where=both)
+            gain = self.air.d2d_gain[member, head].astype(float)
+        present = self.present
+        both = present[member] & present[head] & (member != head)
+        return 10 * np.log10(gain, out=np.full(len(gain), -np.inf), where=both)
 
     @property
     def n_users(self) -> int:
@@ -137,13 +169,18 @@ class Snapshot(Versioned):
     @cached_property
     def phi_d2d(self) -> np.ndarray:
         """(N, N) from row to column; inf out of range and on the diagonal. Built on first use."""
-        phi = d2d_matrix(*self.model, self.user)
+        if self.scenario.needs_gains:
+            phi = self.model.tables.view()
+        else:
+            with memory_for("phi_d2d", self.n_users, 8):
+                phi = d2d_matrix(*self.model, self.user)
         phi.flags.writeable = False
         return phi
 
     def pairs(self, min_gain: float = 0.0) -> Pairs:
         """The pairs in range that save more than `min_gain` PRBs; `-inf` gives all of them."""
-        return Pairs(*find_pairs(*self.model, self.user, float(min_gain)))
+        with memory_for("the list of pairs", self.n_users):
+            return Pairs(*find_pairs(*self.model, self.user, float(min_gain)))
 
     def pair_power(self, pairs: Pairs) -> PairPower:
         """What these pairs do to their users' power."""

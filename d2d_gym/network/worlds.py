@@ -12,7 +12,7 @@ from d2d_gym.network import state as S
 from d2d_gym.network.interference import coupled
 from d2d_gym.network.params import PARAMS, build_model
 from d2d_gym.network.radio import shadowing, spatial
-from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.snapshot import Snapshot, memory_for
 from d2d_gym.network.traffic import TrafficModel
 from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import FAR_M, Scenario
@@ -158,6 +158,7 @@ class Worlds(Versioned):
 
     def snapshot(self, b: int) -> Snapshot:
         """A copy of network b as it stands."""
-        user, cell = self.user[b].copy(), self.cell[b].copy()
-        air = None if self.air is None else S.Air(*(part[b].copy() for part in self.air))
+        with memory_for("a snapshot", self.scenario.n_users, 0 if self.air is None else 4):
+            user, cell = self.user[b].copy(), self.cell[b].copy()
+            air = None if self.air is None else S.Air(*(part[b].copy() for part in self.air))
         return Snapshot(self.scenario, self.model, user, cell, int(self.clock[b]), int(self.seeds[b]), air)
