@@ -60,6 +60,7 @@ def run(args: argparse.Namespace) -> None:
     simulator = Simulator(scenario)
     simulator.reset({0: seed})
     panel = Panel(simulator.worlds, 0)  # every policy plays this same network
+    del simulator  # a large one takes gigabytes
     out.parent.mkdir(parents=True, exist_ok=True)
     columns = [list(_play(label, actor, scenario, seed, steps)) for label, actor in actors.items()]
 

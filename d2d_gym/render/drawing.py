@@ -11,13 +11,23 @@ from PIL import Image, ImageColor, ImageDraw
 from d2d_gym.network import layout
 from d2d_gym.network import rows as R
 from d2d_gym.network.worlds import Worlds
+from d2d_gym.render.labels import Label, Rectangle, Symbol, place_labels
 from d2d_gym.render.pen import INK, WHITE, Pen, Point, shorten, text_width
-from d2d_gym.render.scene import Scene, area_hexagons, link_offsets_m, sector_ranks, serving_cells, view_box
+from d2d_gym.render.scene import (
+    Scene,
+    area_hexagons,
+    link_offsets_m,
+    sector_ranks,
+    serving_cells,
+    site_positions_m,
+    view_box,
+)
 from d2d_gym.scenario import Scenario
 
 # Sizes in pixels. A frame's sides are multiples of 16, which video encoders prefer.
 WIDTH, HEIGHT, LEGEND_HEIGHT, MARGIN = 512, 640, 96, 12
 MAP_TOP, MAP_SIZE = 54, (WIDTH - 2 * MARGIN, 464)
+MAP_FRAME = (MARGIN, MAP_TOP, MARGIN + MAP_SIZE[0], MAP_TOP + MAP_SIZE[1])
 CHART_LEFT, CHART_TOP, CHART_BOTTOM = 54, 544, 620
 MOST_BARS = 57  # 19 sites of 3 sectors; beyond this many cells, the chart shows the busiest
 
@@ -31,6 +41,8 @@ ROLE_MARKERS = {R.DIRECT: ("disc", 4.0), R.HEAD: ("square", 4.8), R.MEMBER: ("di
 SITE_RADII = (9.0, 5.5)  # by tier
 SECTOR_REACH = 1.7  # the length of a sector's wedge, in site radii
 BEAM_DEG = 65  # the wedge's angle, which is the antenna's half-power width
+ARROW_RADIUS, ARROW_TEXT = 8, 11  # of the sign for a site beyond the map, and its font size
+MOST_LABELS = 100  # of more cells in view, none is numbered
 
 
 def energy_edges(budget: float) -> list[float]:
@@ -41,6 +53,18 @@ def energy_edges(budget: float) -> list[float]:
 
 def _percent(share: float) -> str:
     return f"{round(100 * share, 1):,g} %"
+
+
+def _distance(metres: float) -> str:
+    return f"{metres:.0f} m" if metres < 999.5 else f"{round(metres / 1000, 1):,g} km"
+
+
+def _arrow(pen: Pen, at: Point, bearing_deg: float) -> None:
+    angles = np.radians(bearing_deg + np.array([0, 140, 180, 220]))
+    reach = ARROW_RADIUS * np.array([1, 1, 0.3, 1])
+    pen.polygon(
+        list(zip(at[0] + reach * np.sin(angles), at[1] - reach * np.cos(angles), strict=True)), SITE, SITE
+    )
 
 
 def _wedge(pen: Pen, at: Point, length: float, azimuth_deg: float, fill: str, outline: str) -> None:
@@ -74,8 +98,12 @@ class Panel:
             areas[1:][cells[1:] != cells[:-1]] = ImageColor.getrgb(BORDER)
             areas[:, 1:][cells[:, 1:] != cells[:, :-1]] = ImageColor.getrgb(BORDER)
         pen = Pen(self._fade_outside(Image.fromarray(areas)))
-        self._draw_sites(pen, worlds.sites[b])
-        self._draw_scale(pen)
+        self._sites_px = self.pixels(site_positions_m(worlds, b, self.box))
+        self._in_view = ((self._sites_px >= MAP_FRAME[:2]) & (self._sites_px <= MAP_FRAME[2:])).all(axis=1)
+        self._symbols, self._label_size = self._draw_sites(pen, worlds.sites[b, :, 2].astype(int))
+        self._scale_box = self._draw_scale(pen)
+        self.labels = place_labels(self._symbols, self._label_size, MAP_FRAME, [self._scale_box])
+        self._signs: dict[tuple[int, ...], tuple[list[Symbol], list[Label]]] = {}
         self._background = Image.new("RGB", (WIDTH, HEIGHT), WHITE)
         self._background.paste(pen.finish(), (MARGIN, MAP_TOP))
 
@@ -87,9 +115,42 @@ class Panel:
         """One step of the episode, under this title."""
         pen = Pen(self._background)
         self._draw_heading(pen, scene, title)
+        arrows, notes = self.signs(scene)
+        for labels, size in ((self.labels, self._label_size), (notes, ARROW_TEXT)):
+            for label in labels:
+                pen.label(label.at, label.text, size, SITE)
+                if label.leader:
+                    pen.line(label.leader, SITE, 0.5)
+        for arrow in arrows:
+            _arrow(pen, arrow.at, arrow.bearing_deg + 180)
         self._draw_users(pen, scene)
         _draw_loads(pen, scene)
         return pen.finish()
+
+    def signs(self, scene: Scene) -> tuple[list[Symbol], list[Label]]:
+        """An arrow at the map's edge towards each mast beyond it that serves users, and the arrows' labels."""
+        beyond = tuple(k for k in scene.serving if not self._in_view[k])
+        if beyond not in self._signs:
+            masts: dict[Point, list[int]] = {}
+            for k in beyond:
+                masts.setdefault(tuple(self._sites_px[k]), []).append(k)
+            arrows = [self._arrow_to(mast, cells) for mast, cells in masts.items()]
+            sites = [symbol._replace(text="") for symbol in self._symbols]
+            taken = [self._scale_box, *(label.box for label in self.labels)]
+            self._signs[beyond] = arrows, place_labels(arrows + sites, ARROW_TEXT, MAP_FRAME, taken)
+        return self._signs[beyond]
+
+    def _arrow_to(self, mast: Point, cells: list[int]) -> Symbol:
+        """The arrow lies on the line from the map's middle to the mast. Its text lies inwards."""
+        middle = np.reshape(MAP_FRAME, (2, 2)).mean(axis=0)
+        offset, clear = mast - middle, ARROW_RADIUS + 2
+        x, y = middle + offset / (abs(offset) / (np.array(MAP_SIZE) / 2 - clear)).max()
+        left, top, right, _ = self._scale_box
+        if left - clear < x < right + clear and y > top - clear:
+            x, y = middle + offset * (top - clear - middle[1]) / offset[1]
+        names = shorten(", ".join(map(str, cells)), ARROW_TEXT, 90)
+        text = f"cell{'s' * (len(cells) > 1)} {names}: {_distance(math.hypot(*offset) / self.px_per_m)}"
+        return Symbol((x, y), ARROW_RADIUS, math.degrees(math.atan2(-offset[0], offset[1])), text)
 
     def _fade_outside(self, areas: Image.Image) -> Image.Image:
         if hexagons := area_hexagons(self.scenario):
@@ -102,32 +163,39 @@ class Panel:
                 ImageDraw.Draw(areas).polygon(outline, outline=BORDER)
         return areas
 
-    def _draw_sites(self, pen: Pen, sites: np.ndarray) -> None:
-        n_cells, places = self.scenario.n_cells, self.pixels(sites[:, :2]) - (MARGIN, MAP_TOP)
-        azimuths = layout.antennas(self.scenario)[:, layout.AZIMUTH]
-        shrink = 0.5 if n_cells > 100 else 0.7 if np.isfinite(azimuths[:n_cells]).sum() > 30 else 1.0
-        for k in np.flatnonzero(((places >= 0) & (places <= MAP_SIZE)).all(axis=1)):
-            (x, y), radius = places[k], shrink * SITE_RADII[int(sites[k, 2])]
-            fill, outline = (SITE, SITE) if k < n_cells else (WHITE, FAINT)
+    def _draw_sites(self, pen: Pen, tiers: np.ndarray) -> tuple[list[Symbol], int]:
+        """Draw the sites in view. Return them, and the font size for their numbers."""
+        azimuths, shown = layout.antennas(self.scenario)[:, layout.AZIMUTH], np.flatnonzero(self._in_view)
+        cells, symbols = shown[shown < self.scenario.n_cells], []
+        shrink = 0.5 if len(cells) > MOST_LABELS else 0.7 if np.isfinite(azimuths[cells]).sum() > 30 else 1.0
+        for k in shown:
+            (x, y), radius = self._sites_px[k], shrink * SITE_RADII[tiers[k]]
+            serves, on_map = k < self.scenario.n_cells, (x - MARGIN, y - MAP_TOP)
+            fill, outline = (SITE, SITE) if serves else (WHITE, FAINT)
+            text = str(k) if serves and len(cells) <= MOST_LABELS else ""
             if math.isnan(azimuths[k]):
-                pen.marker("triangle", (x, y), radius, fill, outline)
-                label, anchor = (x + radius, y - radius), "lm"
+                pen.marker("triangle", on_map, radius, fill, outline)
+                symbols.append(Symbol((x, y), 1.2 * radius, 60, text))
             else:
-                _wedge(pen, (x, y), SECTOR_REACH * radius, azimuths[k], fill, outline)
-                away, angle = SECTOR_REACH * radius + 8, math.radians(azimuths[k])
-                label, anchor = (x + away * math.sin(angle), y - away * math.cos(angle)), "mm"
-            if k < n_cells <= 100:
-                pen.text(label, str(k), 11 if shrink == 1 else 9, SITE, anchor)
+                _wedge(pen, on_map, SECTOR_REACH * radius, azimuths[k], fill, outline)
+                symbols.append(Symbol((x, y), SECTOR_REACH * radius, azimuths[k], text))
+        return symbols, 11 if shrink == 1 else 9
 
-    def _draw_scale(self, pen: Pen) -> None:
+    def _draw_scale(self, pen: Pen) -> Rectangle:
+        """Draw the scale bar in the lower corner with fewer sites, and return what it covers of the picture."""
         most_m = 110 / self.px_per_m
         decade = 10 ** math.floor(math.log10(most_m))
         length_m = max(decade * digit for digit in (1, 2, 5) if decade * digit <= most_m)
-        left, right, y = 10, 10 + length_m * self.px_per_m, MAP_SIZE[1] - 10
-        pen.box(0, y - 20, right + 8, MAP_SIZE[1], WHITE)
+        bar, y = length_m * self.px_per_m, MAP_SIZE[1] - 10
+        x_px, y_px = (self._sites_px[self._in_view] - (MARGIN, MAP_TOP)).T
+        low = x_px[y_px > y - 30]
+        hides_more = (low < bar + 30).sum() > (low > MAP_SIZE[0] - bar - 30).sum()
+        left = MAP_SIZE[0] - 10 - bar if hides_more else 10
+        right = left + bar
+        pen.box(left - 10, y - 20, right + 10, MAP_SIZE[1], WHITE)
         pen.line([(left, y - 4), (left, y), (right, y), (right, y - 4)], FAINT)
-        label = f"{length_m} m" if length_m < 1000 else f"{length_m // 1000:,} km"
-        pen.text(((left + right) / 2, y - 10), label, 11, FAINT, "mm")
+        pen.text(((left + right) / 2, y - 10), _distance(length_m), 11, FAINT, "mm")
+        return MARGIN + left - 10, MAP_TOP + y - 20, MARGIN + right + 10, MAP_FRAME[3]
 
     def _draw_heading(self, pen: Pen, scene: Scene, title: str) -> None:
         s, present = self.scenario, np.count_nonzero(np.isfinite(scene.position_m[:, 0]))
@@ -148,14 +216,13 @@ class Panel:
         places: list[Point] = [(x, y) for x, y in self.pixels(scene.position_m).tolist()]
         shades = np.searchsorted(energy_edges(self.scenario.energy_budget), scene.overconsumption)
         offsets = link_offsets_m(self.scenario, scene) * (self.px_per_m, -self.px_per_m)
-        box = (MARGIN, MAP_TOP, MARGIN + MAP_SIZE[0], MAP_TOP + MAP_SIZE[1])
         for i in np.flatnonzero(scene.role == R.MEMBER):
             member, head = np.array([places[i], places[scene.head[i]]])
             if math.dist(member + offsets[i], head) < 1:
                 pen.line([places[i], places[scene.head[i]]], INK, 1.5 * self._zoom)
             else:  # it leaves the map at one edge and comes back at another
-                _dotted(pen, member, member + offsets[i], 1.5 * self._zoom, box)
-                _dotted(pen, head, head - offsets[i], 1.5 * self._zoom, box)
+                _dotted(pen, member, member + offsets[i], 1.5 * self._zoom, MAP_FRAME)
+                _dotted(pen, head, head - offsets[i], 1.5 * self._zoom, MAP_FRAME)
         present = np.isfinite(scene.position_m[:, 0])
         for role in (R.DIRECT, R.MEMBER, R.HEAD):
             shape, radius = ROLE_MARKERS[role]

@@ -19,17 +19,23 @@ def _font(size: int) -> ImageFont.FreeTypeFont:
 
 
 @functools.lru_cache(maxsize=1024)
-def _stencil(text: str, size: int, anchor: str) -> tuple[Image.Image, int, int]:
+def _stencil(text: str, size: int, anchor: str, stroke: int = 0) -> tuple[Image.Image, int, int]:
     """The text as a mask, and its offset from the anchor. Most labels recur from frame to frame."""
-    left, top, right, bottom = map(int, _font(size).getbbox(text, anchor=anchor))
+    left, top, right, bottom = map(int, _font(size).getbbox(text, anchor=anchor, stroke_width=stroke))
     mask = Image.new("L", (right - left, bottom - top))
-    ImageDraw.Draw(mask).text((-left, -top), text, 255, _font(size), anchor)
+    ImageDraw.Draw(mask).text((-left, -top), text, 255, _font(size), anchor, stroke_width=stroke)
     return mask, left, top
 
 
 def text_width(text: str, size: int) -> float:
     """The width of the text in pixels."""
     return _font(size).getlength(text)
+
+
+def text_box(text: str, size: int) -> tuple[int, int, int, int]:
+    """Left, top, right and bottom of the text, in pixels from its middle."""
+    mask, left, top = _stencil(text, size, "mm")
+    return left, top, left + mask.width, top + mask.height
 
 
 def shorten(text: str, size: int, width: float) -> str:
@@ -47,7 +53,7 @@ class Pen:
         size = (background.width * _ZOOM, background.height * _ZOOM)
         self._image = background.resize(size, Image.Resampling.NEAREST)
         self._draw = ImageDraw.Draw(self._image)
-        self._texts: list[tuple[Point, str, int, str, str]] = []
+        self._texts: list[tuple[Point, str, int, str, str, int]] = []
 
     def line(self, points: Sequence[Point], colour: str, width: float = 1) -> None:
         """A line through the points."""
@@ -75,12 +81,16 @@ class Pen:
 
     def text(self, at: Point, text: str, size: int = 12, colour: str = INK, anchor: str = "lm") -> None:
         """One line of text. `anchor` is Pillow's: "lm" puts the middle of its left edge `at` the point."""
-        self._texts.append((at, text, size, colour, anchor))
+        self._texts.append((at, text, size, colour, anchor, 0))
+
+    def label(self, at: Point, text: str, size: int, colour: str) -> None:
+        """Centred text with a white rim, which keeps it legible over other shapes."""
+        self._texts += [(at, text, size, WHITE, "mm", 1), (at, text, size, colour, "mm", 0)]
 
     def finish(self) -> Image.Image:
         """The picture, at the size of the background."""
         image = self._image.reduce(_ZOOM)
-        for (x, y), text, size, colour, anchor in self._texts:
-            mask, left, top = _stencil(text, size, anchor)
+        for (x, y), text, size, colour, anchor, stroke in self._texts:
+            mask, left, top = _stencil(text, size, anchor, stroke)
             image.paste(colour, (round(x) + left, round(y) + top), mask)
         return image

@@ -14,7 +14,8 @@ from d2d_gym.network.worlds import Worlds
 from d2d_gym.scenario import Scenario
 
 Box = tuple[float, float, float, float]  # x_min, y_min, x_max, y_max
-_LEAST_SPAN_M = 100.0
+_LEAST_SPAN_M, _LEAST_CROWD_M = 100.0, 5.0
+_CROWD_SHARE = 0.4  # Users who keep within this share of the map's width and height get a closer view.
 _PROBES_AT_ONCE = 4096
 
 
@@ -36,6 +37,7 @@ class Scene(NamedTuple):
     load: np.ndarray  # (2, cells) downlink and uplink PRBs needed, over the cell's capacity
     direct_load: np.ndarray  # (2, cells) the same without clustering
     prb_saving: float
+    serving: tuple[int, ...] = ()  # the cells that carried traffic in the step, or have a user now
 
 
 def read_scene(simulator: Stage, b: int) -> Scene:
@@ -48,6 +50,7 @@ def read_scene(simulator: Stage, b: int) -> Scene:
     load, direct = worlds.cell[b, R.LAST_DL : R.LAST_DIRECT_UL + 1].reshape(2, 2, -1)
     ratio = np.divide(now[R.ENERGY], now[R.DIRECT_ENERGY], out=np.ones(n), where=now[R.DIRECT_ENERGY] > 0)
     needed = load.sum() + worlds.cell[b, R.LAST_SIGNALLING].sum()
+    attached = now[R.SERVING, now[R.SERVING] >= 0].astype(int)
     return Scene(
         step=step,
         position_m=position_m.copy(),
@@ -57,25 +60,48 @@ def read_scene(simulator: Stage, b: int) -> Scene:
         load=load / prbs,
         direct_load=direct / prbs,
         prb_saving=float(1 - needed / direct.sum()) if direct.any() else 0.0,
+        serving=tuple(np.union1d(np.flatnonzero(direct.any(axis=0)), attached).tolist()),
     )
 
 
 def view_box(worlds: Worlds, b: int, aspect: float) -> Box:
-    """A box, `aspect` times as wide as high, around the users' area and every path of the episode."""
-    points = np.vstack([np.reshape(worlds.scenario.bounds_m, (2, 2)), worlds.paths[b].reshape(-1, 2)])
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    x, y = (low + high) / 2
-    half = 0.53 * max((high[0] - low[0]) / aspect, high[1] - low[1], _LEAST_SPAN_M)
+    """A box, `aspect` times as wide as high, around every path of the episode.
+
+    It holds the users' whole area too, unless two or more users keep to a small part of it.
+    """
+
+    def extent(points: np.ndarray, least_m: float) -> tuple[np.ndarray, float]:
+        low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+        return (low + high) / 2, max((high[0] - low[0]) / aspect, high[1] - low[1], least_m)
+
+    visited = worlds.paths[b].reshape(-1, 2)
+    (x, y), span = extent(np.vstack([np.reshape(worlds.scenario.bounds_m, (2, 2)), visited]), _LEAST_SPAN_M)
+    half = 0.53 * span
+    if np.count_nonzero(np.isfinite(worlds.paths[b, :, :, 0]).any(axis=0)) > 1:
+        middle, crowd_span = extent(visited, _LEAST_CROWD_M)
+        if crowd_span < _CROWD_SHARE * span:
+            (x, y), half = middle, 0.65 * crowd_span  # with room for the arrows to the sites
     return x - half * aspect, y - half, x + half * aspect, y + half
+
+
+def _shortest(scenario: Scenario, offsets_m: np.ndarray) -> np.ndarray:
+    """(n, 2): each offset or, with wrap-around, the one to its target's nearest copy."""
+    shifts = complex(*layout.wrap_shift_m(scenario)) * np.exp(1j * np.pi / 3 * np.arange(6))
+    copies = (offsets_m @ (1, 1j))[:, None] - np.append(0, shifts)
+    nearest = copies[np.arange(len(copies)), np.abs(copies).argmin(axis=1)]
+    return np.column_stack([nearest.real, nearest.imag])
 
 
 def link_offsets_m(scenario: Scenario, scene: Scene) -> np.ndarray:
     """(N, 2): from each user to its head or, with wrap-around, to the head's nearest copy."""
-    straight = (scene.position_m[scene.head] - scene.position_m) @ (1, 1j)
-    shifts = complex(*layout.wrap_shift_m(scenario)) * np.exp(1j * np.pi / 3 * np.arange(6))
-    copies = straight[:, None] - np.append(0, shifts)
-    nearest = copies[np.arange(len(copies)), np.abs(copies).argmin(axis=1)]
-    return np.column_stack([nearest.real, nearest.imag])
+    return _shortest(scenario, scene.position_m[scene.head] - scene.position_m)
+
+
+def site_positions_m(worlds: Worlds, b: int, box: Box) -> np.ndarray:
+    """(sites, 2): where each site stands. With wrap-around, one outside the box gives way to its nearest copy."""
+    at, middle = worlds.sites[b, :, :2], np.reshape(box, (2, 2)).mean(axis=0)
+    inside = ((at >= box[:2]) & (at <= box[2:])).all(axis=1, keepdims=True)
+    return np.where(inside, at, middle + _shortest(worlds.scenario, at - middle))
 
 
 def sector_ranks(scenario: Scenario) -> np.ndarray:
