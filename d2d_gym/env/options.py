@@ -23,7 +23,7 @@ def scenario_option(
     if not isinstance(options, Mapping):
         raise InputError(f"options must be a dict, got {options!r}")
     for key in options.keys() - known:
-        is_field = isinstance(key, str) and key in vars(current)
+        is_field = isinstance(key, str) and (key in vars(current) or key == "trace")
         hint = f"write options={{'scenario': {{{key!r}: ...}}}}" if is_field else suggest(key, known)
         warnings.warn(f"reset ignores the option {key!r}: {hint}", InputWarning, stacklevel=3)
     asked = options.get("scenario")

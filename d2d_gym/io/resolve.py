@@ -5,8 +5,10 @@ from typing import Any
 
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_choice
-from d2d_gym.io.scenario_file import load_scenario
+from d2d_gym.io.scenario_file import load_with_trace
+from d2d_gym.io.scenario_places import mobility_beside
 from d2d_gym.io.traces import TraceMobility
+from d2d_gym.io.traces.given import GivenTrace
 from d2d_gym.scenario import DEFAULT_ENV, PRESETS, Scenario
 
 
@@ -15,15 +17,22 @@ def resolve_scenario(
 ) -> Scenario:
     """The preset `env_id`, changed by a scenario file or replaced by a `Scenario`, then changed by keywords.
 
-    Besides the fields there is the keyword `trace`: a trace or its path, to move the users by.
+    Besides the fields there is the keyword `trace`: a trace, its path, or a dict of its "path" and
+    options. It moves the users as it would in the scenario file.
     """
     check_choice("environment", env_id, tuple(PRESETS))
+    trace = changes.pop("trace", None)
+    if trace is None and isinstance(changes.get("mobility"), TraceMobility):
+        trace = changes["mobility"]
+    given, mobility = None if trace is None else GivenTrace(trace), None
     if scenario is None:
         scenario = PRESETS[env_id]
     elif isinstance(scenario, str | os.PathLike):
-        scenario = load_scenario(os.fspath(scenario), base=PRESETS[env_id])
+        with_its_sites = None if "sites" in changes else given
+        scenario, mobility = load_with_trace(os.fspath(scenario), PRESETS[env_id], with_its_sites)
     elif not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario or the path of a TOML file, got {scenario!r}")
-    if (trace := changes.pop("trace", None)) is not None:
-        changes["mobility"] = trace if isinstance(trace, TraceMobility) else TraceMobility(trace)
+    if given:
+        sites = Scenario(sites=changes["sites"]).sites if "sites" in changes else scenario.sites
+        changes["mobility"] = mobility or mobility_beside(sites, given)
     return scenario.replace(**changes) if changes else scenario

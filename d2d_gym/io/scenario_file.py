@@ -16,10 +16,11 @@ from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_number
 from d2d_gym.io.advice import in_toml
 from d2d_gym.io.documents import check_values, read_toml
-from d2d_gym.io.scenario_places import UnknownKey, read_places, unknown_key
-from d2d_gym.io.site_map import MappedSite
+from d2d_gym.io.scenario_places import SITES_ORIGIN, UnknownKey, read_places, unknown_key
+from d2d_gym.io.site_map import MappedSite, map_origin
 from d2d_gym.io.textfile import FilePath, error_at
 from d2d_gym.io.traces import TraceMobility
+from d2d_gym.io.traces.given import GivenTrace
 from d2d_gym.scenario import Scenario
 from d2d_gym.scenario.parts import Hotspot, LogDistance, Site, TrafficClass
 
@@ -28,7 +29,7 @@ FORMAT_VERSION = 1
 _DEFAULT = Scenario()
 _FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
 _SECTIONS = tuple(dict.fromkeys(field.metadata["section"] for field in _FIELDS.values()))
-_KEYS = (*_FIELDS, "trace", "version")
+_KEYS = (*_FIELDS, "trace", SITES_ORIGIN, "version")
 _EXAMPLES = {"sites": Site(0, 0), "hotspots": Hotspot(100, -50, 30, 0.4)}
 _PREFACE = """\
 # A d2d-gym scenario. Use it with --scenario FILE or gym.make(ID, scenario=FILE).
@@ -72,6 +73,7 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     mobility = scenario.mobility
     if type(mobility) is TraceMobility:
         del data["mobility"]
+        mobility = mobility.beside(scenario.sites)
         data["trace"] = mobility.settings() | {"digest": mobility.trace.digest}
     return data
 
@@ -90,7 +92,7 @@ def scenario_from_dict(data: Mapping[str, Any]) -> Scenario:
     """
     if not isinstance(data, Mapping):
         raise InputError(f"a stored scenario must be a table of keys, got a {type(data).__name__}")
-    return _build(data, _DEFAULT, Path())
+    return _DEFAULT.replace(**_changes(data, _DEFAULT, Path(), None))
 
 
 def load_scenario(path: FilePath, base: Scenario = _DEFAULT) -> Scenario:
@@ -106,13 +108,24 @@ def load_scenario(path: FilePath, base: Scenario = _DEFAULT) -> Scenario:
     Raises:
         InputError: The file, or one that it names, is wrong, ambiguous or over a limit.
     """
+    return load_with_trace(path, base, None)[0]
+
+
+def load_with_trace(
+    path: FilePath, base: Scenario, given: GivenTrace | None
+) -> tuple[Scenario, TraceMobility | None]:
+    """Read a scenario file as if its `[trace]` were the `given` one, whose mobility is returned apart."""
     data, text = read_toml(path)
     try:
-        return _build(data, base, Path(path).expanduser().parent)
+        changes = _changes(data, base, Path(path).expanduser().parent, given)
+        mobility = changes.pop("mobility") if given else None
+        return base.replace(**changes), mobility
     except UnknownKey as error:
         found = re.search(rf"^[ \t\[\"']*{re.escape(error.key)}[ \t\"']*[=\].]", text, re.MULTILINE)
         raise error_at(path, text.count("\n", 0, found.start()) + 1 if found else None, error) from None
     except InputError as error:
+        if given and error in given.failures:  # not the file's fault
+            raise
         raise error_at(path, None, in_toml(str(error))) from None
 
 
@@ -135,7 +148,10 @@ def _entries(data: Mapping[str, Any], top: bool = True) -> Iterator[tuple[str, A
             raise unknown_key(key, f"unknown key {key!r}: {hint}")
 
 
-def _build(data: Mapping[str, Any], base: Scenario, folder: Path) -> Scenario:
+def _changes(
+    data: Mapping[str, Any], base: Scenario, folder: Path, given: GivenTrace | None
+) -> dict[str, Any]:
+    """The fields that a file's keys change."""
     check_values(data)
     version = check_number("version", data.get("version", FORMAT_VERSION), 1, whole=True)
     if version > FORMAT_VERSION:
@@ -151,8 +167,8 @@ def _build(data: Mapping[str, Any], base: Scenario, folder: Path) -> Scenario:
         changes[key] = _path_loss(key, value, getattr(base, key)) if key.endswith("path_loss") else value
     if changes.pop("version", version) != version:
         raise InputError("version must stand at the top, above the first section")
-    read_places(changes, base, folder)
-    return base.replace(**changes)
+    read_places(changes, base, folder, given)
+    return changes
 
 
 def _path_loss(key: str, value: Any, current: Any) -> LogDistance:
@@ -206,6 +222,12 @@ def dump_scenario(scenario: Scenario) -> str:
         for name, field in _FIELDS.items():
             if field.metadata["section"] == section and data.get(name) is not None:
                 lines += _entry_lines(name, data[name])
+            if (
+                name == "sites"
+                and field.metadata["section"] == section
+                and (origin := map_origin(scenario.sites))
+            ):
+                lines += [f"{SITES_ORIGIN} = {_toml(list(origin))}  # longitude and latitude of (0, 0)"]
     if "trace" in data:
         entries = [f"{key} = {_toml(value)}" for key, value in data["trace"].items() if key != "digest"]
         lines += ["", "[trace]", *entries]

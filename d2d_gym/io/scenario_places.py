@@ -2,22 +2,28 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from d2d_gym.errors import InputError, suggest
-from d2d_gym.io.advice import setting, warn
-from d2d_gym.io.coordinates import Origin, off_globe
+from d2d_gym.io.coordinates import off_globe
+from d2d_gym.io.site_map import map_origin, mapped
 from d2d_gym.io.sites.load import sites_and_trace
 from d2d_gym.io.sites.options import SITE_OPTIONS, SiteOptions
-from d2d_gym.io.traces import Trace, TraceMobility, load_trace
-from d2d_gym.io.traces.options import READ_OPTIONS, ReadOptions
-from d2d_gym.scenario import Scenario
+from d2d_gym.io.traces import Trace, TraceMobility
+from d2d_gym.io.traces.given import GivenTrace
+from d2d_gym.io.traces.options import ReadOptions, check_pair
+from d2d_gym.scenario import Scenario, Site
+
+SITES_ORIGIN = "sites_origin"  # the key for the longitude and latitude that a list of sites counts from
+
+_Sites = tuple[Site, ...]
+_SiteReader = Callable[
+    [GivenTrace | None], tuple[_Sites, Trace | None]
+]  # gives the sites, and the trace on their map
 
 
 class UnknownKey(InputError):
@@ -52,55 +58,83 @@ def _path_and_options(
     return folder / os.path.expanduser(path), options
 
 
-def _earlier_answers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Options that each restore an assumption of version 0.1.0, where the readers now ask or decide otherwise."""
-    yield from ({"geographic": False}, {"activity": ""}, {"dimensions": 2}, {"format": "bonnmotion"})
-    for name in ("id", "node", "user", "uid"):
-        yield {"columns": {"id": name} | dict(options.get("columns") or {})}
+def _file_trace(value: Any, folder: Path) -> GivenTrace:
+    path, options = _path_and_options("trace", value, (*TraceMobility.OPTIONS, "digest"), folder)
+    digest = options.pop("digest", None)
+    return GivenTrace({"path": path} | options, digest)
 
 
-def _stored_trace(path: Any, options: dict[str, Any], digest: Any) -> Trace:
-    """Read the trace of a stored scenario so that it has the same digest, and so the same movements, as then."""
-    problem = InputError(f"the trace {path} has changed since this scenario was stored")
+def _together(read_sites: _SiteReader, given: GivenTrace) -> tuple[_Sites, TraceMobility]:
+    """The sites and the trace on one map. A trace from another city is read apart from the sites."""
+    failure, sites, trace = None, None, None
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            sites, trace = read_sites(given)
+        except InputError as error:
+            failure = error
+    if sites is not None and trace is not None and not trace.is_far_from(sites):
+        for warning in caught or ():
+            warnings.warn(warning.message, stacklevel=1)
+        return sites, given.mobility(trace)
+    given.forget()  # so that its warnings are given again
     try:
-        if (trace := load_trace(path, **options)).digest == digest:
-            return trace
-    except InputError as error:
-        problem = error
-    for answer in _earlier_answers(options):
-        with suppress(InputError), warnings.catch_warnings(action="ignore"):
-            if (trace := load_trace(path, **options | answer)).digest == digest:
-                break
-    else:
-        raise problem
-    how = f"it was read as when the scenario was stored, as if by `{setting(**answer)}`"
-    warn(trace.path, f"{how}, which may not be what the file means: load the file anew to see")
-    return trace
+        sites, trace = read_sites(None)[0], given.load(None)
+    except InputError:
+        if failure and failure not in given.failures:
+            raise failure from None
+        raise
+    if failure and not trace.is_far_from(sites):
+        raise failure
+    return sites, given.mobility(trace)
 
 
-def read_places(changes: dict[str, Any], base: Scenario, folder: Path) -> None:
-    """Replace the keys `sites` and `trace` in `changes` by the content of their files, in common coordinates."""
-    load, trace, given = None, None, ReadOptions()
+def mobility_beside(sites: _Sites, given: GivenTrace) -> TraceMobility:
+    """The trace on the map of sites that are already read."""
+    if (origin := map_origin(sites)) is None:
+        return given.mobility(given.load(None))
+    return _together(lambda trace: (sites, trace and trace.load(origin)), given)[1].beside(sites)
+
+
+def _site_reader(value: Any, area: Any, folder: Path) -> _SiteReader:
+    path, options = _path_and_options("sites", value, SITE_OPTIONS, folder)
+    box, chosen = None if isinstance(area, str) else area, SiteOptions.of(options)
+
+    def read(given: GivenTrace | None) -> tuple[_Sites, Trace | None]:
+        reading = given.options if given else ReadOptions()
+        place = reading.around if reading.around and not off_globe(np.array([reading.around]))[0] else None
+        origin = reading.origin or (None if chosen.reading.around else place)
+        sites, _, trace = sites_and_trace(path, chosen, box, given.load if given else None, origin)
+        return sites, trace
+
+    return read
+
+
+def read_places(
+    changes: dict[str, Any], base: Scenario, folder: Path, given: GivenTrace | None = None
+) -> None:
+    """Replace the keys `sites` and `trace` in `changes` by the content of their files, in common coordinates.
+
+    A `given` trace takes the place of the key `trace`.
+    """
     if "trace" in changes:
-        known = (*TraceMobility.OPTIONS, "digest")
-        path, placing = _path_and_options("trace", changes.pop("trace"), known, folder)
-        digest = placing.pop("digest", None)
-        reading = {name: placing.pop(name) for name in READ_OPTIONS if name in placing}
-        given = ReadOptions(**reading)
-
-        @cache
-        def load(origin: Origin | None) -> Trace:
-            options = {"origin": origin} | reading
-            return load_trace(path, **options) if digest is None else _stored_trace(path, options, digest)
-
+        value = changes.pop("trace")
+        given = given or _file_trace(value, folder)
+    origin = changes.pop(SITES_ORIGIN, None)
     if isinstance(changes.get("sites"), str | Mapping):
-        site_path, options = _path_and_options("sites", changes["sites"], SITE_OPTIONS, folder)
+        if origin is not None:
+            raise InputError(f"{SITES_ORIGIN} is for a list of sites: give a file of sites the option origin")
         area = Scenario(area=changes["area"]).area if "area" in changes else base.area
-        box, chosen = None if isinstance(area, str) else area, SiteOptions.of(options)
-        if given.origin and chosen.reading.origin not in (None, given.origin):
-            warn(site_path, "the sites and the trace have different origins, so they share no map: keep one")
-        place = given.around if given.around and not off_globe(np.array([given.around]))[0] else None
-        origin = given.origin or (None if chosen.reading.around else place)
-        changes["sites"], _, trace = sites_and_trace(site_path, chosen, box, load, origin)
-    if load:
-        changes["mobility"] = TraceMobility(trace or load(None), **placing)
+        read_sites = _site_reader(changes["sites"], area, folder)
+        if given is None:
+            changes["sites"] = read_sites(None)[0]
+        else:
+            changes["sites"], mobility = _together(read_sites, given)
+            changes["mobility"] = mobility.beside(changes["sites"])
+        return
+    sites = Scenario(sites=changes["sites"]).sites if "sites" in changes else base.sites
+    if origin is not None:
+        sites = changes["sites"] = mapped(
+            sites, check_pair(SITES_ORIGIN, origin, "[longitude, latitude]", 360)
+        )
+    if given:
+        changes["mobility"] = mobility_beside(sites, given)

@@ -20,6 +20,7 @@ SECTOR_AZIMUTHS_DEG = (60.0, 300.0, 180.0)
 HEIGHTS_M = {"uma": 25.0, "umi": 10.0}  # TR 38.901, table 7.2-1
 MAST, HEIGHT, AZIMUTH = range(3)  # columns of `antennas`
 _TRIES = 10_000
+_FOLD_STEPS, _FOLD_USERS = 4, 1000  # how much of an episode `folded_users` looks at
 
 
 def user_regions(scenario: Scenario) -> np.ndarray:
@@ -72,6 +73,57 @@ def wrap_shift_m(scenario: Scenario) -> tuple[float, float]:
     along, across = {7: (2, 1), 19: (3, 2)}[scenario.n_macros]
     x, y = (along * _RING[0] + across * _RING[1]) * scenario.site_distance_m * scenario.wraps
     return x, y
+
+
+def wrap_shifts_m(scenario: Scenario) -> np.ndarray:
+    """(3, 2): `wrap_shift_m` and the next two. The other three are their opposites."""
+    shifts = complex(*wrap_shift_m(scenario)) * np.exp(1j * np.pi / 3 * np.arange(3))
+    return np.stack([shifts.real, shifts.imag], 1)
+
+
+def folds(scenario: Scenario, size_m: np.ndarray) -> bool:
+    """Whether wrap-around brings a rectangle of this width and height within D2D range of its own copy."""
+    gaps_m = np.linalg.norm(np.maximum(np.abs(wrap_shifts_m(scenario)) - size_m, 0), axis=1)
+    return scenario.wraps and bool(gaps_m.min() <= scenario.d2d_range_m)
+
+
+def unfolded_reach(scenario: Scenario, offset_m: np.ndarray) -> np.ndarray:
+    """How far out each offset (..., 2) lies in the hexagon that stays a D2D range clear of its copies: 1 at its edge.
+
+    No two users in that hexagon are linked across the edge of the grid, unless the range exceeds half the distance
+    between copies. The hexagon shrinks no further than for that range.
+    """
+    shifts = wrap_shifts_m(scenario)
+    apart_m = float(np.linalg.norm(shifts[0]))
+    apothem_m = (apart_m - min(scenario.d2d_range_m, apart_m / 2)) / 2
+    return np.abs(offset_m @ shifts.T).max(axis=-1) / (apart_m * apothem_m)
+
+
+def folded_users(scenario: Scenario, paths: np.ndarray) -> list[str]:
+    """A message if these paths leave the grid so far that wrap-around lays some users among others."""
+    if not scenario.wraps:
+        return []
+    steps = [xy[np.isfinite(xy[:, 0])][:_FOLD_USERS] for xy in paths[:: 1 + len(paths) // _FOLD_STEPS]]
+    shifts = wrap_shifts_m(scenario)
+    macros = MACROS[: scenario.n_macros] * scenario.site_distance_m
+    for shift in np.vstack([shifts, -shifts]):
+        for xy in steps:
+            to_grid, to_copy = (_nearest_m(xy, macros + place) for place in (0, shift))
+            strays = (
+                xy[to_copy < to_grid - 1e-3] - shift
+            )  # where those in this copy of the grid count as being
+            if (_nearest_m(strays, xy) <= min(scenario.d2d_range_m, np.hypot(*shift) / 2)).any():
+                return [
+                    f"users spread beyond the grid, which wrap-around repeats every {np.hypot(*shift):,.0f} m, so some "
+                    "that are far apart count as neighbours: keep the area, the hotspots or the paths on the grid, "
+                    'or set wrap_around=False and area="all"'
+                ]
+    return []
+
+
+def _nearest_m(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Each point's distance to the nearest of the others."""
+    return np.linalg.norm(points[:, None] - others, axis=2).min(axis=1, initial=np.inf)
 
 
 @loop

@@ -25,7 +25,7 @@ _NEEDLE = [(0, 0), (-0.22, 1), (0.22, 1), (0, 0)]  # a sector's marker, pointing
 
 def trace_moves(mobility: TraceMobility, scenario: Scenario) -> np.ndarray:
     """(moves, 2, 2): the ends of the trace's straight moves on the layout. A lone sample has length 0."""
-    trace = mobility.trace
+    trace = mobility.beside(scenario.sites).trace
     starts = np.flatnonzero(trace.linked | ~np.roll(trace.linked, 1))
     starts = starts[:: 1 + len(starts) // _MOST_MOVES]
     ends = np.stack([starts, starts + trace.linked[starts]], 1)

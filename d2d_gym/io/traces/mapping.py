@@ -98,8 +98,8 @@ def _around(frame: Frame, xy: np.ndarray, place: Origin, geographic: bool) -> np
 
 def to_metres(
     frame: Frame, t_s: np.ndarray, xy: np.ndarray, linked: np.ndarray, lines: np.ndarray
-) -> tuple[np.ndarray, Origin | None, np.ndarray]:
-    """The kept samples' positions in metres, the origin if they were degrees, and a mask of the kept ones."""
+) -> tuple[np.ndarray, Origin | None, np.ndarray | None, np.ndarray]:
+    """The kept samples' positions in metres, the origin and the degrees if they had any, and a mask of the kept."""
     options, kept = frame.options, np.ones(len(xy), bool)
     if geographic := _is_geographic(frame, t_s, xy, linked, lines.min()):
         xy = _longitude_first(frame, xy, lines.min())
@@ -110,5 +110,5 @@ def to_metres(
     if not kept.all():
         xy, lines = xy[kept], lines[kept]
     if not geographic:
-        return xy, None, kept
-    return *project(xy, options.origin or options.around, frame.path, lines), kept
+        return xy, None, None, kept
+    return *project(xy, options.origin or options.around, frame.path, lines), xy, kept

@@ -1,6 +1,8 @@
 """`TraceMobility`: moving an episode's users by a trace."""
 
+import copy
 import warnings
+from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -8,17 +10,21 @@ import numpy as np
 
 from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.fields import check_choice, check_number
+from d2d_gym.io.coordinates import distances_m
+from d2d_gym.io.site_map import map_origin
 from d2d_gym.io.textfile import error_at
 from d2d_gym.io.traces.load import TraceSource, load_trace
 from d2d_gym.io.traces.options import READ_OPTIONS, check_flag, check_names, check_pair
 from d2d_gym.io.traces.trace import Trace
-from d2d_gym.scenario.parts import FAR_M
+from d2d_gym.network import layout
+from d2d_gym.scenario.parts import FAR_M, Site
 
 if TYPE_CHECKING:
     from d2d_gym.scenario import Scenario
 
 _PLACES = ("auto", "centre", "fit", "keep")
 _WINDOW_TRIES = 20
+_SAME_CITY_M = 50_000
 
 
 def _inside(xy_m: np.ndarray, scenario: "Scenario") -> np.ndarray:
@@ -38,10 +44,12 @@ class TraceMobility:
         place: "centre" puts the middle of the trace on the middle of the users' area, "fit" also shrinks it
             until it fits, and "keep" takes its coordinates as they are. "auto" keeps them if they are in the
             layout's frame (own sites or an own rectangle that they overlap, or degrees with an `origin` or
-            `around`), or else centres.
+            `around`), or else centres. A trace in degrees shares the map of sites in degrees, unless it is from
+            another city.
         offset_m: A further shift east and north.
         start_s: The trace time at which every episode starts, or the range that the seed picks it from.
-        crop: Whether a node outside the rectangle around the users' area is absent.
+        crop: Whether a node outside the rectangle around the users' area is absent. Under wrap-around, so is one
+            that could be linked across the edge of the grid.
         **options: For `load_trace`.
 
     Raises:
@@ -49,6 +57,7 @@ class TraceMobility:
     """
 
     OPTIONS = ("place", "offset_m", "start_s", "crop", *READ_OPTIONS)
+    _beside: "tuple[Sequence[Site], Trace] | None" = None  # the last sites, and the trace on their map
 
     def __init__(
         self,
@@ -104,24 +113,57 @@ class TraceMobility:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.trace!r}, place={self.place!r})"
 
+    def with_trace(self, trace: Trace) -> "TraceMobility":
+        """The same placement of another trace."""
+        if trace is self.trace:
+            return self
+        other = copy.copy(self)
+        other.trace, other._beside = trace, None
+        return other
+
+    def beside(self, sites: Sequence[Site]) -> "TraceMobility":
+        """This trace on the map of the sites, if both were given in degrees and lie in one city."""
+        if self.trace.degrees is None or (origin := map_origin(sites)) in (None, self.trace.options.origin):
+            return self
+        known = self._beside
+        if known is None or known[0] is not sites:
+            known = self._beside = (
+                sites,
+                self.trace if self.trace.is_far_from(sites) else self.trace.on_map(origin),
+            )
+        return self.with_trace(known[1])
+
     def placement(self, scenario: "Scenario") -> str:
         """The placement on this layout, with "auto" resolved: "centre", "fit" or "keep"."""
         if self.place != "auto":
             return self.place
-        if self.trace.origin:
-            return "keep" if self.trace.options.origin or self.trace.options.around else "centre"
+        if (trace := self.beside(scenario.sites).trace).origin:
+            return "keep" if trace.options.origin or trace.options.around else "centre"
         overlaps = self.trace.overlaps(np.reshape(scenario.bounds_m, (2, 2)))
         return "keep" if overlaps and (scenario.sites or not isinstance(scenario.area, str)) else "centre"
 
     def on_layout(self, xy_m: np.ndarray, scenario: "Scenario") -> np.ndarray:
-        """Positions of the trace in the coordinates of the layout."""
+        """Positions of the trace `beside` the scenario's sites, in the coordinates of the layout."""
         if (place := self.placement(scenario)) == "keep":
             return xy_m + self.offset_m
-        own, area = np.reshape(self.trace.bounds_m, (2, 2)), np.reshape(scenario.bounds_m, (2, 2))
+        own = np.reshape(self.beside(scenario.sites).trace.bounds_m, (2, 2))
+        area = np.reshape(scenario.bounds_m, (2, 2))
         scale = 1.0
         if place == "fit":
             scale = min(1.0, *((area[1] - area[0]) / np.maximum(own[1] - own[0], 1e-9)))
+            if layout.folds(scenario, size_m := scale * (own[1] - own[0])):
+                scale /= max(1.0, *layout.unfolded_reach(scenario, size_m / 2 * [(1, 1), (1, -1)]))
         return (xy_m - own.mean(axis=0)) * scale + area.mean(axis=0) + self.offset_m
+
+    def _kept(self, xy_m: np.ndarray, scenario: "Scenario") -> np.ndarray:
+        """Which of these positions on the layout `crop` keeps."""
+        inside = _inside(xy_m, scenario)
+        if scenario.wraps:
+            placed = self.on_layout(np.reshape(self.trace.bounds_m, (2, 2)), scenario)
+            low, high = np.clip(placed, *np.reshape(scenario.bounds_m, (2, 2)))
+            if layout.folds(scenario, high - low):
+                inside &= layout.unfolded_reach(scenario, xy_m - (low + high) / 2) <= 1 + 1e-9
+        return inside
 
     def paths(self, rng: np.random.Generator, scenario: "Scenario") -> np.ndarray:
         """One episode's positions. A user follows one node; users left without one are absent throughout.
@@ -136,6 +178,8 @@ class TraceMobility:
         Raises:
             InputError: No node is ever in the users' area.
         """
+        if (moved := self.beside(scenario.sites)) is not self:
+            return TraceMobility.paths(moved, rng, scenario)
         trace, offsets_s = self.trace, scenario.step_s * np.arange(scenario.n_steps + 1)
         first, last = self.start_s or (trace.start_s, max(trace.start_s, trace.end_s - offsets_s[-1]))
         self._warn(scenario, last + offsets_s[-2])
@@ -147,7 +191,7 @@ class TraceMobility:
         # Every window tried was empty, as at night. Choose one in which a step falls on a sample of the trace.
         usable = (trace.t_s >= first) & (trace.t_s <= last + offsets_s[-2])
         if self.crop:
-            usable &= _inside(self.on_layout(trace.xy_m, scenario), scenario)
+            usable &= self._kept(self.on_layout(trace.xy_m, scenario), scenario)
         if last > first and usable.any():
             time = rng.choice(trace.t_s[usable])
             steps_before = np.ceil(max(time - last, 0) / scenario.step_s)
@@ -155,7 +199,7 @@ class TraceMobility:
             if not np.isnan(paths[:-1]).all():
                 return paths
         problem = "no node is in the users' area at any step of an episode"
-        remedy = 'set start_s or offset_m, place="fit" or crop=False, or a larger area'
+        remedy = 'set start_s or offset_m, place="centre", place="fit" or crop=False, or a larger area'
         raise error_at(trace.path, None, f"{problem}. The trace covers {_span(trace)}; {remedy}")
 
     def _window(self, rng: np.random.Generator, scenario: "Scenario", times_s: np.ndarray) -> np.ndarray:
@@ -177,7 +221,7 @@ class TraceMobility:
     def _placed(self, nodes: np.ndarray, scenario: "Scenario", times_s: np.ndarray) -> np.ndarray:
         placed = self.on_layout(self.trace.positions_at(times_s, nodes), scenario)
         if self.crop:
-            placed[~_inside(placed, scenario)] = np.nan
+            placed[~self._kept(placed, scenario)] = np.nan
         return placed
 
     def _warn(self, scenario: "Scenario", last_step_s: float) -> None:
@@ -187,10 +231,41 @@ class TraceMobility:
             problem = f"ends up to {last_step_s - trace.end_s:,.6g} s before the episode's last step"
             effect = f"users then {'stand still' if trace.hold else 'are absent'}: lower n_steps or step_s"
             warnings.warn(f"{trace.path.name} {problem}, and {effect}", InputWarning, stacklevel=1)
+        if scenario.sites and self.place == "auto" and (problem := self._off_the_map(scenario)):
+            warnings.warn(problem, InputWarning, stacklevel=1)
         spread = trace.xy_m[:: 1 + len(trace.xy_m) // 256]
-        if self.crop and isinstance(scenario.area, str) and self.place == "auto":
-            share = _inside(self.on_layout(spread, scenario), scenario).mean()
-            if share < 0.75:
+        if self.crop and self.place == "auto":
+            placed = self.on_layout(spread, scenario)
+            share = _inside(placed, scenario).mean()
+            if (kept := self._kept(placed, scenario).mean()) < share:
+                problem = f"about {max(1 - kept, 0.01):.0%} of {trace.path.name} is left out, since wrap-around would"
+                problem += " lay it beside users who are far away"
+                remedy = 'set place="fit" to shrink it, or give the scenario wrap_around=False and a large enough area'
+                accept = f'to accept this set place="{self.placement(scenario)}"'
+                warnings.warn(f"{problem}: {remedy}; {accept}", InputWarning, stacklevel=1)
+            elif share < 0.75 and isinstance(scenario.area, str):
                 problem = f"about {1 - share:.0%} of {trace.path.name} lies outside the users' area"
                 remedy = 'set place="fit" to shrink it, a larger area, or place="centre" to accept this'
                 warnings.warn(f"{problem}, where nodes are absent: {remedy}", InputWarning, stacklevel=1)
+
+    def _off_the_map(self, scenario: "Scenario") -> str | None:
+        """The warning for a trace that shares no map with the own sites, if it does not."""
+        trace, origin = self.trace, map_origin(scenario.sites)
+        centred = self.placement(scenario) == "centre"
+        effect = (
+            "it was moved to the middle of the users' area" if centred else "its origin was put on theirs"
+        )
+        remedy = 'to put it in the middle without this warning set place="centre"'
+        if origin and trace.degrees is not None and origin != trace.origin:
+            problem = "was recorded far from the sites"
+            if distances_m(trace.degrees[:1, ::-1], origin)[0] < _SAME_CITY_M:
+                order = "lon-lat" if trace.options.order == "lat-lon" else "lat-lon"
+                remedy = f'its longitude and latitude seem swapped, so set order="{order}"'
+        elif centred and trace.origin:
+            problem = "is in degrees and the sites are in metres"
+            remedy = f"set origin to the [longitude, latitude] of the sites' (0, 0), or {remedy}"
+        elif centred:
+            problem = "does not overlap the sites"
+        else:
+            return None
+        return f"{trace.path.name} {problem}, so {effect}: {remedy}"

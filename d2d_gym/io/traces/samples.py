@@ -132,7 +132,9 @@ class Samples:
             raise self.error(None, "the file holds no positions")
         rows, linked = _only(present, rows, linked)
         frame = Frame(self.path, self.options, self.geographic, self.point_order, self.gps, self.error)
-        xy_m, origin, kept = to_metres(frame, rows[:, TIME], rows[:, _XY] + 0.0, linked, rows[:, LINE])
+        xy_m, origin, degrees, kept = to_metres(
+            frame, rows[:, TIME], rows[:, _XY] + 0.0, linked, rows[:, LINE]
+        )
         rows, linked = _only(kept, rows, linked)
         starts = np.flatnonzero(np.diff(rows[:, NODE], prepend=-1))
         hold = self.hold or bool(np.ptp(rows[:, TIME]) == 0)  # one instant is a placement of standing nodes
@@ -148,6 +150,7 @@ class Samples:
             origin=origin,
             path=Path(self.path).expanduser().resolve(),
             options=self.options,
+            degrees=degrees,
         )
 
     def _check(self) -> None:

@@ -1,7 +1,8 @@
 """`Trace`: where each node is at any time."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -9,9 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d2d_gym.errors import InputError
-from d2d_gym.io.coordinates import Origin
+from d2d_gym.io.coordinates import REACH_M, Origin, distances_m, project
+from d2d_gym.io.site_map import map_origin
 from d2d_gym.io.traces.options import ReadOptions
+from d2d_gym.scenario.parts import Site
 
+_ELSEWHERE_M = 30_000  # no site serves from further away
 _SLACK_S = 5e-7  # times this close count as equal; it is about twice the float spacing of a Unix time
 
 
@@ -30,6 +34,7 @@ class Trace:
         path: The file, folder or pattern; for a list of them, their common folder.
         options: The options that it was read with.
         sources: The paths, if a list was given. None for data from memory.
+        degrees: (samples, 2) longitude and latitude, if the data is in degrees.
     """
 
     ids: tuple[str, ...]
@@ -42,6 +47,7 @@ class Trace:
     path: Path
     options: ReadOptions
     sources: tuple[str, ...] | None = ()
+    degrees: np.ndarray | None = None
 
     @property
     def n_nodes(self) -> int:
@@ -88,6 +94,23 @@ class Trace:
         """Whether the trace's bounding box comes within the margin of that of these points, (n, 2)."""
         low, high = np.reshape(self.bounds_m, (2, 2))
         return bool(((low <= xy_m.max(axis=0) + margin_m) & (high >= xy_m.min(axis=0) - margin_m)).all())
+
+    def on_map(self, origin: Origin | None) -> "Trace":
+        """A trace in degrees as if it had been read with this origin. Raises `InputError` if that is too far."""
+        if origin is None or self.degrees is None or origin == self.options.origin:
+            return self
+        xy_m = project(self.degrees, origin, self.path, np.zeros(len(self.degrees)))[0]
+        xy_m.flags.writeable = False
+        return replace(self, xy_m=xy_m, origin=origin, options=replace(self.options, origin=origin))
+
+    def is_far_from(self, sites: Sequence[Site]) -> bool:
+        """Whether the trace and the sites were both given in degrees, and lie in different cities."""
+        if self.degrees is None or (origin := map_origin(sites)) is None:
+            return False
+        if origin != self.origin and distances_m(self.degrees, origin).max() > REACH_M:
+            return True
+        xy_m = np.array([(site.x_m, site.y_m) for site in sites])
+        return not self.on_map(origin).overlaps(xy_m, _ELSEWHERE_M)
 
     def nodes_between(self, start_s: float, end_s: float) -> np.ndarray:
         """The indices of the nodes that arrive by `end_s` and have not left before `start_s`."""
