@@ -99,7 +99,8 @@ class Panel:
             areas[:, 1:][cells[:, 1:] != cells[:, :-1]] = ImageColor.getrgb(BORDER)
         pen = Pen(self._fade_outside(Image.fromarray(areas)))
         self._sites_px = self.pixels(site_positions_m(worlds, b, self.box))
-        self._in_view = ((self._sites_px >= MAP_FRAME[:2]) & (self._sites_px <= MAP_FRAME[2:])).all(axis=1)
+        within = (self._sites_px >= MAP_FRAME[:2]) & (self._sites_px <= MAP_FRAME[2:])
+        self._in_view = within[:, 0] & within[:, 1]
         self._symbols, self._label_size = self._draw_sites(pen, worlds.sites[b, :, 2].astype(int))
         self._scale_box = self._draw_scale(pen)
         self.labels = place_labels(self._symbols, self._label_size, MAP_FRAME, [self._scale_box])
@@ -182,12 +183,13 @@ class Panel:
         return symbols, 11 if shrink == 1 else 9
 
     def _draw_scale(self, pen: Pen) -> Rectangle:
-        """Draw the scale bar in the lower corner with fewer sites, and return what it covers of the picture."""
+        """Draw the scale bar in the lower corner with fewer cells, and return what it covers of the picture."""
         most_m = 110 / self.px_per_m
         decade = 10 ** math.floor(math.log10(most_m))
         length_m = max(decade * digit for digit in (1, 2, 5) if decade * digit <= most_m)
         bar, y = length_m * self.px_per_m, MAP_SIZE[1] - 10
-        x_px, y_px = (self._sites_px[self._in_view] - (MARGIN, MAP_TOP)).T
+        cells = np.flatnonzero(self._in_view[: self.scenario.n_cells])
+        x_px, y_px = (self._sites_px[cells] - (MARGIN, MAP_TOP)).T
         low = x_px[y_px > y - 30]
         hides_more = (low < bar + 30).sum() > (low > MAP_SIZE[0] - bar - 30).sum()
         left = MAP_SIZE[0] - 10 - bar if hides_more else 10
