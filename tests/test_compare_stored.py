@@ -35,7 +35,7 @@ def test_the_released_folder_opens_whole_and_gives_its_own_figures(released, mon
     before, loaded = contents(released), load_comparison(released)
     assert contents(released) == before
     assert (loaded.scenario, loaded.labels, loaded.seeds) == (SMALL, [*POLICIES, "bound"], [0, 1, 2])
-    assert loaded.markdown() == (RELEASED / "table.md").read_text("utf-8")
+    assert loaded.markdown().endswith(".\n\n" + (RELEASED / "table.md").read_text("utf-8"))  # below the task
     assert main(["report", str(released)]) == 0 and loaded.table() in capsys.readouterr().out
     assert "d2d-gym</dt><dd>0.1.0" in (released / "report.html").read_text("utf-8")
     for name in ("episodes.csv", "summary.csv"):

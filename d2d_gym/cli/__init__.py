@@ -7,11 +7,13 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 from tqdm import tqdm
 
 from d2d_gym.errors import InputError, suggest
+from d2d_gym.parallel.closed_pipes import closed_pipes_ignored
 from d2d_gym.parallel.messages import input_warnings_to
 from d2d_gym.version import __version__
 
@@ -20,7 +22,7 @@ COMMANDS = {
     "compare": "evaluate policies on identical seeds and write a report",
     "robustness": "score policies, without retraining, on other loads, speeds, channels and budgets",
     "reproduce": "reproduce the paper's table and figures",
-    "report": "rebuild the report of a stored comparison or reproduction",
+    "report": "show and rebuild the report in a folder that another command wrote",
     "render": "draw policies side by side as a PNG or GIF",
     "scenario": "write a commented scenario file, or check one",
 }
@@ -76,10 +78,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
         sys.stdout.reconfigure(errors="backslashreplace")  # labels and paths may hold any character
+    with suppress(OSError), closed_pipes_ignored():
+        return _exit_code(sys.argv[1:] if argv is None else argv)
+    return 2  # not even the error could be written
+
+
+def _exit_code(argv: Sequence[str]) -> int:
+    """Run a command, and report on standard error what stopped it."""
     printed: set[str] = set()
     try:
         with warnings.catch_warnings(), input_warnings_to(lambda text: _print_warning(text, printed)):
-            return _run(sys.argv[1:] if argv is None else argv)
+            code = _run(argv)
+        print(end="", flush=True)  # a full disk may show only now
+        return code
     except (InputError, OSError) as error:
         print(f"d2d-gym: error: {_explained(error)}", file=sys.stderr)
         return 2

@@ -14,7 +14,6 @@ from d2d_gym.cli.options import (
     add_policies_argument,
     add_running_arguments,
     add_scenario_arguments,
-    scenario_from,
 )
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import PolicyFailedWarning, compare, parse_policies
@@ -54,8 +53,9 @@ def comparison_options(args: argparse.Namespace, default_policies: str) -> dict[
     return {
         "policies": parse_policies(*args.policies or [default_policies]),
         "seeds": parse_seeds(args.seeds),
-        "env": args.env or DEFAULT_ENV,
-        "scenario": scenario_from(args, wrappers_apply=True),
+        "env": args.env,
+        "scenario": args.scenario,
+        "n_users": args.users,
         "out": args.out,
         "reference": args.reference,
         "workers": args.workers,

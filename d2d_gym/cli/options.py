@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import argparse
+import sys
 import warnings
 
 from d2d_gym.errors import InputWarning
@@ -18,6 +19,8 @@ def add_scenario_arguments(parser: argparse.ArgumentParser, default_env: str = D
     """Add --env, --scenario and --users. `default_env` is for the help text."""
     group = parser.add_argument_group("task")
     ids = f"one of {', '.join(PRESETS)}, or MODULE:ID for your own (default: {default_env})"
+    if any(action.dest == "policies" for action in parser._actions):
+        ids += "; a run or a checkpoint among the policies brings its own task"
     group.add_argument("--env", metavar="ID", help=ids)
     group.add_argument("--scenario", metavar="FILE", help="a TOML file that changes the id's scenario")
     group.add_argument("--users", type=int, metavar="N", help="the number of users")
@@ -32,14 +35,21 @@ def add_running_arguments(parser: argparse.ArgumentParser, scheduler: bool = Tru
 
 
 def scenario_from(args: argparse.Namespace, wrappers_apply: bool = False) -> Scenario:
-    """The task that those flags describe. Warns if a user's id has wrappers that the command ignores."""
-    env_id, changes = args.env or DEFAULT_ENV, {} if args.users is None else {"n_users": args.users}
-    if env_id in PRESETS:
-        return resolve_scenario(env_id, args.scenario, **changes)
-    from d2d_gym.evaluation.policies.registered_ids import resolve_id  # loads the simulator
+    """The task that those flags describe, or else that of the runs in --policies.
 
-    scenario, stack = resolve_id(env_id, args.scenario, **changes)
-    if stack and stack.wrappers and not wrappers_apply:
+    Warns if a user's id has wrappers that the command ignores.
+    """
+    env_id, changes = args.env or DEFAULT_ENV, {} if args.users is None else {"n_users": args.users}
+    policies = getattr(args, "policies", None)
+    if env_id in PRESETS and not policies:
+        return resolve_scenario(env_id, args.scenario, **changes)
+    from d2d_gym.evaluation import parse_policies  # loads the simulator
+    from d2d_gym.evaluation.policies.groups import line_up
+    from d2d_gym.evaluation.task_choice import choose_task
+
+    specs = line_up(parse_policies(*policies)).specs if policies else {}
+    task = choose_task(specs, args.env, args.scenario, args.users, lambda text: print(text, file=sys.stderr))
+    if task.stack and task.stack.wrappers and not wrappers_apply:
         message = f"this command takes only the scenario of {env_id}; its wrappers apply in d2d-gym compare"
         warnings.warn(message, InputWarning, stacklevel=2)
-    return scenario
+    return task.scenario

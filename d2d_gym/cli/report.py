@@ -1,17 +1,18 @@
-"""`d2d-gym report`: rebuild the report of a stored comparison or reproduction, without running anything."""
+"""`d2d-gym report`: show and rebuild the report in a stored folder, without playing any episode."""
 
 import argparse
+import shlex
 from pathlib import Path
 
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation import load_comparison, rebuild_report
-from d2d_gym.evaluation.folder import writing
+from d2d_gym.evaluation import load_comparison, load_robustness, rebuild_report
+from d2d_gym.evaluation.folder import robustness, writing
 from d2d_gym.paper import record
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
-    parser.add_argument("folder", metavar="DIR", help="what compare or reproduce wrote with --out")
+    parser.add_argument("folder", metavar="DIR", help="what train, compare, robustness or reproduce wrote")
     parser.add_argument("--reference", metavar="LABEL", help="what a comparison's differences refer to")
     parser.add_argument("--print-only", action="store_true", help="print the tables, and change no file")
 
@@ -20,15 +21,48 @@ def run(args: argparse.Namespace) -> None:
     """Print the tables, and write the files anew."""
     folder = Path(args.folder).expanduser()
     if (folder / writing.MANIFEST).exists():
-        print((load_comparison if args.print_only else rebuild_report)(folder, args.reference).table())
-        if not args.print_only:
-            print(f"\nReport: {folder / writing.REPORT}")
+        _comparison(folder, args)
     elif (folder / record.RECORD).exists():
         if args.reference:
             raise InputError("--reference is for a comparison, and this is a reproduction")
         _reproduction(folder, args.print_only)
+    elif robustness.holds_robustness(folder):
+        _robustness(folder, args)
+    elif (folder / "run.json").exists() or (folder / "seeds.json").exists():
+        _training(folder, args)
     else:
-        raise InputError(f"{folder} holds neither a comparison's {writing.MANIFEST} nor a {record.RECORD}")
+        raise InputError(
+            f"{folder} holds neither a comparison's {writing.MANIFEST} nor a {record.RECORD}, a run.json, "
+            f"a seeds.json or a {robustness.CSV}: name a folder that train, compare, robustness or reproduce wrote"
+        )
+
+
+def _comparison(folder: Path, args: argparse.Namespace) -> None:
+    print((load_comparison if args.print_only else rebuild_report)(folder, args.reference).table())
+    if not args.print_only:
+        print(f"\nReport: {folder / writing.REPORT}")
+
+
+def _robustness(folder: Path, args: argparse.Namespace) -> None:
+    result = load_robustness(folder, args.reference)
+    print(result.table())
+    if not args.print_only:
+        for shift in result.comparisons:
+            rebuild_report(folder / shift, args.reference)
+        robustness.write_tables(result, folder)
+        print(f"Tables and each shift's report: {folder}")
+
+
+def _training(folder: Path, args: argparse.Namespace) -> None:
+    from d2d_gym.training.folder import COMPARISON  # loads torch
+    from d2d_gym.training.summary import summary
+
+    print(f"{summary(folder)}\n")
+    if (folder / COMPARISON / writing.MANIFEST).exists():
+        _comparison(folder / COMPARISON, args)
+    else:
+        command = shlex.join(["d2d-gym", "compare", "--policies", f"agent={folder}", "priced"])
+        print(f"The folder holds no comparison on test seeds. For one, run: {command}")
 
 
 def _reproduction(folder: Path, print_only: bool) -> None:

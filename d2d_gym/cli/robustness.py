@@ -22,7 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Play every shift and print the table. The exit code is 1 if episodes failed."""
-    args.env = args.env or URBAN_ENV
     with resumable(args.out), given_trace(args) as trace:
         options = comparison_options(args, DEFAULT_POLICIES)
         result = robustness(shifts=args.shifts, trace=trace, **options)

@@ -1,6 +1,7 @@
 """Evaluating policies on identical seeds; see docs/evaluation.md."""
 
 from d2d_gym.evaluation.folder.reopening import load_comparison, rebuild_report
+from d2d_gym.evaluation.folder.robustness import load_robustness
 from d2d_gym.evaluation.policies.actors import Actor
 from d2d_gym.evaluation.policies.labels import parse_policies
 from d2d_gym.evaluation.policies.specs import load_policy
@@ -18,6 +19,7 @@ __all__ = [
     "compare",
     "load_comparison",
     "load_policy",
+    "load_robustness",
     "parse_policies",
     "rebuild_report",
     "robustness",

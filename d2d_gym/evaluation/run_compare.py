@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,23 @@ from tqdm import tqdm
 from d2d_gym.env.simulator import Simulator, check_seed
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.episode import Episode, Failure
-from d2d_gym.evaluation.folder.manifest import describe_run
+from d2d_gym.evaluation.folder.manifest import describe_run, holds_task
 from d2d_gym.evaluation.folder.writing import Store, open_store
-from d2d_gym.evaluation.job import Job, Task, episode_lost, task_bytes
+from d2d_gym.evaluation.job import Job, episode_lost, task_bytes
 from d2d_gym.evaluation.policies.actors import Actor
-from d2d_gym.evaluation.policies.groups import line_up
+from d2d_gym.evaluation.policies.groups import Lineup, line_up
 from d2d_gym.evaluation.policies.labels import BOUND, labelled
-from d2d_gym.evaluation.policies.registered_ids import resolve_id
 from d2d_gym.evaluation.policies.specs import load_policy
 from d2d_gym.evaluation.policies.wrapper_stack import Stack
 from d2d_gym.evaluation.report import tables
 from d2d_gym.evaluation.report.comparison import Comparison
+from d2d_gym.evaluation.report.results import About
+from d2d_gym.evaluation.task_choice import ChosenTask, choose_task
 from d2d_gym.fields import check_choice
 from d2d_gym.parallel import dask_cluster
+from d2d_gym.parallel.messages import input_warnings_noted
 from d2d_gym.parallel.pool import MAX_WORKERS, Pool
-from d2d_gym.scenario import DEFAULT_ENV, Scenario
+from d2d_gym.scenario import Scenario
 
 __all__ = ["MAX_SEEDS", "MAX_WORKERS", "PolicyFailedWarning", "checked_seeds", "compare", "progress_bar"]
 
@@ -44,8 +47,9 @@ def compare(
     policies: Any,
     seeds: Iterable[int] = range(100),
     *,
-    env: str = DEFAULT_ENV,
+    env: str | None = None,
     scenario: Scenario | str | os.PathLike | None = None,
+    n_users: int | None = None,
     out: str | os.PathLike | None = None,
     reference: str | None = None,
     bound: bool = False,
@@ -59,8 +63,10 @@ def compare(
         policies: A list of specs, or a dict of label to spec; `load_policy` takes each spec. In a dict, a list of
             specs is a group: the training runs of one algorithm. So is a folder of `seed-N` runs.
         seeds: The episodes.
-        env: The id of the task: one of ours, or one that you registered on top of ours.
+        env: The id of the task: one of ours, or one that you registered on top of ours. By default the task is
+            that of the run folders and checkpoints among the policies, or else D2DCluster-v0.
         scenario: A `Scenario` to use instead of the id's, or a TOML file that changes it.
+        n_users: Changes the task's number of users.
         out: A folder for the episodes and the report. A run that was stopped resumes from it.
         reference: The label that differences refer to: "ceea" if it is there, or else the first.
         bound: Also compute each seed's upper bound.
@@ -75,8 +81,28 @@ def compare(
     Raises:
         InputError: An argument is wrong, a model does not fit the task, or `out` holds another run's results.
     """
-    task, registered = resolve_id(env, scenario)
-    labels, specs, groups = line_up(labelled(policies), reference)
+    lineup, folder = line_up(labelled(policies), reference), None if out is None else Path(out).expanduser()
+    begun = partial(holds_task, folder) if folder else None
+    chosen = choose_task(lineup.specs, env, scenario, n_users, notifier(progress), begun=begun)
+    return compare_on(chosen, lineup, seeds, folder, reference, bound, workers, scheduler, progress)
+
+
+def compare_on(
+    chosen: ChosenTask,
+    lineup: Lineup,
+    seeds: Iterable[int],
+    folder: Path | None,
+    reference: str | None,
+    bound: bool,
+    workers: int | None,
+    scheduler: Any,
+    progress: bool,
+    warning_prefix: str = "",
+) -> Comparison:
+    """The work of `compare`, once the task is chosen."""
+    task, registered = chosen.scenario, chosen.stack
+    labels, specs, groups = lineup
+    about = About(chosen.name, chosen.trained_on, [])
     seeds, extra = checked_seeds(seeds), [BOUND] if bound else []
     labels, played = labels + extra, [*specs, *extra]
     if reference is None:
@@ -91,23 +117,28 @@ def compare(
     sending: Any = nullcontext if scheduler is None else dask_cluster.own_modules_by_value
     with sending():  # wrappers are pickled as they are copied
         actors = {label: _actor(label, spec, task, registered) for label, spec in specs.items()}
-    # Draw one network now, so that an impossible scenario is refused instead of failing every policy.
-    for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:
-        Simulator(task, 1, mode, masks=masks).worlds.draw(0, seeds[0])
-    with sending():  # now also the modules that the specs imported
-        job = Job(task, actors, portable=workers != 1)
-    on_cores = workers != 1 and scheduler is None
-    needed = task_bytes(task, actors.values(), bound, job.packed_bytes) if on_cores else 0
+    store: Store | None = None
 
-    def play(tasks: list[Task]) -> Iterable[Episode | Failure]:
-        return pool.run(job, tasks, needed, episode_lost)
+    def note(warning: str) -> None:
+        if about.add_warning(warning) and store:
+            store.record(warnings=about.warnings)
 
-    with pool, ExitStack() as stack:
-        folder, store = None if out is None else Path(out).expanduser(), None
+    with input_warnings_noted(note, warning_prefix), ExitStack() as stack:
+        # Draw one network now, so that an impossible scenario is refused instead of failing every policy.
+        for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:
+            Simulator(task, 1, mode, masks=masks).worlds.draw(0, seeds[0])
+        with sending():  # now also the modules that the specs imported
+            job = Job(task, actors, portable=workers != 1)
+        on_cores = workers != 1 and scheduler is None
+        needed = task_bytes(task, actors.values(), bound, job.packed_bytes) if on_cores else 0
+        play = partial(stack.enter_context(pool).run, job, task_bytes=needed, lost=episode_lost)
         if folder is not None:
             settings = {"reference": reference, "bound": bool(bound), "groups": groups}
-            manifest = describe_run(task, specs, actors, seeds, **settings)
+            manifest = describe_run(task, specs, actors, seeds, **settings, **about._asdict())
             store = stack.enter_context(open_store(folder, manifest, tell, play))
+            for warning in store.manifest["warnings"]:
+                about.add_warning(warning)
+            store.record(warnings=about.warnings)  # with those of the replayed episodes
         done, total = store.done if store else {}, len(played) * len(seeds)
         todo = [(label, seed) for seed in seeds for label in played if (label, seed) not in done]
         if done:
@@ -116,7 +147,7 @@ def compare(
         with progress_bar("compare", total, progress, initial=len(done), unit="episode") as bar:
             episodes, failures = _collect(results, store, bar, tell)
         episodes += done.values()
-        comparison = Comparison(task, labels, seeds, reference, episodes, failures, folder, groups)
+        comparison = Comparison(task, labels, seeds, reference, episodes, failures, folder, groups, about)
         if total >= _SLOW_STATISTICS:
             tell(f"Computing the intervals of {total:,} episodes.")
         if store:
@@ -124,8 +155,8 @@ def compare(
 
             tell(f"Writing the report to {folder}.")
             write_report(comparison, store.manifest, store.folder)
-    for note in tables.failure_notes(comparison):
-        warnings.warn(note, PolicyFailedWarning, stacklevel=2)
+    for line in tables.failure_notes(comparison):
+        warnings.warn(line, PolicyFailedWarning, stacklevel=3)
     return comparison
 
 

@@ -1,89 +1,32 @@
 """`robustness`: how policies hold up, without retraining, away from their task."""
 
 import os
-import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.folder.writing import csv_text
+from d2d_gym.evaluation.folder.manifest import holds_task
+from d2d_gym.evaluation.folder.robustness import SHIFT_NAME, write_index, write_tables
+from d2d_gym.evaluation.policies.groups import line_up
 from d2d_gym.evaluation.policies.labels import labelled
-from d2d_gym.evaluation.policies.registered_ids import resolve_id
-from d2d_gym.evaluation.report.comparison import Comparison
-from d2d_gym.evaluation.report.formats import markdown_table, markdown_text
-from d2d_gym.evaluation.run_compare import checked_seeds, compare, notifier
+from d2d_gym.evaluation.report.results import About
+from d2d_gym.evaluation.report.robustness import Robustness
+from d2d_gym.evaluation.run_compare import checked_seeds, compare_on, notifier
 from d2d_gym.evaluation.shifts import SHIFTS, TRACE, TRAINING
+from d2d_gym.evaluation.task_choice import choose_task
 from d2d_gym.fields import check_choice
-from d2d_gym.io.files import write_text
 from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.scenario import Scenario
 
 URBAN_ENV = "D2DUrban-v0"
 DEFAULT_SEEDS = 20  # a policy plays them in every shift
-_METRICS = ("score", "prb_saving", "within_budget")
-
-
-@dataclass(frozen=True)
-class Robustness:
-    """One comparison for each shift, which is a scenario one change away from the task.
-
-    Attributes:
-        comparisons: By the name of the shift.
-        left_out: Why each of the other shifts does not apply to this task.
-        out: The folder, if one was given.
-    """
-
-    comparisons: dict[str, Comparison]
-    left_out: dict[str, str]
-    out: Path | None = None
-
-    @property
-    def rows(self) -> list[dict[str, Any]]:
-        """The rows of robustness.csv: means with 95% intervals. `difference` is the score less the reference's."""
-        rows = []
-        for shift, c in self.comparisons.items():
-            for label in c.labels:
-                n_seeds = len(c.values(label))
-                row = {"shift": shift, "policy": label, "seeds": n_seeds, "reference": c.reference}
-                found = {metric: c.summary[label][metric] for metric in _METRICS}
-                for name, estimate in (found | {"difference": c.paired(label).difference}).items():
-                    row.update(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
-                rows.append(row)
-        return rows
-
-    def table(self) -> str:
-        """The scores as Markdown: the content of robustness.md."""
-        first = next(iter(self.comparisons.values()))
-        cells = {(row["shift"], row["policy"]): _cell(row, len(first.seeds)) for row in self.rows}
-        rows = [["shift", *map(markdown_text, first.labels)]]
-        rows += [[shift, *(cells[shift, label] for label in first.labels)] for shift in self.comparisons]
-        notes = [f"- {shift} is left out: {why}." for shift, why in self.left_out.items()]
-        caption = "Mean score without retraining, with its 95% interval."
-        caption += f" Seeds for each shift: {len(first.seeds)}."
-        return "\n\n".join(filter(None, [caption, markdown_table(rows, ":--"), "\n".join(notes)])) + "\n"
-
-    def csv(self) -> str:
-        """The content of robustness.csv."""
-        rows = self.rows
-        return csv_text([rows[0].keys(), *(row.values() for row in rows)])
-
-
-def _cell(row: dict[str, Any], n_seeds: int) -> str:
-    if not row["seeds"]:
-        return "failed"
-    interval = "" if np.isnan(row["score_low"]) else " [{score_low:z.3f}, {score_high:z.3f}]".format(**row)
-    failed = f" ({n_seeds - row['seeds']} failed)" if row["seeds"] < n_seeds else ""
-    return f"{row['score']:z.3f}{interval}{failed}"
 
 
 def _own_scenarios(task: Scenario, shifts: Mapping[str, Any]) -> dict[str, Scenario]:
     scenarios = {}
     for name, changes in shifts.items():
-        if not isinstance(name, str) or not re.fullmatch(r"[a-z0-9][a-z0-9_-]*", name):
+        if not isinstance(name, str) or not SHIFT_NAME.fullmatch(name):
             raise InputError(f"a shift names its folder, so use small letters, digits, - and _, got {name!r}")
         if not isinstance(changes, Mapping):
             raise InputError(f"shift {name!r} must be a dict of scenario fields, got {changes!r:.80}")
@@ -124,8 +67,9 @@ def robustness(
     policies: Any,
     seeds: Iterable[int] = range(DEFAULT_SEEDS),
     *,
-    env: str = URBAN_ENV,
+    env: str | None = None,
     scenario: Scenario | str | os.PathLike | None = None,
+    n_users: int | None = None,
     shifts: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,
     trace: Any = None,
     out: str | os.PathLike | None = None,
@@ -139,8 +83,10 @@ def robustness(
     Args:
         policies: As for `compare`.
         seeds: The episodes of each shift.
-        env: The id of the task.
+        env: The id of the task. By default the task is that of the run folders and checkpoints among the
+            policies, or else D2DUrban-v0.
         scenario: A `Scenario` to use instead of the id's, or a TOML file that changes it.
+        n_users: Changes the task's number of users.
         shifts: Some names of the standard shifts, or a dict of own names to the scenario fields that each changes.
             By default, all standard shifts that apply. They keep the number of users.
         trace: A `TraceMobility`, or what it reads, for the shift "trace". By default a street walk is made up.
@@ -156,25 +102,37 @@ def robustness(
     Raises:
         InputError: As for `compare`; or a shift is unknown, or was asked for and does not apply.
     """
-    specs, seeds = labelled(policies), checked_seeds(seeds)
-    scenarios, left_out = _scenarios(resolve_id(env, scenario)[0], shifts, trace)
-    folder, comparisons = None if out is None else Path(out).expanduser(), {}
-    tell = notifier(progress)
+    lineup, seeds = line_up(labelled(policies), reference), checked_seeds(seeds)
+    folder, tell = None if out is None else Path(out).expanduser(), notifier(progress)
+    if not isinstance(shifts, str | Mapping | None):
+        shifts = list(shifts)
+
+    def begun(task: Scenario) -> bool:
+        if folder is None or not folder.is_dir():
+            return False
+        planned = {TRAINING: task} | _scenarios(task, shifts, trace)[0]
+        return any(holds_task(folder / name, shifted) for name, shifted in planned.items())
+
+    chosen = choose_task(lineup.specs, env, scenario, n_users, tell, URBAN_ENV, begun)
+    scenarios, left_out = _scenarios(chosen.scenario, shifts, trace)
+    about, comparisons = About(chosen.name, chosen.trained_on, []), {}
     for place, (name, shifted) in enumerate(scenarios.items(), 1):
         tell(f"Shift {place} of {len(scenarios)}: {name}")
-        comparisons[name] = compare(
-            specs,
+        comparisons[name] = compare_on(
+            chosen.shifted(shifted),
+            lineup,
             seeds,
-            env=env,
-            scenario=shifted,
-            out=folder and folder / name,
+            folder=folder and folder / name,
             reference=reference,
+            bound=False,
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            warning_prefix=f"shift {name}: ",
         )
-    result = Robustness(comparisons, left_out, folder)
+        if folder and place == 1:  # not before: a folder that is refused stays as it is
+            write_index(folder, about, list(scenarios), left_out)
+    result = Robustness(comparisons, left_out, folder, about)
     if folder:
-        write_text(folder / "robustness.md", result.table())
-        write_text(folder / "robustness.csv", result.csv())
+        write_tables(result, folder)
     return result

@@ -1,6 +1,5 @@
 """What passes between a worker, here or on a cluster, and the process that gave it a task."""
 
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -8,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 from d2d_gym.errors import InputWarning
+from d2d_gym.parallel.closed_pipes import closed_pipes_ignored
 
 AnyTask = tuple[Any, ...]  # the arguments of a job's `run`
 WORKER_DIED = "its worker died (a crash, an exit or too little memory)"
@@ -65,12 +65,30 @@ def input_warnings_to(receive: Callable[[str], None]) -> Iterator[None]:
         warnings.showwarning = show
 
 
+@contextmanager
+def input_warnings_noted(note: Callable[[str], object], prefix: str = "") -> Iterator[None]:
+    """Hand each distinct `InputWarning` to `note`, whatever the filters say, and then warn as usual, with `prefix`."""
+    filters, show, heard = list(warnings.filters), warnings.showwarning, set[str]()
+
+    def receive(text: str) -> None:
+        if text not in heard:
+            heard.add(text)
+            note(text)
+            with warnings.catch_warnings():
+                warnings.filters, warnings.showwarning = list(filters), show
+                warnings.warn(prefix + text, InputWarning, stacklevel=1)
+
+    with warnings.catch_warnings(action="always", category=InputWarning), input_warnings_to(receive):
+        yield
+
+
 def answer(job: Runnable, task: AnyTask) -> Reply:
     """Run a task in a worker. Input warnings travel back, so that not every worker prints them."""
     texts: list[str] = []
-    with _ONE_AT_A_TIME, input_warnings_to(texts.append):
-        try:
-            return Reply(job.run(*task), texts)
-        finally:
-            if sys.stdout:
-                sys.stdout.flush()  # a worker is killed when its work is done
+    with (
+        _ONE_AT_A_TIME,
+        closed_pipes_ignored(),  # it also flushes: a worker is killed when its work is done
+        warnings.catch_warnings(action="default", category=InputWarning),  # a worker may serve many jobs
+        input_warnings_to(texts.append),
+    ):
+        return Reply(job.run(*task), texts)

@@ -33,7 +33,8 @@ class Loop:
         self, saved: Saved, log: Progress, lines: dict[str, float], progress: bool, stop: Callable[[], bool]
     ) -> None:
         """Go on from `saved`. On Ctrl-C or `stop()`, raise `KeyboardInterrupt` once the iteration is saved."""
-        trainer, save = self.trainer, functools.partial(save_checkpoint, algo=self.settings.algo)
+        trainer = self.trainer
+        save = functools.partial(save_checkpoint, algo=self.settings.algo, scenario=self.record["scenario"])
         best, times = saved.best.score if saved.best else -float("inf"), saved.times or {}
         began = time.perf_counter() - (log.rows[-1].get("seconds", 0) if log.rows else 0)
         each, checks = trainer.steps_per_iteration, self.settings.validations

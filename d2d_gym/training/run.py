@@ -177,7 +177,7 @@ class Run:
                     sys.stderr,
                 )
             remove_scratch(self.folder)
-            save = functools.partial(save_checkpoint, algo=self.settings.algo)
+            save = functools.partial(save_checkpoint, algo=self.settings.algo, scenario=record["scenario"])
             if not (self.folder / UNTRAINED).exists() or saved.iteration < 0:
                 save(self.folder / UNTRAINED, untrained, {}, steps=0)
             if (best := saved.best) and best.stale:

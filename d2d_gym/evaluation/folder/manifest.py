@@ -5,10 +5,17 @@ import os
 import platform
 from collections.abc import Collection
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.folder.reading import FORMAT, FORMAT_VERSION, Manifest, scenario_difference
+from d2d_gym.evaluation.folder.reading import (
+    FORMAT,
+    FORMAT_VERSION,
+    Manifest,
+    read_manifest,
+    scenario_difference,
+)
 from d2d_gym.evaluation.job import Task
 from d2d_gym.evaluation.policies.actors import Actor, name_of
 from d2d_gym.evaluation.policies.fingerprint import fingerprint
@@ -25,7 +32,7 @@ _PACKAGES = ("gymnasium", "numpy", "numba", "scipy", "pulp", "highspy", "torch",
 def describe_run(
     scenario: Scenario, specs: dict[str, Any], actors: dict[str, Actor], seeds: list[int], **settings: Any
 ) -> Manifest:
-    """The content of manifest.json. `settings` are stored as they are: the reference, the bound and the groups."""
+    """The content of manifest.json. `settings` are stored as they are: the reference, the groups and so on."""
     own_parts = {
         name: fingerprint(part)
         for name, part in vars(scenario).items()
@@ -67,6 +74,14 @@ def same_fingerprints(old: Manifest, new: Manifest) -> bool:
     """Whether the fingerprints of two manifests are comparable, which takes the same d2d-gym and Python."""
     was, now = ((m["versions"]["d2d-gym"], m["versions"]["python"].split(".")[:2]) for m in (old, new))
     return was == now
+
+
+def holds_task(folder: Path, scenario: Scenario) -> bool:
+    """Whether a comparison was begun in the folder on this scenario."""
+    try:
+        return not scenario_difference(read_manifest(folder)["scenario"], scenario_to_dict(scenario))
+    except (InputError, OSError):
+        return False
 
 
 def conflict(old: Manifest, new: Manifest, done: Collection[Task]) -> str | None:

@@ -29,7 +29,7 @@ def refusal(folder: Path, problem: str) -> InputError:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    """The folder's manifest, with `groups` added if it has none."""
+    """The folder's manifest, with what earlier releases did not store added, and empty."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
     except (ValueError, RecursionError):
@@ -40,6 +40,7 @@ def read_manifest(folder: Path) -> Manifest:
         problem = f"holds results in format {version}, and this d2d-gym reads format {FORMAT_VERSION}"
         raise refusal(folder, problem)
     manifest = {"groups": {}, "earlier_versions": []} | manifest
+    manifest = {"task": "", "trained_on": {}, "warnings": []} | manifest
     for key, is_valid in _MANIFEST_CHECKS.items():
         if key not in manifest or not is_valid(manifest[key], manifest):
             raise refusal(folder, f"holds a damaged {MANIFEST}: its {key!r} is missing or wrong")
@@ -95,6 +96,9 @@ _MANIFEST_CHECKS: dict[str, Callable[[Any, Manifest], Any]] = {
     "reference": lambda value, manifest: value in [*labels_of(manifest), *manifest["policies"]],
     "seeds": lambda value, _: value and _list_of(value, _is_seed) and len(set(value)) == len(value),
     "scenario": lambda value, _: isinstance(value, dict) and "n_users" in value,
+    "task": lambda value, _: _is_text(value),
+    "trained_on": lambda value, _: _dict_of(value, _is_text),
+    "warnings": lambda value, _: _list_of(value, _is_text),
     "scenario_code": lambda value, _: _dict_of(value, _is_text),
 }
 

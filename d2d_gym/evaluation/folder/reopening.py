@@ -6,6 +6,8 @@ from pathlib import Path
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.folder import reading, writing
 from d2d_gym.evaluation.report.comparison import Comparison
+from d2d_gym.evaluation.report.results import About
+from d2d_gym.evaluation.task_names import task_name
 from d2d_gym.fields import check_choice
 
 
@@ -71,4 +73,9 @@ def _load(folder: Path, reference: str | None) -> tuple[Comparison, reading.Mani
     stored = reading.read_failures(folder, manifest)
     failures = [f for f in stored if (f.policy, f.seed) not in done and f.policy in known]
     seeds, groups = sorted(manifest["seeds"]), manifest["groups"]
-    return Comparison(scenario, labels, seeds, reference, done.values(), failures, folder, groups), manifest
+    task = manifest["task"] or task_name(manifest["scenario"])
+    about = About(task, manifest["trained_on"], manifest["warnings"])
+    comparison = Comparison(
+        scenario, labels, seeds, reference, done.values(), failures, folder, groups, about
+    )
+    return comparison, manifest

@@ -35,7 +35,7 @@ def write_report(c: Comparison, manifest: Manifest, folder: Path) -> None:
 def _summary_rows(c: Comparison) -> list[list[Any]]:
     rows: list[list[Any]] = [
         ["policy", "metric", "seeds", "mean", "low", "high"]
-        + ["reference", "difference", "difference_low", "difference_high", "win_rate", "runs"]
+        + ["reference", "difference", "difference_low", "difference_high", "win_rate", "runs", "task"]
     ]
     for label, summary in c.summary.items():
         for metric, estimate in summary.items():
@@ -46,7 +46,7 @@ def _summary_rows(c: Comparison) -> list[list[Any]]:
                 paired = c.paired(label, metric=metric)
                 versus = [c.reference, *paired.difference, paired.win_rate]
             n_seeds = len(c.values(label, metric if metric in METRICS else "score"))
-            row = [label, metric, n_seeds, *estimate, *versus, len(c.runs(label))]
+            row = [label, metric, n_seeds, *estimate, *versus, len(c.runs(label)), c.about.task]
             rows.append([None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row])
     return rows
 
@@ -64,6 +64,7 @@ def _page(c: Comparison, manifest: Manifest, charts: list[Chart], figures: Path)
             settings.append((key, text, value != default.get(key)))
     pictures = [base64.b64encode((figures / f"{chart.name}.png").read_bytes()).decode() for chart in charts]
     return environment.from_string(template).render(
+        task=tables.task_line(c.about),
         caption=tables.caption(c),
         tables=tables.tables(c),
         notes=tables.notes(c),

@@ -1,7 +1,5 @@
 """A comparison's folder. Each finished episode is one line of episodes.jsonl; the other files derive from it."""
 
-import csv
-import io
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +15,7 @@ from d2d_gym.evaluation.folder import reading
 from d2d_gym.evaluation.folder.manifest import conflict, same_fingerprints
 from d2d_gym.evaluation.folder.reading import FAILURES, JOURNAL, MANIFEST, Manifest, refusal
 from d2d_gym.evaluation.folder.replay import Play, replay_conflict
+from d2d_gym.evaluation.report.formats import csv_text
 from d2d_gym.io.files import write_text
 
 EPISODES, FIGURES = "episodes.csv", "figures"
@@ -24,18 +23,6 @@ REPORT, SUMMARY, MARKDOWN, LATEX = "report.html", "summary.csv", "table.md", "ta
 _DERIVED = (REPORT, SUMMARY, MARKDOWN, LATEX, FAILURES)
 _ALL_NAMES = (MANIFEST, JOURNAL, EPISODES, FIGURES, *_DERIVED)
 _COLUMNS = ("policy", "seed", *METRICS, "group")
-
-
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """The rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    text = io.StringIO()
-    for row in rows:
-        cells = [f"'{c}" if isinstance(c, str) and c.lstrip().startswith(tuple("=+-@")) else c for c in row]
-        # Spreadsheets that split at semicolons must not find a formula inside a label either.
-        splits = any(isinstance(cell, str) and ";" in cell for cell in cells)
-        quoting: Any = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
-        csv.writer(text, lineterminator="\n", quoting=quoting).writerow(cells)
-    return text.getvalue()
 
 
 def episodes_text(rows: Iterable[dict[str, Any]]) -> str:
@@ -90,14 +77,19 @@ class Store:
             self._check(old, tell, play)
             versions = dict.fromkeys([*old["earlier_versions"], old["versions"]["d2d-gym"]])
             versions.pop(manifest["versions"]["d2d-gym"], None)
-            self.manifest = manifest | {"earlier_versions": list(versions)}
-        write_text(folder / MANIFEST, json.dumps(self.manifest, indent=1) + "\n")
+            self.manifest = manifest | {"earlier_versions": list(versions), "warnings": old["warnings"]}
+        self.record()
         with (folder / JOURNAL).open("ab") as journal:
             journal.truncate(intact_bytes)
         self._group_of = {run: group for group, runs in manifest.get("groups", {}).items() for run in runs}
         self.write_episodes(map(self._row, self.done.values()))
         for name in _DERIVED:  # they would describe the folder as it was
             (folder / name).unlink(missing_ok=True)
+
+    def record(self, **entries: Any) -> None:
+        """Write the manifest, with these entries changed."""
+        self.manifest = self.manifest | entries
+        write_text(self.folder / MANIFEST, json.dumps(self.manifest, indent=1) + "\n")
 
     def add(self, episode: Episode) -> None:
         """Append a finished episode."""

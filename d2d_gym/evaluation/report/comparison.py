@@ -11,6 +11,7 @@ class Comparison(Results):
 
     Attributes:
         scenario: The task.
+        about: The `task` in words, the task that each run was `trained_on`, and the `warnings` of the episodes.
         labels: The table's rows: each policy or group, and "bound" last if the bound was computed.
         policies: The same without "bound".
         groups: For each group's label, the labels of its training runs.

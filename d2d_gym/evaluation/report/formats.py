@@ -1,12 +1,15 @@
 """A comparison's tables as plain text, Markdown and LaTeX, with labels escaped so that they show as typed."""
 
+import csv
+import io
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from d2d_gym.evaluation.report.results import Results
-from d2d_gym.evaluation.report.tables import Cell, Table, caption, cautions, notes, tables
+from d2d_gym.evaluation.report.tables import Cell, Table, caption, cautions, notes, tables, task_line
 
 WIDTH = 120
 
@@ -71,12 +74,18 @@ def as_text(c: Results, encoding: str = "utf-8") -> str:
     ]
     lines = [_encodable(line, encoding) for line in notes(c) + cautions(c)]
     below = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in lines]
-    return "\n\n".join([textwrap.fill(caption(c), WIDTH), *map(_text_table, escaped), "\n".join(below)])
+    above = [textwrap.fill(_encodable(line, encoding), WIDTH) for line in (task_line(c.about), caption(c))]
+    return "\n\n".join(["\n".join(above), *map(_text_table, escaped), "\n".join(below)])
 
 
 def markdown_text(text: str) -> str:
     """Escape a text so that Markdown shows it as it is."""
     return re.sub(r"([\\`*_\[\]<>|&~$#!]|^[-+]|(?<=^\d)[.)](?= ))", r"\\\1", text)
+
+
+def markdown_sentence(text: str) -> str:
+    """Like `markdown_text`, but the underscore inside a name such as n_users, which Markdown leaves alone, stays."""
+    return re.sub(r"(?<=[^\W_])\\_(?=[^\W_])", "_", markdown_text(text))
 
 
 def markdown_table(rows: Sequence[Sequence[str]], rule: str = "-") -> str:
@@ -88,13 +97,25 @@ def markdown_table(rows: Sequence[Sequence[str]], rule: str = "-") -> str:
 
 def as_markdown(c: Results) -> str:
     """The content of table.md."""
-    blocks = [caption(c)]
+    blocks = [markdown_sentence(task_line(c.about)), caption(c)]
     for table in tables(c):
         rows = [["policy", *map(markdown_text, table.headings)], [":--", *["--:"] * len(table.headings)]]
         rows += [[markdown_text(label), *map(str, cells)] for label, cells in table.rows.items()]
         blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
     blocks.append("\n".join(f"- {markdown_text(line)}" for line in notes(c) + cautions(c)))
     return "\n\n".join(blocks) + "\n"
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """The rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = io.StringIO()
+    for row in rows:
+        cells = [f"'{c}" if isinstance(c, str) and c.lstrip().startswith(tuple("=+-@")) else c for c in row]
+        # Spreadsheets that split at semicolons must not find a formula inside a label either.
+        splits = any(isinstance(cell, str) and ";" in cell for cell in cells)
+        quoting: Any = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
+        csv.writer(text, lineterminator="\n", quoting=quoting).writerow(cells)
+    return text.getvalue()
 
 
 def _latex_cell(cell: Cell) -> str:
@@ -105,7 +126,7 @@ def _latex_cell(cell: Cell) -> str:
 
 
 def as_latex(c: Results) -> str:
-    """The content of table.tex. Notes are comments; cautions are printed below the tables."""
+    """The content of table.tex. Notes are comments; the task and the cautions are printed below the tables."""
     lines = [r"% Needs \usepackage{booktabs}."]
     lines += [f"% {_encodable(line, 'ascii')}" for line in [caption(c), *notes(c)]]
     for table in tables(c):
@@ -115,7 +136,7 @@ def as_latex(c: Results) -> str:
             name = "{}" * label.startswith("(") + latex_text(label)  # or the rule above would read the "("
             lines.append(" & ".join([name, *map(_latex_cell, cells)]) + r" \\")
         lines += [r"\bottomrule", r"\end{tabular}", r"\medskip"]
-    return "\n".join(lines + [f"\n{latex_text(line)}" for line in cautions(c)]) + "\n"
+    return "\n".join(lines + [f"\n{latex_text(line)}" for line in [task_line(c.about), *cautions(c)]]) + "\n"
 
 
 def latex_text(text: str) -> str:

@@ -1,5 +1,6 @@
 """`Results`: the episodes of a comparison and their statistics."""
 
+import re
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ from d2d_gym.evaluation.episode import METRICS, Episode, Failure
 from d2d_gym.evaluation.policies.labels import BOUND
 from d2d_gym.evaluation.report import stats
 from d2d_gym.evaluation.report.stats import Estimate, Paired
+from d2d_gym.evaluation.task_names import task_name
 from d2d_gym.fields import check_choice
 from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import Scenario
@@ -21,6 +23,22 @@ class _Sample(NamedTuple):
 
     by_seed: np.ndarray  # (seeds,) means over the runs
     by_run: list[float]  # means over the seeds
+
+
+class About(NamedTuple):
+    """What a reader must know of a comparison's task."""
+
+    task: str  # the id, and what differs from it
+    trained_on: dict[str, str]  # the same for each run folder or checkpoint, by label
+    warnings: list[str]  # the input warnings that its episodes gave
+
+    def add_warning(self, text: str) -> bool:
+        """Add a warning unless one differs from it only in its numbers, and return whether it was added."""
+        text = " ".join(text.split())
+        *known, wording = (re.sub(r"\d[\d,.]*", "", warning) for warning in (*self.warnings, text))
+        if wording not in known:
+            self.warnings.append(text)
+        return wording not in known
 
 
 class Results(Versioned):
@@ -36,7 +54,9 @@ class Results(Versioned):
         failures: Iterable[Failure] = (),
         out: Path | None = None,
         groups: dict[str, list[str]] | None = None,
+        about: About | None = None,
     ) -> None:
+        self.about = about or About(task_name(scenario), {}, [])
         self.scenario, self.labels, self.seeds = scenario, labels, seeds
         self.reference, self.out, self.groups = reference, out, groups or {}
         self.policies = [label for label in labels if label != BOUND]
@@ -52,7 +72,9 @@ class Results(Versioned):
         episodes = [episode for by_seed in self._episodes.values() for episode in by_seed.values()]
         groups = vars(self).get("groups")  # 0.1.0 had none
         task = self.scenario, self.labels, self.seeds, self.reference
-        self.__dict__ = vars(Results(*task, episodes, self.failures, self.out, groups))
+        self.__dict__ = vars(
+            Results(*task, episodes, self.failures, self.out, groups, vars(self).get("about"))
+        )
 
     def runs(self, label: str) -> list[str]:
         """The labels of a group's runs. Any other policy is its own only run."""

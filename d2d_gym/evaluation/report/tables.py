@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from d2d_gym.evaluation.episode import BUDGET_TOLERANCE
 from d2d_gym.evaluation.policies.labels import BOUND
-from d2d_gym.evaluation.report.results import Results
+from d2d_gym.evaluation.report.results import About, Results
 from d2d_gym.evaluation.report.stats import Estimate
+from d2d_gym.evaluation.task_choice import trained_elsewhere
 
 
 class Cell(NamedTuple):
@@ -115,6 +116,17 @@ def describe_seeds(seeds: list[int], most: int = 6) -> str:
     return f"seed{'s' * (len(seeds) > 1)} {', '.join(runs[:most])}{more}"
 
 
+def task_line(about: About) -> str:
+    """The line that names the task, and the runs that were trained on it."""
+    own = [label for label, task in about.trained_on.items() if task == about.task]
+    return f"Task: {about.task}." + f" Trained on it: {', '.join(own)}." * bool(own)
+
+
+def other_tasks(about: About) -> list[str]:
+    """A line for each other task that runs were trained on."""
+    return [f"ANOTHER TASK: {sentence}." for sentence in trained_elsewhere(about.task, about.trained_on)]
+
+
 def caption(c: Results) -> str:
     """The line above the tables."""
     task = f"{c.scenario.n_users} users, {c.scenario.n_steps} steps, {describe_seeds(c.seeds)}."
@@ -200,13 +212,14 @@ def _left_out(c: Results) -> list[str]:
 
 
 def cautions(c: Results) -> list[str]:
-    """Warnings that go with every table: failed and missing episodes, and solvers that gave no optimum."""
+    """Warnings that go with every table: failed and missing episodes, the task, and solvers without an optimum."""
     lines, failed = failure_notes(c), Counter(failure.policy for failure in c.failures)
     for label in c.labels:
         finished = len(c.values(label))
         stopped = any(len(c.values(run)) + failed[run] < len(c.seeds) for run in c.runs(label))
         if stopped or (label in c.groups and finished < len(c.seeds)):
             lines.append(f"INCOMPLETE: the figures of {label} cover {finished} of {len(c.seeds)} seeds.")
+    lines += other_tasks(c.about) + [f"WARNING: {text.rstrip('.')}." for text in c.about.warnings]
     if (solvers := _solvers(c)) and not c.scenario.additive:
         lines.append(
             f"The ILP is no optimum here ({', '.join(solvers)}): it adds up each pair's measured gain, which leaves "
