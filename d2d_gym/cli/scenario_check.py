@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
+from d2d_gym.io.sites import masts
 from d2d_gym.io.traces import Trace, TraceMobility
 from d2d_gym.network import layout
 from d2d_gym.scenario import Scenario, Site
@@ -145,7 +146,8 @@ def _trace_warnings(mobility: TraceMobility, s: Scenario) -> Iterator[str]:
 
 
 def _site_warnings(sites: tuple[Site, ...]) -> Iterator[str]:
-    """Warn of sites in one place, unless they are sectors of one mast, or a macro and a small cell."""
+    """Warn of sites in one place, unless they are sectors that point apart, or a macro and a small cell."""
+    yield from masts.overlap_warnings(sites)
     xy = np.array([(site.x_m, site.y_m) for site in sites])
     azimuth = [site.azimuth_deg for site in sites]
     gaps_m = [

@@ -1,7 +1,7 @@
 """Positions in files: their columns and units, and longitude and latitude as metres."""
 
 import re
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.io.degrees import FIRST_AXIS, evident_order, in_range, is_fine, spacing
-from d2d_gym.io.headers import POINT
-from d2d_gym.io.numerals import as_numbers
+from d2d_gym.io.headers import POINT, is_pair, squeeze
+from d2d_gym.io.numerals import as_numbers, pair
 from d2d_gym.io.tables import Chunk, Table
 from d2d_gym.io.textfile import FilePath, error_at
 
@@ -21,8 +21,12 @@ POSITION_NAMES = {
     "y": "y posy ypos positiony yposition ycoord ycoordinate coordy locy yest north northing vehicley persony",
     "lon": "lon lng long longitude",
     "lat": "lat latitude",
-    "point": "",  # a column of WKT points is recognised by its cells, not by its heading
+    "point": "latlon latlng latlong lonlat lnglat coordinates",  # these help to find the header; the cells decide
 }
+_LAT, _LON = "(lat|breite|szer)", "(lon|lng|länge|laenge|dł|dlug)"
+_ORDERS = {"lat-lon": f"{_LAT}.*{_LON}|^geopoint(2d)?$", "lon-lat": f"{_LON}.*{_LAT}"}
+_X_FIRST, _Y_FIRST = "xy|east.*north", "yx|north.*east"
+_PLACE = "[ck]oord|posi|loca[tl]|lokal|point|punkt|gps|geo|wgs|standort|ubicaci|współrz|^(pos|loc)$"
 METRES = {
     "m": Fraction(1),
     "km": Fraction(1000),
@@ -64,7 +68,37 @@ def scale_of(
 
 def position_unit(table: Table, axes: Mapping[str, int], given: str | None) -> str:
     """The unit of the position columns `axes`: the one `given` as an option, the first heading's, or ""."""
-    return given or ("" if "point" in axes else unit_of(table, next(iter(axes.values()))))
+    if "point" in axes:
+        return given or ("deg" if stated_order(table.header[axes["point"]]) else "")
+    return given or unit_of(table, next(iter(axes.values())))
+
+
+def stated_order(heading: str) -> str | None:
+    """The order of degrees that a heading such as `lat,lon` or `Position (lng/lat)` states."""
+    return next((order for order, pattern in _ORDERS.items() if re.search(pattern, squeeze(heading))), None)
+
+
+def pair_order(heading: str, cells: Sequence[str]) -> str | None:
+    """The stated or else the likelier order of degrees in a column of pairs; None for WKT that states none.
+
+    People write the latitude first, but a list in square brackets is likely from GeoJSON.
+    """
+    first = next(filter(pair, cells), None)
+    if (stated := stated_order(heading)) or first is None:
+        return stated
+    x_first = first.startswith("[") or re.search(f"{_X_FIRST}|{_Y_FIRST}", squeeze(heading))
+    return "lon-lat" if x_first else "lat-lon"
+
+
+def _pair_columns(table: Table) -> list[int]:
+    """The columns of two numbers in a cell whose heading speaks of a position; those that state an order, if any."""
+    hint = "|".join((_PLACE, _X_FIRST, _Y_FIRST, *_ORDERS.values()))
+    found = [k for k, heading in enumerate(table.header) if re.search(hint, squeeze(heading))]
+    sample = table.sample()
+    # "2600000,1200000" is a pair of metres, whereas "52,5" is one number.
+    found = [k for k in found if any(is_pair(c) or re.fullmatch(r"\d{4,},\d{5,}", c) for c in sample[k])]
+    found = [k for k in found if not table.is_chosen(k)]
+    return [k for k in found if stated_order(table.header[k])] or found
 
 
 def scaled(values: np.ndarray, scale: Fraction) -> np.ndarray:
@@ -73,12 +107,12 @@ def scaled(values: np.ndarray, scale: Fraction) -> np.ndarray:
 
 
 def position_columns(table: Table, geographic: bool | None = None) -> dict[str, int]:
-    """The columns x and y, or lon and lat, or else one of WKT points; {} if there are none."""
+    """The columns x and y, or lon and lat, or else one of WKT points or of pairs; {} if there are none."""
     if table.chose("point") and (column := table.find("point")) is not None:
         return {"point": column}
     pairs = [("x", "y"), ("lon", "lat")]
-    for pair in reversed(pairs) if table.chose("lon") or (geographic and not table.chose("x")) else pairs:
-        found = {role: column for role in pair if (column := table.find(role)) is not None}
+    for roles in reversed(pairs) if table.chose("lon") or (geographic and not table.chose("x")) else pairs:
+        found = {role: column for role in roles if (column := table.find(role)) is not None}
         if len(found) == 2:
             # Columns that are headed lon and lat hold degrees, even if the option `columns` calls them x and y.
             as_degrees = dict(zip(("lon", "lat"), found.values(), strict=True))
@@ -86,7 +120,7 @@ def position_columns(table: Table, geographic: bool | None = None) -> dict[str, 
                 return as_degrees
             return found
     points = [k for k, cells in enumerate(table.sample()) if any(map(POINT.fullmatch, cells))]
-    if len(points) > 1:
+    if len(points := points or _pair_columns(table)) > 1:
         choices = "; or ".join(table.proposal({"point": k}) for k in points)
         raise table.error(f"{len(points)} columns hold points: {choices}")
     return {"point": points[0]} if points else {}
@@ -97,6 +131,9 @@ def position_advice(table: Table, taken: Container[int]) -> str:
     problem = f"found no columns x and y, or lon and lat, among {table.headings}"
     problem = problem if any(table.header) else "the table has no header"
     sample = table.sample()
+    paired = [k for k, cells in enumerate(sample) if k not in taken and cells and all(map(is_pair, cells))]
+    if paired and not any(re.search("lon|lng", name) for name in table.names):
+        return f"{problem}: if this holds both coordinates {table.proposal({'point': paired[0]})}"
     numbers = {
         k: values
         for k, cells in enumerate(sample)
@@ -110,21 +147,21 @@ def position_advice(table: Table, taken: Container[int]) -> str:
     if len(fractional) < 2:  # such as 50.000
         fractional = [k for k in numbers if re.search("[.,]", "".join(sample[k]))]
     others = list(numbers)[-2:] if len(numbers) <= 3 else []
-    pair = hinted[0] + hinted[1] if all(hinted) else fractional[:2] if fractional[1:] else others
-    if len(set(pair)) < 2:
+    two = hinted[0] + hinted[1] if all(hinted) else fractional[:2] if fractional[1:] else others
+    if len(set(two)) < 2:
         return f"{problem}: name them in a header, or in the option columns"
-    xy = np.stack([numbers[k] for k in pair], 1)
+    xy = np.stack([numbers[k] for k in two], 1)
     if not (in_range(xy) and is_fine(xy) and spacing(xy) < 0.05):
-        return f"{problem}: if these are the position {table.proposal(dict(zip('xy', pair, strict=True)))}"
+        return f"{problem}: if these are the position {table.proposal(dict(zip('xy', two, strict=True)))}"
     choices = [
-        f"for the {first} first {table.proposal(dict(zip(order.split('-'), pair, strict=True)))}"
+        f"for the {first} first {table.proposal(dict(zip(order.split('-'), two, strict=True)))}"
         for order, first in FIRST_AXIS.items()
         if evident_order(xy) in (None, order)
     ]
     return f"{problem}: {'; '.join(choices)}"
 
 
-def positions(table: Table, chunk: Chunk, axes: Iterable[str]) -> np.ndarray:
+def positions(table: Table, chunk: Chunk, axes: Mapping[str, int]) -> np.ndarray:
     """(rows, 2): the numbers in the columns that `position_columns` found, NaN for empty cells."""
     if "point" not in axes:
         return table.numbers(chunk, *axes)
@@ -133,10 +170,13 @@ def positions(table: Table, chunk: Chunk, axes: Iterable[str]) -> np.ndarray:
         if cell.strip().upper() not in ("", "POINT EMPTY"):
             found = POINT.fullmatch(cell)
             with suppress(ValueError):
-                values[row] = (float(found[1]), float(found[2])) if found else np.nan
+                values[row] = (float(found[1]), float(found[2])) if found else pair(cell) or np.nan
             if not np.isfinite(values[row]).all():
-                raise table.cell_error(chunk, "point", row, "is not like POINT(13.4 52.5)")
-    return values
+                raise table.cell_error(chunk, "point", row, "is not like POINT(13.4 52.5) or 52.5, 13.4")
+    y_first = re.search(_Y_FIRST, heading := squeeze(table.header[axes["point"]])) and not stated_order(
+        heading
+    )
+    return values[:, ::-1] if y_first else values
 
 
 def _on_globe(degrees: np.ndarray) -> np.ndarray:

@@ -82,5 +82,5 @@ def evident_order(xy: np.ndarray) -> str | None:
 def assumed_order(xy: np.ndarray, order: str) -> str:
     """The warning for points whose order was taken from their format."""
     first, other = FIRST_AXIS[order], "lat-lon" if order == "lon-lat" else "lon-lat"
-    problem = f"POINT({xy[0, 0]:.9g} {xy[0, 1]:.9g}) was read with the {first} first"
+    problem = f"the point ({xy[0, 0]:.9g} {xy[0, 1]:.9g}) was read with the {first} first"
     return f"{problem}: to confirm that {setting(order=order)}; otherwise {setting(order=other)}"

@@ -6,7 +6,7 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import zip_longest
 from typing import Any
 
-from d2d_gym.io.numerals import readings
+from d2d_gym.io.numerals import pair, readings
 
 _LONGEST_HEADING = 200  # the patterns below are slow on long text
 POINT = re.compile(r"\s*(?:SRID=\d+;)?POINT ?Z?M? ?\(\s*([^\s()]++)\s+([^\s()]++)[^()]*+\)\s*", re.IGNORECASE)
@@ -47,13 +47,30 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     return cells
 
 
+def is_pair(cell: str) -> bool:
+    """Whether a cell holds two numbers, and cannot be one number with a decimal comma."""
+    return pair(cell) is not None and not readings(cell)
+
+
+def lone_column(head: Sequence[str]) -> tuple[int, str] | None:
+    """The header's line number and heading, if the table is one column of pairs in quotes or brackets."""
+    lines = [(number, line.strip()) for number, line in enumerate(head, 1) if line.strip()]
+    if (
+        len(lines) < 2
+        or pair(lines[0][1])
+        or not all(line[0] in '"([' and pair(line) for _, line in lines[1:])
+    ):
+        return None
+    return lines[0][0], lines[0][1].strip('"')
+
+
 def _holds_data(cells: Sequence[str]) -> bool:
     numbers = 0
     for cell in cells[:30]:
         numbers += bool(_DECIMAL.fullmatch(cell) or readings(cell))
         if numbers == 2:
             return True
-    return any(map(POINT.fullmatch, cells[:30]))
+    return any(POINT.fullmatch(cell) or is_pair(cell) for cell in cells[:30])
 
 
 def _holds_units(cells: Sequence[str]) -> bool:
@@ -87,10 +104,12 @@ def layouts(
         known = sum(name_and_unit(cell)[0] in usual or squeeze(cell) in chosen for cell in cells)
         skip, below = rows[k + 1] if k + 1 < len(rows) else (number, [])
         if known and _holds_units(below):
-            cells = [_with_unit(*pair) for pair in zip_longest(cells, below, fillvalue="")]
+            cells = [_with_unit(*both) for both in zip_longest(cells, below, fillvalue="")]
             below = rows[k + 2][1] if k + 2 < len(rows) else []
         else:
             skip = number
         fits = _holds_data(below) and len(below) <= len(cells)
         merit = known + 1.25 * fits + 0.25 * (len(below) == len(cells))
+        if any(map(is_pair, below[:30])) and re.search(r"[;\t|]", "".join(cells)):
+            merit -= 0.1  # `id;lat,lon` also splits at its comma, into cells that look like pairs
         yield (merit, -number), number, skip, delimiter, cells

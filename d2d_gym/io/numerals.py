@@ -13,6 +13,13 @@ _NUMBER = {
     mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([ {other}]\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?")
     for mark, other in _OTHER.items()
 }
+_BETWEEN = r"(?:\s*+[,;|/]\s*+|\s++)"
+_WITH_POINT, _WITH_COMMA = r"([+-]?\d++(?:\.\d*+)?(?:[eE][+-]?\d+)?)", r"([+-]?\d++(?:,\d++)?)"
+_PAIRS = (
+    re.compile(f"{_WITH_POINT}{_BETWEEN}{_WITH_POINT}"),
+    re.compile(rf"(?=.*\.){_WITH_POINT}{_BETWEEN}{_WITH_POINT}{_BETWEEN}{_WITH_POINT}"),  # with an altitude
+    re.compile(f"{_WITH_COMMA}{_BETWEEN}{_WITH_COMMA}"),
+)
 
 
 class BadCell(ValueError):
@@ -27,6 +34,15 @@ def readings(cell: str) -> dict[str, float]:
         for mark, pattern in _NUMBER.items()
         if pattern.fullmatch(cell) and re.match(r"[+-]?[.,]?\d", cell)
     }
+
+
+def pair(cell: str) -> tuple[float, float] | None:
+    """The two numbers in a cell such as `52.5,13.4`, `(52.5 13.4)` or `52,5; 13,4`, if it is of that kind."""
+    text = cell.translate(_TIDY).replace("°", "").strip(' ()[]{}<>"')
+    for pattern in _PAIRS:
+        if found := pattern.fullmatch(text):
+            return float(found[1].replace(",", ".")), float(found[2].replace(",", "."))
+    return None
 
 
 def _evident_mark(cells: Iterable[str]) -> str | None:

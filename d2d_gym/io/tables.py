@@ -13,7 +13,7 @@ import numpy as np
 
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.io.advice import setting
-from d2d_gym.io.headers import cells_of, layouts, name_and_unit, row_reader, squeeze
+from d2d_gym.io.headers import cells_of, layouts, lone_column, name_and_unit, row_reader, squeeze
 from d2d_gym.io.numerals import BadCell, Numerals
 from d2d_gym.io.rowtext import RowText
 from d2d_gym.io.textfile import FilePath, error_at
@@ -61,6 +61,8 @@ class Table:
         chosen = {squeeze(name) for name in self._chosen.values() if isinstance(name, str)} - {""}
         marks = "\t" if isinstance(text, RowText) else delimiter or DELIMITERS
         found = [layout for mark in marks for layout in layouts(self._head, mark, self._roles, chosen)]
+        if lone := lone_column(self._head):
+            found = [((1, 0), lone[0], lone[0], "\t", [lone[1]])]
         if not found:
             empty = not "".join(self._head).strip()
             raise error_at(path, None, "the file is empty" if empty else "the file holds no table")
@@ -110,7 +112,8 @@ class Table:
         self._head += islice(self._text, max(0, self._skip + rows - len(self._head)))
         lines = (line for line in self._head[self._skip :] if not (self._comments and line.startswith("#")))
         found = (cells_of(line, self.delimiter) for line in islice(lines, rows))
-        padded = [row + [""] * (len(self.header) - len(row)) for row in found if len(row) > 1]
+        fewest = min(2, len(self.header))
+        padded = [row + [""] * (len(self.header) - len(row)) for row in found if len(row) >= fewest]
         return list(zip(*padded, strict=False))[: len(self.header)] or [()] * len(self.header)
 
     def rename(self, header: list[str]) -> None:

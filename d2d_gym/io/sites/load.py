@@ -86,9 +86,9 @@ def load_sites(
 ) -> tuple[tuple[Site, ...], Origin | None]:
     """Read base stations from CSV, Parquet, `.xlsx`, OpenCelliD's export or GeoJSON points.
 
-    A table has the columns x and y, or lon and lat, and perhaps kind, serves, azimuth, height, operator and
-    radio. Rows of one mast become one site, or one for each azimuth. A list that does not fit the limit of sites,
-    or on one map, is cropped to the `area` or else the `trace`.
+    A table has the columns x and y, or lon and lat, and perhaps kind, serves, azimuth, height, operator,
+    radio and carrier. Rows of one mast become one site, or one for each azimuth. A list that does not fit the limit
+    of sites, or on one map, is cropped to the `area` or else the `trace`.
 
     Args:
         path: The file.
@@ -99,10 +99,13 @@ def load_sites(
 
             - `operator`: "MCC-MNC" or a name, or a list of them.
             - `radio`: such as "LTE", or a list.
+            - `carrier`: a channel number, frequency or band as the file gives it, or a list. Without it, the most
+              frequent carrier is kept where several would jam each other.
             - `around`, `radius_m`: keep the sites within this distance (2 km) of a (longitude, latitude).
             - `crop`, `margin_m`: "area" or "trace" keeps the sites within this margin (1 km) of it, even if all
               would fit.
             - `merge`, `merge_m`: False keeps each row; the distance within which rows are one mast.
+            - `merge_deg`: sectors of a mast that point less than this apart become the first of them.
             - `sectors`: False ignores azimuths.
 
     Returns:
@@ -112,7 +115,7 @@ def load_sites(
         InputError: The file is wrong or ambiguous, or too many sites are left.
 
     Warns:
-        InputWarning: Rows were merged or left out, or several networks are mixed.
+        InputWarning: Rows were merged or left out, several networks or carriers are mixed, or sectors overlap.
     """
     if trace is not None and not isinstance(trace, Trace):
         raise InputError(f"trace must be a Trace from load_trace, got {trace!r:.80}")

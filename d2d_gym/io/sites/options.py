@@ -3,10 +3,12 @@
 import dataclasses
 import re
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_choice, check_number
+from d2d_gym.io.sites import carriers
 from d2d_gym.io.traces.options import ReadOptions, check_flag
 
 _READING = (
@@ -24,6 +26,14 @@ def label(text: str) -> str:
     return _RADIOS.get(text, text)
 
 
+def _carrier_names(value: Any) -> tuple[str, ...]:
+    values = value if isinstance(value, list | tuple) else [value]
+    plain = all(isinstance(item, str | Real) and not isinstance(item, bool) for item in values)
+    if not (plain and (found := tuple(name for item in values for name in carriers.names(str(item))))):
+        raise InputError(f'carrier must be like 1300, 1842.5 or "B3", or a list of such, got {value!r}')
+    return found
+
+
 @dataclass(frozen=True, kw_only=True)
 class SiteOptions:
     """The keywords of `load_sites`, whose docstring explains them. `reading` holds those shared with traces."""
@@ -36,6 +46,8 @@ class SiteOptions:
     merge: bool = True
     merge_m: float | None = None
     sectors: bool = True
+    carrier: Any = None
+    merge_deg: float = 0.0
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "SiteOptions":
@@ -53,6 +65,9 @@ class SiteOptions:
         check_number("margin_m", self.margin_m, 0, 100_000)
         if self.merge_m is not None:
             check_number("merge_m", self.merge_m, 0, 10_000)
+        check_number("merge_deg", self.merge_deg, 0, 180)
+        if self.carrier is not None:
+            object.__setattr__(self, "carrier", _carrier_names(self.carrier))
         for name in ("merge", "sectors"):
             check_flag(name, getattr(self, name))
         for name, example in (("operator", '"262-1" (MCC and MNC) or a name'), ("radio", '"LTE"')):

@@ -4,8 +4,9 @@ import math
 import re
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import count
 
@@ -13,10 +14,11 @@ import numpy as np
 
 from d2d_gym.errors import suggest
 from d2d_gym.io import coordinates, degrees
-from d2d_gym.io.advice import warn
+from d2d_gym.io.advice import note, warn
 from d2d_gym.io.coordinates import METRES, POSITION_NAMES, position_columns, scale_of, scaled, unit_of
 from d2d_gym.io.numerals import readings
 from d2d_gym.io.sheets import open_table
+from d2d_gym.io.sites import carriers, headings
 from d2d_gym.io.sites.options import SiteOptions, label
 from d2d_gym.io.tables import Chunk, Table
 from d2d_gym.io.textfile import FilePath, error_at
@@ -32,6 +34,7 @@ ROW = np.dtype(
         ("mast", np.int64),  # equal for the cells of one mast; -1 if unknown
         ("operator", np.int32),  # an index into `SiteRows.labels`
         ("radio", np.int32),
+        ("carrier", np.int32),
     ]
 )
 _TRAITS = {
@@ -42,6 +45,7 @@ _TRAITS = {
     "mast": "site siteid mast mastid tower towerid enb enbid enodeb enodebid gnb gnbid",
     "sector": "sector sectorid sectorno",
     "cell": "cell cellid cid ci eci",
+    "carrier": "earfcn frequency band",  # these help to find the header; `headings` chooses the column
     "operator": "operator carrier provider network",
     "mcc": "mcc",
     "mnc": "mnc net",
@@ -52,6 +56,7 @@ _OPENCELLID_RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
 _KINDS = {"": False, "macro": False} | dict.fromkeys(("small", "micro", "pico", "femto"), True)
 _SERVES = dict.fromkeys(("", "true", "yes", "y", "1"), True) | dict.fromkeys(("false", "no", "n", "0"), False)
 _FALLBACKS = {"kind": "are macros", "azimuth": "radiate all round", "height": "get the channel's own height"}
+_CARRIER = r"(lte|nr|band|[bnlfc])? ?(\d{1,4}|\d+[.,]\d+) ?([mg]hz)?"
 _CELLS_PER_ENB = 256  # an LTE cell id (ECI) is the eNB's id followed by 8 bits
 _HEIGHTS_M = (2, 500)  # the range that `Site` accepts
 
@@ -62,11 +67,17 @@ class SiteRows:
 
     path: FilePath
     rows: np.ndarray  # of `ROW`
-    labels: list[str]  # operators and radios
+    labels: list[str]  # operators, radios and carriers
     geographic: bool
     also_degrees: bool  # the table has longitudes and latitudes as well, and metres were read
     by_cell: bool  # a row is a cell or a sector, not a mast
     estimated: bool  # a cell's position is inferred from where phones heard it, as in OpenCelliD
+    axes: dict[str, int] = field(default_factory=dict)  # the position's columns
+    headings: dict[str, str | int] = field(
+        default_factory=dict
+    )  # of the other columns that were read, by role
+    unread: list[int] = field(default_factory=list)
+    other_carriers: list[str] = field(default_factory=list)  # advice to read the carrier from another column
 
 
 @lru_cache(maxsize=1024)
@@ -84,12 +95,31 @@ def _height(cell: str) -> float:
     return next(iter(readings(cell.strip().removesuffix("m")).values()), math.nan)
 
 
+def usable(role: str, cell: str) -> float | None:
+    """The "azimuth" or "height" that a cell would give, if any."""
+    if role == "azimuth":
+        return next(iter(_angles(cell)), None)
+    return _height(cell) if _HEIGHTS_M[0] <= _height(cell) <= _HEIGHTS_M[1] else None
+
+
+@contextmanager
+def open_list(path: FilePath, options: SiteOptions) -> Iterator[Table]:
+    """A site list as a table."""
+    given = options.reading
+    with open_table(path, given.encoding, given.sheet) as text:
+        yield Table(path, text, POSITION_NAMES | _TRAITS, given.columns, given.delimiter, given.decimal)
+
+
 class _Reader:
     def __init__(self, table: Table, options: SiteOptions, prefer_degrees: bool) -> None:
         self.table, self.options = table, options.reading
         self._name_opencellid()
         self.axes = position_columns(table, prefer_degrees)
-        self.traits = {role: k for role in _TRAITS if (k := self._column(role)) is not None}
+        self.sample = table.sample()
+        self.traits: dict[str, int] = {}
+        for role in _TRAITS:
+            if (column := self._column(role)) is not None:
+                self.traits[role] = column
         if not self.axes:
             raise table.error(coordinates.position_advice(table, self.traits.values()))
         self.estimated = {"radio", "mnc", "cell"} <= self.traits.keys() and "mast" not in self.traits
@@ -108,10 +138,42 @@ class _Reader:
 
     def _column(self, role: str) -> int | None:
         table = self.table
-        if not table.chose(role) and role in table.names and table.names.index(role) in table.fits(role):
+        usual = [] if role == "carrier" else [k for k in table.fits(role) if k not in self.traits.values()]
+        if not table.chose(role) and role in table.names and table.names.index(role) in usual:
             return table.names.index(role)
-        strict = table.chose(role) or role in ("kind", "serves")
-        return table.find(role) if strict else next(iter(table.fits(role)), None)
+        if table.chose(role) or role in ("kind", "serves"):
+            return table.find(role)
+        return next(iter(usual or self._recognised(role)), None)
+
+    def _recognised(self, role: str) -> list[int]:
+        """The free columns whose heading and first cells both suit a role. Those that begin empty come last."""
+        taken = {*self.axes.values(), *self.traits.values()}
+        found = [k for k in headings.candidates(self.table, role) if k not in taken and self._suits(role, k)]
+        return sorted(found, key=lambda k: not any(self.sample[k]))
+
+    def _suits(self, role: str, column: int) -> bool:
+        cells = set(self.sample[column]) - {""}
+        if (
+            role == "carrier" and self.table.names[column] == "carrier"
+        ):  # it may name the operator, even as 262-1
+            return bool(cells) and all(re.fullmatch(_CARRIER, cell.casefold()) for cell in cells)
+        if role in ("azimuth", "height") and cells:
+            return any(usable(role, cell) is not None for cell in cells)
+        return True
+
+    def unread(self) -> list[int]:
+        """The columns without a role, except those of OpenCelliD, which are known to say nothing of the antenna."""
+        table, taken = self.table, {*self.axes.values(), *self.traits.values()}
+        known = _OPENCELLID.casefold().split() if self.estimated else []
+        return [k for k, name in enumerate(table.names) if k not in taken and name not in known]
+
+    def other_carriers(self) -> list[str]:
+        """Proposed options that read the carrier from a further column, such as the band beside the EARFCN."""
+        table = self.table
+        return [
+            f"to go by {table.header[k]!r} {table.proposal({'carrier': k})}"
+            for k in self._recognised("carrier")
+        ]
 
     def _words(self, chunk: Chunk, role: str, meanings: dict[str, bool]) -> Sequence[bool] | bool:
         """Each cell's meaning. An unknown word is refused, except in a `type` column, which may say "rooftop"."""
@@ -160,6 +222,9 @@ class _Reader:
             operators = list(map("-".join, zip(*codes, strict=True)))
         for name, texts in (("operator", operators), ("radio", cells.get("radio"))):
             rows[name] = self.labels[""] if texts is None else list(map(self.label, texts))
+        rows["carrier"] = (
+            [self.labels[cell] for cell in cells["carrier"]] if "carrier" in cells else self.labels[""]
+        )
         rows["mast"], rows["azimuth"], rows["height"] = self._masts(chunk, rows), np.nan, np.nan
         if "height" in cells:
             unit = METRES.get(unit_of(self.table, self.traits["height"]), METRES["m"])
@@ -180,6 +245,15 @@ class _Reader:
                 heading = self.table.header[self.traits[role]]
                 problem = f"{heading!r} gives no usable {role} in {cells.total():,} row(s)"
                 warn(self.table.path, f"{problem}, such as {examples}: those sites {_FALLBACKS[role]}")
+        if "height" not in self.traits and not self.table.chose("height"):
+            for k in headings.structure_heights(self.table)[:1]:
+                problem = (
+                    f"{self.table.header[k]!r} seems to be the height of the structure, and was not read"
+                )
+                note(
+                    self.table.path,
+                    f"{problem}: for antennas at its top {self.table.proposal({'height': k})}",
+                )
 
     def geographic(self, xy: np.ndarray, line: int, trace_in_degrees: bool) -> bool:
         """Whether the positions are degrees. This also puts the longitude first, or scales to metres."""
@@ -198,8 +272,11 @@ class _Reader:
             elif alone and degrees.is_fine(xy):
                 warn(table.path, 'x and y were read as metres: for degrees set order="lon-lat"')
         order = options.order
-        if geographic and order is None and "point" in self.axes and not (order := degrees.evident_order(xy)):
-            warn(table.path, degrees.assumed_order(xy, "lon-lat"))
+        if geographic and order is None and "point" in self.axes:
+            column = self.axes["point"]
+            if not (order := coordinates.stated_order(table.header[column]) or degrees.evident_order(xy)):
+                order = coordinates.pair_order(table.header[column], self.sample[column]) or "lon-lat"
+                warn(table.path, degrees.assumed_order(xy, order))
         if geographic and order == "lat-lon":
             xy[:] = xy[:, ::-1].copy()
         if not geographic and unit not in ("", "deg"):
@@ -213,8 +290,7 @@ def read_rows(path: FilePath, options: SiteOptions, on_globe: bool = False) -> S
     """All rows of a site list. If it has both metres and degrees, `on_globe` prefers the degrees."""
     given, store = options.reading, array("b")
     on_globe = on_globe or bool(given.origin or (given.around and degrees.in_range(np.array([given.around]))))
-    with open_table(path, given.encoding, given.sheet) as text:
-        table = Table(path, text, POSITION_NAMES | _TRAITS, given.columns, given.delimiter, given.decimal)
+    with open_list(path, options) as table:
         reader = _Reader(table, options, on_globe if given.geographic is None else given.geographic)
         for chunk in table.chunks(reader.axes, reader.traits):
             store.frombytes(reader.rows(chunk).tobytes())
@@ -231,5 +307,19 @@ def read_rows(path: FilePath, options: SiteOptions, on_globe: bool = False) -> S
         raise error_at(path, line, "a coordinate is beyond 1e+15")
     geographic = reader.geographic(rows["xy"], rows["line"][0], on_globe)
     reader.warn_of_ignored()
-    by_cell = bool(reader.traits.keys() & {"sector", "azimuth"}) or reader.estimated
-    return SiteRows(path, rows, list(reader.labels), geographic, also_degrees, by_cell, reader.estimated)
+    labels = list(reader.labels)
+    by_carrier = "carrier" in reader.traits and len(carriers.counts(rows, labels)) > 1
+    by_cell = bool(reader.traits.keys() & {"sector", "azimuth"}) or reader.estimated or by_carrier
+    return SiteRows(
+        path,
+        rows,
+        labels,
+        geographic,
+        also_degrees,
+        by_cell,
+        reader.estimated,
+        axes=reader.axes,
+        headings={role: table.header[k] or k + 1 for role, k in reader.traits.items()},
+        unread=reader.unread(),
+        other_carriers=reader.other_carriers(),
+    )
