@@ -14,6 +14,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers.credit import Credit
 from d2d_gym.wrappers.rows import row_names, shown_candidates, user_rows
+from d2d_gym.wrappers.video import for_recorder
 
 
 class PerUser(VectorEnv):
@@ -173,7 +174,7 @@ class PerUser(VectorEnv):
 
     def render(self) -> Any:
         """A picture of each network."""
-        return self.envs.render()
+        return for_recorder(self.envs.render(), self.n_users)
 
     def close_extras(self, **kwargs: Any) -> None:
         """Close the batch."""

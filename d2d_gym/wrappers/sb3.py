@@ -1,5 +1,6 @@
 """The native batch, whole or as `PerUser`'s rows, as a Stable-Baselines3 `VecEnv`."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -11,14 +12,27 @@ from d2d_gym.env import outcome as O
 from d2d_gym.env.observation import Observation
 from d2d_gym.env.options import scenario_option
 from d2d_gym.env.vector import D2DVectorEnv
-from d2d_gym.errors import InputError
+from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.scenario import Scenario
+from d2d_gym.wrappers.callers import running
 from d2d_gym.wrappers.credit import Credit
 from d2d_gym.wrappers.per_user import PerUser
 
 _SPACES = ("action_space", "observation_space")
 # Fixed when a batch is made. Setting one afterwards would change nothing, or only half of what depends on it.
 _FIXED = (*_SPACES, "action_mode", "n_threads", "num_envs", "preset", "simulator", "trace")
+_OPTIONS = ("count_networks", "credit", "defer_charges")
+
+
+class _CountedInfo(dict):
+    """A row's last `info`, whose "episode" a `VecMonitor` cannot add or replace. It would put the row's own there."""
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key != "episode":
+            super().__setitem__(key, value)
+
+    def copy(self) -> "_CountedInfo":
+        return _CountedInfo(self)
 
 
 class SB3VecEnv(VecEnv):
@@ -31,6 +45,9 @@ class SB3VecEnv(VecEnv):
         envs: What `gym.make_vec` returns, unwrapped, or a `PerUser`.
         defer_charges: As for `PerUser`, but for whole networks. It moves reward between
             the steps of an episode, and leaves the return as it is.
+        count_networks: Report each network's episode in one row of `PerUser` instead of in all N. Then
+            `evaluate_policy`, `EvalCallback` and SB3's log count episodes of whole networks. Without `PerUser`
+            they do so anyway.
 
     Attributes:
         envs: The batch of networks.
@@ -41,7 +58,9 @@ class SB3VecEnv(VecEnv):
         InputError: For another kind of environment.
     """
 
-    def __init__(self, envs: gym.vector.VectorEnv, defer_charges: bool = False) -> None:
+    def __init__(
+        self, envs: gym.vector.VectorEnv, defer_charges: bool = False, count_networks: bool = False
+    ) -> None:
         self.users = envs if isinstance(envs, PerUser) else None
         batch = self.users.envs if self.users else envs
         if not isinstance(batch, D2DVectorEnv):
@@ -56,7 +75,10 @@ class SB3VecEnv(VecEnv):
         self._credit = Credit("own", defer_charges)
         self._returns = np.zeros(batch.num_envs)
         self._next_scenario: Scenario | None = None
+        self._count_networks = count_networks
+        self._episodes = np.zeros(batch.num_envs, int)  # that each network has finished since `reset`
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        self.metadata["render_fps"] = batch.metadata["render_fps"]  # for VecVideoRecorder
 
     def reset(self) -> Any:
         """Begin an episode everywhere, with what `seed` and `set_options` were given. Network b gets `seed + b`.
@@ -64,6 +86,8 @@ class SB3VecEnv(VecEnv):
         Raises:
             InputError: If the options differ between environments, or are wrong.
         """
+        self._warn_if_rows_are_counted()
+        self._episodes[:] = 0
         seeds, options = self._seeds[: self.envs.num_envs], self._options
         self._reset_options()
         if any(other != options[0] for other in options):
@@ -99,8 +123,13 @@ class SB3VecEnv(VecEnv):
             for row in np.flatnonzero(dones).tolist():
                 info, b = infos[row], row // self._rows
                 info["terminal_observation"] = seen[row] if users else {key: seen[key][row] for key in seen}
-                info["episode"] = {"r": returns[b], "l": lengths[b]}
                 info["TimeLimit.truncated"] = lengths[b] < scenario.n_steps
+            for b in np.flatnonzero(ended).tolist():
+                for row in self._reporting_rows(b):
+                    infos[row]["episode"] = {"r": returns[b], "l": lengths[b]}
+            if users and self._count_networks:
+                infos = [_CountedInfo(info) for info in infos]
+            self._episodes += ended
             seen = self._begin(ended, None, {})
         return seen, rewards.astype(np.float32), dones, infos
 
@@ -139,7 +168,7 @@ class SB3VecEnv(VecEnv):
             raise InputError(
                 f"{attr_name} is part of the scenario: set_attr('scenario', {{{attr_name!r}: ...}})"
             )
-        elif attr_name.removeprefix("single_") in _FIXED or attr_name in ("credit", "defer_charges"):
+        elif attr_name.removeprefix("single_") in _FIXED or attr_name in _OPTIONS:
             raise InputError(f"{attr_name} cannot change: make a new environment")
         else:
             setattr(self.envs, attr_name, value)
@@ -160,6 +189,29 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         """True for `Monitor`, whose job this class does."""
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+
+    def _reporting_rows(self, network: int) -> list[int]:
+        """The rows whose `info` reports the episode that this network has just finished.
+
+        For n episodes, `evaluate_policy` waits for one from each of the last n rows, and goes round again if
+        there are fewer rows. So the networks' first episodes go to the last B rows, their second to the B rows
+        before those, and so on. All networks end in the same step, so each of these rows is done.
+        """
+        if not self._count_networks:
+            return list(range(network * self._rows, (network + 1) * self._rows))
+        return [int(network - (self._episodes[network] + 1) * self.envs.num_envs) % self.num_envs]
+
+    def _warn_if_rows_are_counted(self) -> None:
+        if self._rows == 1 or self._count_networks:
+            return
+        if running("evaluate_policy", "stable_baselines3", "sb3_contrib"):
+            warnings.warn(
+                f"evaluate_policy and EvalCallback count each row of PerUser as an episode, so up to {self._rows} "
+                "of their episodes are one episode of one network. To count whole networks, evaluate on "
+                "SB3VecEnv(PerUser(...), count_networks=True)",
+                InputWarning,
+                stacklevel=3,
+            )
 
     def _shown(self, observation: Observation) -> Any:
         return self.users.rows(observation) if self.users else observation

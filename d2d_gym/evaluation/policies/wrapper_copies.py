@@ -58,6 +58,14 @@ def shapes(space: spaces.Space) -> Any:
     return space.shape
 
 
+def other_observation(trained: str, scenario: Scenario) -> str:
+    """The message for a policy that was trained with another `observation` than the scenario's."""
+    return (
+        f"the policy was trained with the {trained} observation, but the scenario has the {scenario.observation} "
+        f'one: give the scenario observation="{trained}" (--observation {trained} on the command line)'
+    )
+
+
 def copied_stack(env: Any, scenario: Scenario | None = None) -> Stack | None:
     """The stack of a Gymnasium environment or batch; None unless a d2d-gym environment lies inside.
 
@@ -74,6 +82,8 @@ def copied_stack(env: Any, scenario: Scenario | None = None) -> Stack | None:
         raise InputError(f"{name} has its own reset or step: put that change in a wrapper instead")
     wrappers = [_copy(layer, chain[k + 1 :]) for k, layer in enumerate(outer) if not is_bystander(layer)]
     stack = Stack(base.action_mode, tuple(reversed(wrappers)), batch)
+    if scenario is not None and wrappers and base.scenario.observation != scenario.observation:
+        raise InputError(other_observation(base.scenario.observation, scenario))
     if scenario is not None and wrappers and not any(isinstance(layer, PerUser) for layer in outer):
         if base.scenario.n_users != scenario.n_users:
             raise InputError(

@@ -16,6 +16,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from d2d_gym.env.observation import Observation
+from d2d_gym.env.simulator import ACTION_MODES
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.errors import InputError
@@ -58,8 +59,28 @@ class Stack(NamedTuple):
         return env
 
     def build(self, scenario: Scenario) -> Any:
-        """The wrapped environment."""
-        return self.around(self.base(scenario))
+        """The wrapped environment. If the wrappers need another action mode, the `InputError` names it."""
+        base = self.base(scenario)
+        try:
+            return self.around(base)
+        except InputError as error:
+            if not (modes := [stack.action_mode for stack in self.in_possible_modes(scenario)]):
+                raise
+            choices = " or ".join(f'action_mode="{mode}"' for mode in modes)
+            raise InputError(
+                f'{error}. The wrappers do not take action_mode="{self.action_mode}": '
+                f"give Wrapped(policy, wrappers=..., {choices})"
+            ) from error
+
+    def in_possible_modes(self, scenario: Scenario) -> Iterator["Stack"]:
+        """This stack in each action mode in which its wrappers can be applied."""
+        for mode in ACTION_MODES:
+            stack = self._replace(action_mode=mode)
+            try:
+                stack.around(stack.base(scenario))
+            except InputError:
+                continue
+            yield stack
 
     def under(self, *wrappers: Wrapper) -> "Stack":
         """This stack with more wrappers around it."""

@@ -29,6 +29,10 @@ from d2d_gym.wrappers import PerUser
 _HAND_OVER = "hand them over, as in d2d_gym.evaluation.Wrapped(model, wrappers=[...])"
 
 
+class Misfit(InputError):
+    """The model's spaces are not those of the task."""
+
+
 def fitting_stack(model: Any, scenario: Scenario, given: Wrapped, file: Path | None) -> Stack:
     """The stack that `given` describes, completed from the model and from the files beside its `file`."""
     wrappers, vec_wrappers = listed(given.wrappers), listed(given.vec_wrappers)
@@ -38,8 +42,8 @@ def fitting_stack(model: Any, scenario: Scenario, given: Wrapped, file: Path | N
     for stack in stacks:
         stack = stack.under(vec_envs.as_vec_env, *vec_wrappers) if vec_wrappers else stack
         env = stack.build(scenario)
-        frames = _frames(model.observation_space, _space(env, "observation_space"))
-        if frames > 1 and not _takes_any_size(model):
+        frames = _frames(model, _space(env, "observation_space"))
+        if frames > 1:
             stack = stack.under(vec_envs.as_vec_env, functools.partial(VecFrameStack, n_stack=frames))
             env = stack.build(scenario)
         if problem := why_misfit(model, env):
@@ -48,7 +52,7 @@ def fitting_stack(model: Any, scenario: Scenario, given: Wrapped, file: Path | N
         else:
             fitting.append((stack, env))
     if not fitting:
-        raise InputError(f"{misfit}; if it was trained under wrappers, {_HAND_OVER}")
+        raise Misfit(f"{misfit}; if it was trained under wrappers, {_HAND_OVER}")
     # Two ways to stack and flatten frames give one space. The last observation tells them apart.
     seen, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
     if isinstance(original, np.ndarray) and original.shape == getattr(seen, "shape", None):
@@ -75,6 +79,9 @@ def why_misfit(model: Any, env: Any) -> str | None:
         wanted, given = ({key: shapes(space)[key][-1] for key in keys} for space in (expected, offered))
         if wanted != given:
             return f"the model observes {wanted} columns, but the scenario gives {given}"
+        wanted, given = (shapes(space).get("time") for space in (expected, offered))
+        if wanted and wanted != given:  # as when frames are stacked along a new axis
+            return f"the model observes a time of shape {wanted}, but the scenario gives {given}"
         return None
     if model.action_space != (actions := _space(env, "action_space")):
         users = [len(getattr(space, "nvec", ())) for space in (model.action_space, actions)]
@@ -102,8 +109,15 @@ def _takes_any_size(model: Any) -> bool:
     return isinstance(policy, GraphPolicy) or bool(getattr(policy, "any_size", False))
 
 
-def _frames(expected: spaces.Space, offered: spaces.Space) -> int:
+def _frames(model: Any, offered: spaces.Space) -> int:
     """How many offered observations fill one that the model expects; 1 unless it is a whole number."""
+    expected = model.observation_space
+    if _takes_any_size(model):  # only the time is of the same size in every network
+        if not all(
+            isinstance(space, spaces.Dict) and "time" in space.spaces for space in (expected, offered)
+        ):
+            return 1
+        expected, offered = expected["time"], offered["time"]  # type: ignore[index]
     frames, rest = divmod(spaces.flatdim(expected), spaces.flatdim(offered))
     return 1 if rest else max(frames, 1)
 
@@ -119,12 +133,14 @@ def _guesses(model: Any, scenario: Scenario, mode: str | None) -> Iterator[Stack
         return
     plain = Stack(mode or _mode(model, scenario))
     yield plain
+    frames = _frames(model, plain.base(scenario).observation_space)
+    stacked = functools.partial(FrameStackObservation, stack_size=frames)
+    if frames > 1:
+        yield plain.under(stacked)
     if _takes_any_size(model):
         return
     yield plain.under(FlattenObservation)
-    if (frames := _frames(model.observation_space, plain.base(scenario).observation_space)) > 1:
-        stacked = functools.partial(FrameStackObservation, stack_size=frames)
-        yield plain.under(stacked)
+    if frames > 1:
         yield plain.under(stacked, FlattenObservation)
         yield plain.under(FlattenObservation, stacked)
         yield plain.under(FlattenObservation, stacked, FlattenObservation)
@@ -135,9 +151,14 @@ def _listed_stack(model: Any, scenario: Scenario, wrappers: tuple[Wrapper, ...],
     if mode:
         return stack_of(wrappers, mode)
     usual = stack_of(wrappers, "candidates")
-    base = usual.base(scenario)
-    leave_actions_alone = _space(usual.around(base), "action_space") == base.simulator.action_space
-    return stack_of(wrappers, _mode(model, scenario)) if leave_actions_alone else usual
+    possible = list(usual.in_possible_modes(scenario))
+    actions = {stack.action_mode: _space(stack.build(scenario), "action_space") for stack in possible}
+    if actions.get("candidates") == usual.base(scenario).simulator.action_space:  # they leave actions alone
+        return stack_of(wrappers, _mode(model, scenario))
+    fitting = [mode for mode, space in actions.items() if space == model.action_space]
+    if "candidates" in fitting or len(fitting or actions) != 1:
+        return usual
+    return stack_of(wrappers, next(iter(fitting or actions)))
 
 
 def _mode(model: Any, scenario: Scenario) -> str:

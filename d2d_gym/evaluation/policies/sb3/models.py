@@ -1,22 +1,26 @@
 """Loading a Stable-Baselines3 model, and playing it as an `Actor`."""
 
 import copy
+import dataclasses
 import json
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import stable_baselines3
+from gymnasium import spaces
 from stable_baselines3.common.save_util import json_to_data
 
+from d2d_gym.env.observation import columns
 from d2d_gym.errors import InputError, require
 from d2d_gym.evaluation.policies.actors import repeatable
 from d2d_gym.evaluation.policies.fingerprint import fingerprint
-from d2d_gym.evaluation.policies.sb3.infer_wrappers import fitting_stack, why_misfit
+from d2d_gym.evaluation.policies.sb3.infer_wrappers import Misfit, fitting_stack, why_misfit
 from d2d_gym.evaluation.policies.sb3.vec_envs import training_stack
 from d2d_gym.evaluation.policies.sb3.vec_normalize import with_statistics
 from d2d_gym.evaluation.policies.wrapped import Wrapped
-from d2d_gym.evaluation.policies.wrapper_copies import copied_stack, required_stack
+from d2d_gym.evaluation.policies.wrapper_copies import copied_stack, other_observation, required_stack, shapes
 from d2d_gym.evaluation.policies.wrapper_stack import Stack, StackActor, is_vec_env
 from d2d_gym.scenario import Scenario
 
@@ -60,7 +64,12 @@ class ModelActor(StackActor):
     def __init__(
         self, model: Any, scenario: Scenario, given: Wrapped | None = None, file: Path | None = None
     ) -> None:
-        stack = _stack(model, scenario, given or Wrapped(model), file)
+        given = given or Wrapped(model)
+        try:
+            stack = _stack(model, scenario, given, file)
+        except Misfit:
+            _check_observation(model, scenario, given, file)
+            raise
         model = copy.copy(model)
         vars(model).update({name: None for name in _TRAINING_ONLY if name in vars(model)})
         super().__init__(model, stack, scenario)
@@ -82,8 +91,27 @@ def _stack(model: Any, scenario: Scenario, given: Wrapped, file: Path | None) ->
         return fitting_stack(model, scenario, given, file)
     stack = required_stack(stack, env)
     if problem := why_misfit(model, stack.build(scenario)):
-        raise InputError(problem)
+        raise Misfit(problem)
     return with_statistics(model, scenario, stack, given.vecnormalize, file)
+
+
+def _check_observation(model: Any, scenario: Scenario, given: Wrapped, file: Path | None) -> None:
+    """For a model that does not fit: raise an `InputError` if the cause is the scenario's `observation`."""
+    trained = "basic" if scenario.observation == "extended" else "extended"
+    other, message = dataclasses.replace(scenario, observation=trained), other_observation(trained, scenario)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            _stack(model, other, given, file)
+    except InputError as error:
+        space = model.observation_space
+        users = shapes(space).get("users", ()) if isinstance(space, spaces.Dict) else ()
+        if str(error) == other_observation(scenario.observation, other):  # its own environment says otherwise
+            return
+        if isinstance(error, Misfit) and users[-1:] != (len(columns(other)["users"]),):
+            return
+        message += f". Besides, {error}"
+    raise InputError(message) from None
 
 
 def load_zip(path: Path) -> Any:
