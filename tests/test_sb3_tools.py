@@ -57,10 +57,12 @@ def score(policy, **changes):
 
 
 def shaken(envs):
-    """A `GraphPolicy` whose users often join."""
+    """A `GraphPolicy` whose users differ in their choices."""
     model = PPO(GraphPolicy, envs, n_epochs=1, **QUICK).learn(4)
     with torch.no_grad():
-        model.policy.network.first.direct.bias -= 4
+        for parameter in model.policy.parameters():
+            parameter += 0.3 * torch.randn_like(parameter)
+        model.policy.network.first.direct.bias -= 2
     return model
 
 
