@@ -62,7 +62,7 @@ def other_observation(trained: str, scenario: Scenario) -> str:
     """The message for a policy that was trained with another `observation` than the scenario's."""
     return (
         f"the policy was trained with the {trained} observation, but the scenario has the {scenario.observation} "
-        f'one: give the scenario observation="{trained}" (--observation {trained} on the command line)'
+        f'one: set observation="{trained}" in the Scenario, or in the TOML file given as --scenario'
     )
 
 
