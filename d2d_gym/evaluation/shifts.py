@@ -8,12 +8,45 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.io.traces import TraceMobility
+from d2d_gym.network import layout
 from d2d_gym.scenario import Scenario
 
 _STREET_GAP_M = 100.0  # a city block
 _GROUP_SPREAD_M = 3.0  # how far companions walk from their group's middle
 _WALKING_MPS = (0.5, 1.5)
+_STREET_REACH = 0.97  # of the way to where wrap-around crops a trace, which leaves room for companions
+_START_TRIES = 50
 _TRACE_EPISODES = 10  # the length of the made-up trace, in which each seed picks its window
+
+
+def _streets(rng: np.random.Generator, scenario: Scenario, along: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each group's start on a street, and the corners between which it walks, from the area's south-west corner.
+
+    Under wrap-around the streets end a little before a trace would be cropped.
+    """
+    low, high = np.reshape(scenario.bounds_m, (2, 2))
+    size, n = high - low, len(along)
+
+    def draw() -> np.ndarray:
+        start = rng.uniform(0, size, (n, 2))
+        return np.where(along, start, start // _STREET_GAP_M * _STREET_GAP_M + _STREET_GAP_M / 2)
+
+    def clear(xy_m: np.ndarray) -> np.ndarray:
+        return layout.unfolded_reach(scenario, xy_m - size / 2) < _STREET_REACH
+
+    start, first, last = draw(), np.zeros((n, 2)), np.tile(size, (n, 1))
+    if not layout.folds(scenario, size):
+        return start, first, last
+    for _ in range(_START_TRIES):
+        start = np.where(clear(start)[:, None], start, draw())
+    start = np.where(clear(start)[:, None], start, size / 2)
+    for end, sign in ((first, -1), (last, 1)):
+        reached, stride = start, size / 2
+        while stride.max() > 0.01:  # bisect for the end of each street
+            further = np.clip(reached + sign * along * stride, 0, size)
+            reached, stride = np.where(clear(further)[:, None], further, reached), stride / 2
+        end[:] = np.where(along, reached, end)
+    return start, first, last
 
 
 def street_walk(scenario: Scenario) -> TraceMobility:
@@ -22,13 +55,15 @@ def street_walk(scenario: Scenario) -> TraceMobility:
     low, high = np.reshape(scenario.bounds_m, (2, 2))
     group = np.repeat(np.arange(n), rng.integers(1, 4, n))[:n]
     along = np.eye(2)[rng.integers(2, size=n)]
-    start = rng.uniform(0, high - low, (n, 2))
-    start = np.where(along, start, start // _STREET_GAP_M * _STREET_GAP_M + _STREET_GAP_M / 2)
+    start, first, last = _streets(rng, scenario, along)
     velocity = along * rng.uniform(*_WALKING_MPS, (n, 1)) * rng.choice([-1, 1], (n, 1))
     times_s = scenario.step_s * np.arange(_TRACE_EPISODES * scenario.n_steps + 1)
-    walked = start[group] + times_s[:, None, None] * velocity[group]
+    walked = (start - first)[group] + times_s[:, None, None] * velocity[group]
     walked += rng.normal(0, _GROUP_SPREAD_M, (n, 2))
-    xy_m = high - np.abs(walked % (2 * (high - low)) - (high - low))  # they turn back at the edge
+    length = (last - first)[group]
+    xy_m = (
+        high - (high - low - last[group]) - np.abs(walked % (2 * length) - length)
+    )  # they turn back at the ends
     return TraceMobility(xy_m, place="keep", interval_s=scenario.step_s)
 
 
