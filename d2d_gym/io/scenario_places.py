@@ -92,7 +92,7 @@ def mobility_beside(sites: _Sites, given: GivenTrace) -> TraceMobility:
     """The trace on the map of sites that are already read."""
     if (origin := map_origin(sites)) is None:
         return given.mobility(given.load(None))
-    return _together(lambda trace: (sites, trace and trace.load(origin)), given)[1].beside(sites)
+    return _together(lambda trace: (sites, trace.load(origin) if trace else None), given)[1].beside(sites)
 
 
 def _site_reader(value: Any, area: Any, folder: Path) -> _SiteReader:

@@ -231,8 +231,8 @@ class TraceMobility:
             problem = f"ends up to {last_step_s - trace.end_s:,.6g} s before the episode's last step"
             effect = f"users then {'stand still' if trace.hold else 'are absent'}: lower n_steps or step_s"
             warnings.warn(f"{trace.path.name} {problem}, and {effect}", InputWarning, stacklevel=1)
-        if scenario.sites and self.place == "auto" and (problem := self._off_the_map(scenario)):
-            warnings.warn(problem, InputWarning, stacklevel=1)
+        if scenario.sites and self.place == "auto" and (off_the_map := self._off_the_map(scenario)):
+            warnings.warn(off_the_map, InputWarning, stacklevel=1)
         spread = trace.xy_m[:: 1 + len(trace.xy_m) // 256]
         if self.crop and self.place == "auto":
             placed = self.on_layout(spread, scenario)
