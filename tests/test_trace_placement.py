@@ -19,7 +19,8 @@ from d2d_gym.evaluation import robustness
 from d2d_gym.evaluation.shifts import street_walk
 from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.io.scenario_file import dump_scenario, load_scenario, scenario_from_dict, scenario_to_dict
-from d2d_gym.network.layout import folded_users
+from d2d_gym.io.traces.folding import wrap_shifts_m
+from d2d_gym.network.layout import folded_users, wrap_shift_m
 from d2d_gym.scenario import PRESETS
 
 pytestmark = pytest.mark.filterwarnings("error::d2d_gym.errors.InputWarning")
@@ -172,6 +173,12 @@ def test_a_wide_trace_does_not_fold(area):
     fitted = paths(URBAN.replace(area=area, mobility=standing(1000, place="fit")))[0]
     assert linked_across_the_edge(cropped) == linked_across_the_edge(fitted) == 0
     assert np.isfinite(cropped[:, 0]).sum() > 40 and np.isfinite(fitted).all()
+
+
+@pytest.mark.parametrize("n_macros", [7, 19])
+def test_traces_and_the_simulator_repeat_the_grid_alike(n_macros):
+    scenario = URBAN.replace(n_macros=n_macros)
+    np.testing.assert_allclose(wrap_shifts_m(scenario)[0], wrap_shift_m(scenario))
 
 
 def test_a_small_trace_at_the_edge_is_whole():

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.errors import InputError
-from d2d_gym.io.traces import TraceMobility
-from d2d_gym.network import layout
+from d2d_gym.io.traces import TraceMobility, folding
 from d2d_gym.scenario import Scenario
 
 _STREET_GAP_M = 100.0  # a city block
@@ -32,10 +31,10 @@ def _streets(rng: np.random.Generator, scenario: Scenario, along: np.ndarray) ->
         return np.where(along, start, start // _STREET_GAP_M * _STREET_GAP_M + _STREET_GAP_M / 2)
 
     def clear(xy_m: np.ndarray) -> np.ndarray:
-        return layout.unfolded_reach(scenario, xy_m - size / 2) < _STREET_REACH
+        return folding.unfolded_reach(scenario, xy_m - size / 2) < _STREET_REACH
 
     start, first, last = draw(), np.zeros((n, 2)), np.tile(size, (n, 1))
-    if not layout.folds(scenario, size):
+    if not folding.folds(scenario, size):
         return start, first, last
     for _ in range(_START_TRIES):
         start = np.where(clear(start)[:, None], start, draw())

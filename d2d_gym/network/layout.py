@@ -75,38 +75,14 @@ def wrap_shift_m(scenario: Scenario) -> tuple[float, float]:
     return x, y
 
 
-def wrap_shifts_m(scenario: Scenario) -> np.ndarray:
-    """(3, 2): `wrap_shift_m` and the next two. The other three are their opposites."""
-    shifts = complex(*wrap_shift_m(scenario)) * np.exp(1j * np.pi / 3 * np.arange(3))
-    return np.stack([shifts.real, shifts.imag], 1)
-
-
-def folds(scenario: Scenario, size_m: np.ndarray) -> bool:
-    """Whether wrap-around brings a rectangle of this width and height within D2D range of its own copy."""
-    gaps_m = np.linalg.norm(np.maximum(np.abs(wrap_shifts_m(scenario)) - size_m, 0), axis=1)
-    return scenario.wraps and bool(gaps_m.min() <= scenario.d2d_range_m)
-
-
-def unfolded_reach(scenario: Scenario, offset_m: np.ndarray) -> np.ndarray:
-    """How far out each offset (..., 2) lies in the hexagon that stays a D2D range clear of its copies: 1 at its edge.
-
-    No two users in that hexagon are linked across the edge of the grid, unless the range exceeds half the distance
-    between copies. The hexagon shrinks no further than for that range.
-    """
-    shifts = wrap_shifts_m(scenario)
-    apart_m = float(np.linalg.norm(shifts[0]))
-    apothem_m = (apart_m - min(scenario.d2d_range_m, apart_m / 2)) / 2
-    return np.abs(offset_m @ shifts.T).max(axis=-1) / (apart_m * apothem_m)
-
-
 def folded_users(scenario: Scenario, paths: np.ndarray) -> list[str]:
     """A message if these paths leave the grid so far that wrap-around lays some users among others."""
     if not scenario.wraps:
         return []
     steps = [xy[np.isfinite(xy[:, 0])][:_FOLD_USERS] for xy in paths[:: 1 + len(paths) // _FOLD_STEPS]]
-    shifts = wrap_shifts_m(scenario)
+    shifts = complex(*wrap_shift_m(scenario)) * np.exp(1j * np.pi / 3 * np.arange(6))
     macros = MACROS[: scenario.n_macros] * scenario.site_distance_m
-    for shift in np.vstack([shifts, -shifts]):
+    for shift in np.stack([shifts.real, shifts.imag], 1):
         for xy in steps:
             to_grid, to_copy = (_nearest_m(xy, macros + place) for place in (0, shift))
             strays = (

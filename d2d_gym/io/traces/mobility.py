@@ -13,10 +13,10 @@ from d2d_gym.fields import check_choice, check_number
 from d2d_gym.io.coordinates import distances_m
 from d2d_gym.io.site_map import map_origin
 from d2d_gym.io.textfile import error_at
+from d2d_gym.io.traces import folding
 from d2d_gym.io.traces.load import TraceSource, load_trace
 from d2d_gym.io.traces.options import READ_OPTIONS, check_flag, check_names, check_pair
 from d2d_gym.io.traces.trace import Trace
-from d2d_gym.network import layout
 from d2d_gym.scenario.parts import FAR_M, Site
 
 if TYPE_CHECKING:
@@ -151,8 +151,8 @@ class TraceMobility:
         scale = 1.0
         if place == "fit":
             scale = min(1.0, *((area[1] - area[0]) / np.maximum(own[1] - own[0], 1e-9)))
-            if layout.folds(scenario, size_m := scale * (own[1] - own[0])):
-                scale /= max(1.0, *layout.unfolded_reach(scenario, size_m / 2 * [(1, 1), (1, -1)]))
+            if folding.folds(scenario, size_m := scale * (own[1] - own[0])):
+                scale /= max(1.0, *folding.unfolded_reach(scenario, size_m / 2 * [(1, 1), (1, -1)]))
         return (xy_m - own.mean(axis=0)) * scale + area.mean(axis=0) + self.offset_m
 
     def _kept(self, xy_m: np.ndarray, scenario: "Scenario") -> np.ndarray:
@@ -161,8 +161,8 @@ class TraceMobility:
         if scenario.wraps:
             placed = self.on_layout(np.reshape(self.trace.bounds_m, (2, 2)), scenario)
             low, high = np.clip(placed, *np.reshape(scenario.bounds_m, (2, 2)))
-            if layout.folds(scenario, high - low):
-                inside &= layout.unfolded_reach(scenario, xy_m - (low + high) / 2) <= 1 + 1e-9
+            if folding.folds(scenario, high - low):
+                inside &= folding.unfolded_reach(scenario, xy_m - (low + high) / 2) <= 1 + 1e-9
         return inside
 
     def paths(self, rng: np.random.Generator, scenario: "Scenario") -> np.ndarray:
