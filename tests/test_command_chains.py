@@ -8,9 +8,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from d2d_gym import InputWarning, Scenario, compare
+from d2d_gym import InputError, InputWarning, Scenario, TraceMobility, compare
 from d2d_gym.cli import main
 from d2d_gym.evaluation import load_comparison, load_robustness, robustness
 from d2d_gym.evaluation.folder import report_files
@@ -86,14 +87,30 @@ def test_runs_of_different_tasks_are_named(run):
     assert result.scenario == Scenario() and result.table().count("ANOTHER TASK") == 2
 
 
+def as_released(path):
+    """Remove from a manifest what 0.2.0 did not store."""
+    manifest = json.loads(path.read_text())
+    path.write_text(
+        json.dumps({k: v for k, v in manifest.items() if k not in ("task", "trained_on", "warnings")})
+    )
+
+
+@pytest.mark.filterwarnings("ignore::d2d_gym.InputWarning")
+def test_a_released_street_walk_is_kept_and_played_anew(tmp_path):
+    options = {"scenario": OWN, "shifts": ["trace"], "out": tmp_path, **QUIET}
+    robustness(["none"], [0], trace=TraceMobility(np.ones((4, 2, 2)), interval_s=5), **options)
+    with pytest.raises(InputError, match="another run"):
+        robustness(["none"], [0], **options)
+    as_released(tmp_path / "trace/manifest.json")
+    with pytest.warns(InputWarning, match="played anew"):
+        assert robustness(["none"], [0, 1], **options).rows[0]["seeds"] == 2
+    assert load_comparison(tmp_path / "trace-0.2.0").seeds == [0]
+
+
 def test_a_folder_that_was_begun_on_the_default_task_goes_on_there(run, tmp_path):
     with pytest.warns(InputWarning):
         compare([run], [0], env="D2DCluster-v0", out=tmp_path, **QUIET)
-    manifest = json.loads((tmp_path / "manifest.json").read_text())
-    released = {
-        key: value for key, value in manifest.items() if key not in ("task", "trained_on", "warnings")
-    }
-    (tmp_path / "manifest.json").write_text(json.dumps(released))
+    as_released(tmp_path / "manifest.json")
     for seeds in ([0], [0, 1]):
         with pytest.warns(InputWarning, match="was begun on this task"):
             assert compare([run], seeds, out=tmp_path, **QUIET).scenario == Scenario()

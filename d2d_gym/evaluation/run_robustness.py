@@ -2,12 +2,18 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.folder.manifest import holds_task
-from d2d_gym.evaluation.folder.robustness import SHIFT_NAME, write_index, write_tables
+from d2d_gym.evaluation.folder.robustness import (
+    SHIFT_NAME,
+    set_earlier_trace_aside,
+    write_index,
+    write_tables,
+)
 from d2d_gym.evaluation.policies.groups import line_up
 from d2d_gym.evaluation.policies.labels import labelled
 from d2d_gym.evaluation.report.results import About
@@ -118,7 +124,8 @@ def robustness(
     about, comparisons = About(chosen.name, chosen.trained_on, []), {}
     for place, (name, shifted) in enumerate(scenarios.items(), 1):
         tell(f"Shift {place} of {len(scenarios)}: {name}")
-        comparisons[name] = compare_on(
+        play = partial(
+            compare_on,
             chosen.shifted(shifted),
             lineup,
             seeds,
@@ -130,6 +137,12 @@ def robustness(
             progress=progress,
             warning_prefix=f"shift {name}: ",
         )
+        try:
+            comparisons[name] = play()
+        except InputError as error:
+            if not (folder and name == TRACE and set_earlier_trace_aside(folder / name, shifted, error)):
+                raise
+            comparisons[name] = play()
         if folder and place == 1:  # not before: a folder that is refused stays as it is
             write_index(folder, about, list(scenarios), left_out)
     result = Robustness(comparisons, left_out, folder, about)

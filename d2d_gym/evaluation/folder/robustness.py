@@ -4,22 +4,26 @@ import csv
 import json
 import os
 import re
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from d2d_gym.env.simulator import Simulator
-from d2d_gym.errors import InputError
+from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.evaluation.folder.reading import MANIFEST, read_manifest
 from d2d_gym.evaluation.folder.reopening import load_comparison
+from d2d_gym.evaluation.folder.writing import ANOTHER_RUN
 from d2d_gym.evaluation.policies.trained_on import runs_among
 from d2d_gym.evaluation.report.comparison import Comparison
 from d2d_gym.evaluation.report.results import About
 from d2d_gym.evaluation.report.robustness import Robustness
 from d2d_gym.evaluation.shifts import SHIFTS, TRAINING
 from d2d_gym.evaluation.task_choice import training_tasks
+from d2d_gym.evaluation.task_names import changes
 from d2d_gym.io.files import write_text
 from d2d_gym.parallel.messages import input_warnings_noted
+from d2d_gym.scenario import Scenario
 
 INDEX, MARKDOWN, CSV = "robustness.json", "robustness.md", "robustness.csv"
 SHIFT_NAME = re.compile(r"[a-z0-9][a-z0-9_-]*")  # it names a folder
@@ -36,6 +40,26 @@ def write_tables(result: Robustness, folder: Path) -> None:
     """Write the table as Markdown and CSV."""
     write_text(folder / MARKDOWN, result.table())
     write_text(folder / CSV, result.csv())
+
+
+def set_earlier_trace_aside(folder: Path, scenario: Scenario, error: InputError) -> bool:
+    """Rename the folder of the shift "trace" if 0.2.0 began it, and `error` refuses to go on with it.
+
+    That release let traces fold over under wrap-around, and made up another street walk. Its episodes cannot be
+    continued, which must not keep the other shifts from resuming. Returns whether the folder was renamed.
+    """
+    kept = folder.with_name(f"{folder.name}-0.2.0")
+    if ANOTHER_RUN not in str(error) or kept.exists():
+        return False
+    manifest = read_manifest(folder)
+    if manifest["task"] or changes(manifest["scenario"], scenario).keys() - {"trace"}:
+        return False
+    folder.rename(kept)
+    message = (
+        f"the trace episodes of d2d-gym 0.2.0 cannot be continued: they are kept in {kept}, and played anew"
+    )
+    warnings.warn(message, InputWarning, stacklevel=3)
+    return True
 
 
 def holds_robustness(folder: Path) -> bool:
@@ -100,6 +124,7 @@ def _index_from_tables(folder: Path) -> Index:
     if TRAINING not in order[: -len(SHIFTS)]:  # its row has another name, or there is no table
         order.insert(0, TRAINING)
     found = sorted(path.parent.name for path in folder.glob(f"*/{MANIFEST}"))
+    found = list(filter(SHIFT_NAME.fullmatch, found))
     return None, [shift for shift in dict.fromkeys(order + found) if shift in found], left_out
 
 

@@ -20,6 +20,7 @@ from d2d_gym.io.files import write_text
 
 EPISODES, FIGURES = "episodes.csv", "figures"
 REPORT, SUMMARY, MARKDOWN, LATEX = "report.html", "summary.csv", "table.md", "table.tex"
+ANOTHER_RUN = "holds the results of another run"
 _DERIVED = (REPORT, SUMMARY, MARKDOWN, LATEX, FAILURES)
 _ALL_NAMES = (MANIFEST, JOURNAL, EPISODES, FIGURES, *_DERIVED)
 _COLUMNS = ("policy", "seed", *METRICS, "group")
@@ -115,7 +116,7 @@ class Store:
         elif not reason and not comparable:
             reason = "they are from d2d-gym {d2d-gym} on Python {python}".format_map(old["versions"])
         if reason:
-            raise refusal(self.folder, f"holds the results of another run: {reason}")
+            raise refusal(self.folder, f"{ANOTHER_RUN}: {reason}")
 
     def _read_manifest(self, tell: Callable[[str], None]) -> Manifest | None:
         names = sorted(name for name in os.listdir(self.folder) if not name.startswith("."))
