@@ -16,12 +16,12 @@ STEPS = 1024  # of a whole network; each is one of SB3's timesteps for every use
 
 if __name__ == "__main__":
     users = PerUser(gym.make_vec("D2DCluster-v0", num_envs=4))
-    envs = SB3VecEnv(users)
+    envs = SB3VecEnv(users, count_networks=True)
     settings = {"n_steps": 128, "batch_size": 960, "n_epochs": 1, "gamma": 0.5, "learning_rate": 3e-3}
     model = MaskablePPO("MlpPolicy", envs, seed=FIRST_TRAINING_SEED, **settings)  # type: ignore[arg-type]
     model.learn(STEPS * users.n_users)
 
     envs.seed(0)  # seeds below FIRST_TRAINING_SEED are kept for evaluation
-    returns, _ = evaluate_policy(model, envs, n_eval_episodes=envs.num_envs, return_episode_rewards=True)
+    returns, _ = evaluate_policy(model, envs, n_eval_episodes=4, return_episode_rewards=True)
     print(f"steps: {model.num_timesteps // users.n_users}")
     print(f"score: {np.mean(returns) / users.scenario.n_steps:.3f}")

@@ -96,3 +96,9 @@ def test_the_best_cqi_carries_5_55_bits_on_168_000_elements():
 def test_a_huge_integer_is_refused(name):
     with pytest.raises(InputError, match=f"{name} must be at most"):
         Scenario(**{name: 10**5000})
+
+
+def test_typed_sectors_that_overlap_are_warned_of():
+    sites = [Site(0, 0, azimuth_deg=azimuth) for azimuth in (0, 4, 120)]
+    with pytest.warns(InputWarning, match="2 of 3 sites are sectors that overlap"):
+        gym.make("D2DUrban-v0", sites=sites, n_users=5).reset(seed=0)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from trace_cases import QUIET, as_keywords, follow, metres, proposals, write
 
-from d2d_gym import InputError, Site, limits
+from d2d_gym import InputError, Site, limits, load_trace
 from d2d_gym.cli import main
 from d2d_gym.errors import InputWarning
 from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
@@ -231,3 +231,11 @@ def test_pairs_of_metres_and_pairs_under_any_heading(tmp_path):
     assert_placed(*follow(load_sites, write(tmp_path, {"a.csv": "\n".join(["name;yer", *rows])})))
     with pytest.raises(InputError, match="line 5.*not like"):
         load_sites(write(tmp_path, {"a.csv": "\n".join(["name;latlon", *rows, "a;48.85"])}))
+
+
+@pytest.mark.parametrize(("heading", "step"), [("lat,lon", -1), ("lng/lat", 1)])
+def test_a_trace_with_both_coordinates_in_one_column(tmp_path, heading, step):
+    rows = ["{};a;({}, {})".format(300 * k, *place[::step]) for k, place in enumerate(LON_LAT)]
+    with warnings.catch_warnings(action="error"):
+        trace = load_trace(write(tmp_path, {"a.csv": "\n".join([f"time;id;{heading}", *rows])}))
+    np.testing.assert_allclose(trace.xy_m, metres(*LON_LAT.T, trace.origin), atol=0.05)

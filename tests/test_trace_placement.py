@@ -205,6 +205,7 @@ def test_the_street_walk_keeps_everyone_and_does_not_fold():
 )
 def test_users_beyond_the_grid_are_noticed(changes, folded):
     env = gym.make("D2DUrban-v0", n_steps=4, **changes).unwrapped
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         env.reset(seed=0)
-    assert bool(folded_users(env.scenario, env.simulator.worlds.paths[0])) == folded
+    messages = folded_users(env.scenario, env.simulator.worlds.paths[0])
+    assert bool(messages) == folded and set(messages) <= {str(warning.message) for warning in caught}

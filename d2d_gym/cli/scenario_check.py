@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
-from d2d_gym.io.sites import masts
 from d2d_gym.io.traces import Trace, TraceMobility
 from d2d_gym.network import layout
 from d2d_gym.scenario import Scenario, Site
@@ -134,11 +133,6 @@ def _trace_warnings(mobility: TraceMobility, s: Scenario) -> Iterator[str]:
             f"samples: to have them absent meanwhile set max_gap_s={_LONG_GAP_S:.0f}"
         )
     if s.sites:
-        if mobility.place == "auto" and mobility.placement(s) != "keep":
-            yield (
-                "the trace and the sites are not on one map, so the trace was moved to the middle of the area: give "
-                'both in degrees or in the same metres, or to accept this set place="centre"'
-            )
         some = mobility.on_layout(trace.xy_m[:: 1 + len(trace.xy_m) // 1000], s)
         apart_m = np.median(KDTree([(site.x_m, site.y_m) for site in s.sites]).query(some)[0])
         if apart_m > _FAR_SITE_M:
@@ -147,7 +141,6 @@ def _trace_warnings(mobility: TraceMobility, s: Scenario) -> Iterator[str]:
 
 def _site_warnings(sites: tuple[Site, ...]) -> Iterator[str]:
     """Warn of sites in one place, unless they are sectors that point apart, or a macro and a small cell."""
-    yield from masts.overlap_warnings(sites)
     xy = np.array([(site.x_m, site.y_m) for site in sites])
     azimuth = [site.azimuth_deg for site in sites]
     gaps_m = [

@@ -20,7 +20,7 @@ from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.fields import check_choice, check_number
 from d2d_gym.network import doubts
 from d2d_gym.network import rows as R
-from d2d_gym.network.snapshot import Snapshot, last_heads
+from d2d_gym.network.snapshot import Snapshot, last_heads, memory_for
 from d2d_gym.network.worlds import Worlds
 from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import Scenario
@@ -71,9 +71,10 @@ class Simulator(Versioned):
                 f"{size:,} action masks of {n:,} × {self.n_choices:,} are too large: lower num_envs or n_users"
                 + (', or use action_mode="candidates"' if action_mode == "assignment" else "")
             )
-        self.worlds = Worlds(scenario, size)
-        self.action_space: Any = A.action_space(scenario, action_mode)
-        self.observation_space = observation_space(scenario, self.n_choices * masks)
+        with memory_for(f"{size:,} environment(s)", n):
+            self.worlds = Worlds(scenario, size)
+            self.action_space: Any = A.action_space(scenario, action_mode)
+            self.observation_space = observation_space(scenario, self.n_choices * masks)
         self.started = np.zeros(size, bool)
         parts: Any = {"action_mask": np.empty((n, 0), np.int8), **self.observation_space}
         self._layout = [((size, *parts[key].shape), parts[key].dtype) for key in Seen._fields]
@@ -111,7 +112,7 @@ class Simulator(Versioned):
         self._running = True
         observation = self._advance(todo, self._no_action)[0]
         if self._doubts_left and seeds:
-            found = doubts.idle_settings(self.scenario) + doubts.stranded_users(self.worlds, min(seeds))
+            found = doubts.all_warnings(self.worlds, min(seeds))
             self._doubts_left = 0 if found else self._doubts_left - 1
             for doubt in found:
                 warnings.warn(doubt, InputWarning, stacklevel=1)  # from one place, so that it is shown once

@@ -9,6 +9,7 @@ from typing import Any
 
 from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.scenario import PRESETS, Scenario
 
 Described = Scenario | Mapping[str, Any]  # a scenario, or its stored form
@@ -40,7 +41,8 @@ def _identity(value: Any) -> Any:
 def changes(scenario: Described, base: Described) -> dict[str, Any]:
     """The settings of `scenario` that `base` does not share."""
     own, other = _settings(scenario), _settings(base)
-    return {k: v for k, v in own.items() if k != "version" and _identity(v) != _identity(other.get(k))}
+    own = {key: value for key, value in own.items() if key not in ("version", SITES_ORIGIN)}
+    return {k: v for k, v in own.items() if _identity(v) != _identity(other.get(k))}
 
 
 def nearest_id(scenario: Described) -> str:

@@ -75,6 +75,8 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
         del data["mobility"]
         mobility = mobility.beside(scenario.sites)
         data["trace"] = mobility.settings() | {"digest": mobility.trace.digest}
+    if origin := map_origin(scenario.sites):
+        data[SITES_ORIGIN] = list(origin)
     return data
 
 
@@ -222,12 +224,8 @@ def dump_scenario(scenario: Scenario) -> str:
         for name, field in _FIELDS.items():
             if field.metadata["section"] == section and data.get(name) is not None:
                 lines += _entry_lines(name, data[name])
-            if (
-                name == "sites"
-                and field.metadata["section"] == section
-                and (origin := map_origin(scenario.sites))
-            ):
-                lines += [f"{SITES_ORIGIN} = {_toml(list(origin))}  # longitude and latitude of (0, 0)"]
+            if name == "sites" and field.metadata["section"] == section and SITES_ORIGIN in data:
+                lines += [f"{SITES_ORIGIN} = {_toml(data[SITES_ORIGIN])}  # longitude and latitude of (0, 0)"]
     if "trace" in data:
         entries = [f"{key} = {_toml(value)}" for key, value in data["trace"].items() if key != "digest"]
         lines += ["", "[trace]", *entries]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from d2d_gym.network import layout
 from d2d_gym.network import rows as R
 from d2d_gym.network.worlds import Worlds
 from d2d_gym.scenario import Scenario
@@ -9,6 +10,17 @@ from d2d_gym.scenario import Scenario
 _PROBES = 2048
 _TOLERATED = 0.01  # of the users' positions
 _PAPER_CHANNEL = ("macro_path_loss", "small_path_loss", "d2d_path_loss", "shadowing_db")
+
+
+def all_warnings(worlds: Worlds, b: int) -> list[str]:
+    """Every message for the scenario and for network b's episode."""
+    s = worlds.scenario
+    found = idle_settings(s) + stranded_users(worlds, b) + layout.folded_users(s, worlds.paths[b])
+    if s.sites:
+        from d2d_gym.io.sites.masts import overlap_warnings  # loads SciPy
+
+        found += overlap_warnings(s.sites)
+    return found
 
 
 def idle_settings(s: Scenario) -> list[str]:

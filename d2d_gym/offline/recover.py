@@ -14,6 +14,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.evaluation import Actor, load_policy
 from d2d_gym.fields import check_number
 from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.offline.play import UserPlay
 from d2d_gym.scenario import Scenario
 
@@ -39,7 +40,7 @@ def storable(scenario: Scenario) -> dict[str, Any]:
     return {
         key: value
         for key, value in scenario_to_dict(scenario).items()
-        if key in first or key not in defaults or value != defaults[key]
+        if key != SITES_ORIGIN and (key in first or key not in defaults or value != defaults[key])
     }
 
 

@@ -17,6 +17,7 @@ from d2d_gym.agents.storage import FORMAT_VERSION, check_version
 from d2d_gym.errors import InputError
 from d2d_gym.io.files import write_text
 from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.io.textfile import open_text
 from d2d_gym.scenario import DEFAULT_ENV, PRESETS, Scenario
 from d2d_gym.version import __version__
@@ -94,7 +95,7 @@ def _comparable(stored: dict[str, Any]) -> dict[str, Any]:
     plain = {key: value for key, value in stored.items() if key not in own}
     with suppress(InputError):  # the plain fields need not make a scenario on their own
         plain = json.loads(json.dumps(scenario_to_dict(scenario_from_dict(plain))))
-    return {key: value for key, value in (plain | own).items() if key != "version"}
+    return {key: value for key, value in (plain | own).items() if key not in ("version", SITES_ORIGIN)}
 
 
 def record_of_format_1(commands: tuple[str, ...]) -> Record:

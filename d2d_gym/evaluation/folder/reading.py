@@ -15,6 +15,7 @@ from d2d_gym.evaluation.episode import ALWAYS_MEASURED, Episode, Failure
 from d2d_gym.evaluation.job import Task
 from d2d_gym.evaluation.policies.labels import BOUND
 from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.scenario import Scenario
 
 FORMAT, FORMAT_VERSION = "d2d-gym comparison", 1
@@ -199,6 +200,6 @@ def scenario_difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str |
         for d in (old, new)
     )
     for key in was | now:
-        if was.get(key) != now.get(key):
+        if was.get(key) != now.get(key) and key != SITES_ORIGIN:  # It only places later traces.
             return f"{key} = {was.get(key)!r:.200}, not {now.get(key)!r:.200}"
     return None

@@ -8,7 +8,15 @@ from typing import TextIO
 import numpy as np
 
 from d2d_gym.io.advice import setting, warn
-from d2d_gym.io.coordinates import METRES, POSITION_NAMES, position_unit, positions, scale_of, scaled
+from d2d_gym.io.coordinates import (
+    METRES,
+    POSITION_NAMES,
+    pair_order,
+    position_unit,
+    positions,
+    scale_of,
+    scaled,
+)
 from d2d_gym.io.numerals import readings
 from d2d_gym.io.tables import Chunk, Columns, Table
 from d2d_gym.io.textfile import data_lines
@@ -123,6 +131,8 @@ def _scales(table: Table, axes: dict[str, int], samples: Samples) -> list[Fracti
         # WKT puts x first, but the Rome taxi data (id;time;point, without a header) has the latitude first.
         rome = len(table.header) == 3 and table.delimiter == ";"
         samples.point_order = "lon-lat" if any(table.header) else "lat-lon" if rome else "unknown"
+        if heading := table.header[axes["point"]]:
+            samples.point_order = pair_order(heading, table.sample()[axes["point"]]) or samples.point_order
         return [METRES[given or "m"]] * 2
     if samples.geographic:
         return [Fraction(1)] * 2

@@ -47,7 +47,7 @@ def _is_geographic(frame: Frame, t_s: np.ndarray, xy: np.ndarray, linked: np.nda
 
 
 def _longitude_first(frame: Frame, xy: np.ndarray, line: float) -> np.ndarray:
-    order = frame.options.order
+    order = frame.options.order or (frame.point_order if frame.geographic else None)  # as the heading states
     if order is None and frame.point_order and not (order := degrees.evident_order(xy)):
         if (order := frame.point_order) == "unknown":
             choices = (f"for the {first} {setting(order=name)}" for name, first in degrees.FIRST_AXIS.items())
