@@ -46,7 +46,7 @@ def test_it_says_what_it_understood(check):
         ("trace = 'walk.csv'", "t,x,y\n0,0,0\n250,9,0", "frames"),
         ("trace = 'walk.csv'", "t,x,y\n0,0,0\n9,9,0\n18,18,0\n9000,99,0", "max_gap_s"),
         ("trace = 'walk.csv'", "t,id,x,y\n0,a,0,0\n0,b,300,0", "no two users come within D2D range"),
-        ("trace = 'walk.csv'\nsites = [[0, 0]]", "t,x,y\n0,9000,9000", "not on one map"),
+        ("trace = 'walk.csv'\nsites = [[0, 0]]", "t,x,y\n0,9000,9000", "does not overlap the sites"),
         ("sites = [[0, 0], [0.014, 0]]", "", "the closest 0.014 m apart"),
         ("sites = [[0, 0]]\narea = [90000, 0, 90100, 100]", "", "without downlink coverage 100%"),
         ("speed_kmh = 300", "", "every user moves at 300 km/h"),
