@@ -46,7 +46,8 @@ def _extra_radiated_w(snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
     p, power, i, j = snapshot.model.params[0], snapshot.pair_power(pairs), pairs.member, pairs.head
     site_w = p["site_w"][snapshot.cell[R.TIER].astype(int)[snapshot.serving_bs[i]]]
     by_site = site_w * snapshot.rate_dl_bps[i] * (snapshot.phi_dl[j] - snapshot.phi_dl[i])
-    connected_w = p["idle_w"] + p["ul_prb_w"] * (snapshot.rate_dl_bps + snapshot.rate_ul_bps)[i] * pairs.phi
+    per_phi_w = p["to_member_prb_w"] * snapshot.rate_dl_bps + p["to_head_prb_w"] * snapshot.rate_ul_bps
+    connected_w = p["idle_w"] + per_phi_w[i] * pairs.phi
     by_member = power.member_w - connected_w - power.own_draw[i, 2]
     return by_site + by_member + power.relay_draw[:, 2]
 

@@ -27,9 +27,17 @@ class EnergyILP(ILP):
 
     def limits(self, snapshot: Snapshot, pairs: Pairs) -> Limits:
         """The energy constraint as linear rows, in shares of the head's power without clusters."""
-        power, rows = snapshot.pair_power(pairs), _ROWS[snapshot.scenario.duplex]
-        own_w = power.own_draw @ rows.T
-        busiest_w = own_w.max(axis=1, keepdims=True)
-        direct_w = snapshot.scenario.idle_power_w + busiest_w
-        w = snapshot.scenario.energy_budget if self.w is None else self.w
-        return Limits(power.relay_draw @ rows.T / direct_w[pairs.head], w + (busiest_w - own_w) / direct_w)
+        s, power = snapshot.scenario, snapshot.pair_power(pairs)
+        rows, limits = _ROWS[s.duplex], s.head_limits
+        to_direct = [
+            limits["max_prbs_head_dl"] / s.max_prbs_dl,
+            limits["max_prbs_head_ul"] / s.max_prbs_ul,
+            1,
+        ]
+        busiest_w = (power.own_draw * to_direct @ rows.T).max(axis=1, keepdims=True)
+        direct_w = s.idle_power_w + busiest_w
+        room = (s.energy_budget if self.w is None else self.w) + (
+            busiest_w - power.own_draw @ rows.T
+        ) / direct_w
+        room[(room < 0).any(axis=1)] = 0  # Under a head's PRB limits, its own traffic already takes too much.
+        return Limits(power.relay_draw @ rows.T / direct_w[pairs.head], room)

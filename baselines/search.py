@@ -67,7 +67,7 @@ class Search(Policy):
         s, n = snapshot.scenario, snapshot.n_users
         if s.needs_gains and snapshot.air is None:
             raise InputError(f"search needs this scenario's gains, which an observation lacks: {USE_ASSIGN}")
-        slow = s.interference == "load" or s.reward is not None
+        slow = s.interference == "load" or s.phone_limits or s.reward is not None
         trials = min((_COUPLED_WORK if slow else _ADDITIVE_WORK) / n, _MOST_TRIALS)
         trials = math.ceil(self.effort * max(trials, n / 2))
         try_all = bool(n <= _FEW_USERS or s.throughput_weight or s.role_change_weight or s.reward is not None)
@@ -87,7 +87,8 @@ class Search(Policy):
         return task, unclustered(snapshot.params, snapshot.user, offers, per_prb, curves)
 
     def _by_model(self, snapshot: Snapshot, curves: np.ndarray, try_all: bool, trials: int) -> np.ndarray:
-        air = snapshot.air if snapshot.scenario.interference == "load" else None
+        by_load = snapshot.scenario.interference == "load"
+        air = snapshot.air if by_load or snapshot.scenario.phone_limits else None
         cutoff, params, n = math.inf if try_all else _CUTOFF, snapshot.params, snapshot.n_users
         task, state = self._set_up(snapshot, curves, try_all)
         starts = [np.arange(n), snapshot.last_head, improve(params, state)]
@@ -98,7 +99,7 @@ class Search(Policy):
         T.adopt(params, state, starts[np.argmax(values)])
         failed = np.zeros(0, np.int64)
         for rounds_left in range(_ROUNDS, 0, -1):
-            if air is not None and n > _FEW_USERS:
+            if by_load and n > _FEW_USERS:
                 head = heads_of(state)
                 task, state = self._set_up(_measured_under(snapshot, head), curves, try_all)
                 T.adopt(params, state, head)

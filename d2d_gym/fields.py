@@ -55,8 +55,9 @@ def check_fields(instance: Any, prefix: str = "") -> None:
     """Validate the int, float, bool and str fields of a frozen dataclass, and store them as plain values."""
     for field in dataclasses.fields(instance):
         name, value, facts = prefix + field.name, getattr(instance, field.name), field.metadata
-        if field.type in (int, float) or (field.type == float | None and value is not None):
-            value = check_number(name, value, facts["low"], facts["high"], whole=field.type is int)
+        if field.type in (int, float) or (field.type in (int | None, float | None) and value is not None):
+            whole = field.type in (int, int | None)
+            value = check_number(name, value, facts["low"], facts["high"], whole=whole)
         elif field.type is bool:
             if not isinstance(value, bool | np.bool_):
                 raise InputError(f"{name} must be true or false, got {value!r}")

@@ -6,9 +6,8 @@ Only training uses this. It is `what_if` without the bookkeeping, many times in 
 import numpy as np
 
 from d2d_gym.jit import boolean, kernel
-from d2d_gym.network import demand, energy
+from d2d_gym.network import delivery, demand
 from d2d_gym.network import rows as R
-from d2d_gym.network.interference import coupled, sidelink
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.network.state import Air
 
@@ -17,20 +16,24 @@ from d2d_gym.network.state import Air
 def _outcomes(
     params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: Air, heads: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The PRBs, (Q,), and each user's power, (Q, N), under each of Q valid clusterings."""
+    """The PRBs, (Q,), and each user's power, (Q, N), under each of Q valid clusterings. Lost service counts as PRBs."""
     p, (count, n) = params[0], heads.shape
     prbs, watts = np.zeros(count), np.zeros((count, n))
-    work, link = np.empty((3, n)), np.empty((coupled.LINK_ROWS, n))
+    d = delivery.empty_delivery(n, cell.shape[1])
+    direct_prbs = cell[R.DIRECT_DL].sum() + cell[R.DIRECT_UL].sum()
+    per_loss = demand.service_charge(p, user) * direct_prbs / p.saving_weight if p.saving_weight else 0.0
     for q in range(count):
-        own, head, load = user.copy(), heads[q], np.zeros((R.LOAD_ROWS, cell.shape[1]))
-        coupled.price_clusters(p, own, cell, air, head, link, boolean(False))
-        demand.load_cells(own, head, link[sidelink.PHI], load)
-        energy.cluster_power(p, own, head, link[sidelink.PHI], work, watts[q])
-        coupled.spare_power(p, own, head, link, watts[q])
+        head, load = heads[q], d.load
+        delivery.deliver(p, user.copy(), cell, air, head, d, boolean(False))
+        watts[q] = d.phone[delivery.POWER_W]
         for k in range(cell.shape[1]):
             prbs[q] += load[R.LOAD_DL, k] + load[R.LOAD_UL, k]
         for i in range(n):
             prbs[q] += p.setup_prbs * (head[i] != i and user[R.LAST_HEAD, i] != head[i] + 1)
+        for i in range(n if per_loss else 0):
+            prbs[q] += per_loss * demand.service_loss(
+                user, i, d.phone[delivery.SERVED_DL, i], d.phone[delivery.SERVED_UL, i]
+            )
     return prbs, watts
 
 

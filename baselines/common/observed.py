@@ -9,6 +9,7 @@ from d2d_gym.baselines.common.links import check_table_fits
 from d2d_gym.env.observation import Observation, candidate_index, feature
 from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
+from d2d_gym.network.demand import serve_direct
 from d2d_gym.network.pairs import PairPower, Pairs
 from d2d_gym.network.params import Model, listed_model
 from d2d_gym.network.snapshot import Snapshot, memory_for
@@ -101,6 +102,7 @@ def snapshot_from(observation: Observation, scenario: Scenario, model: Model) ->
     cell[R.DIRECT_UL] = feature(observation, "cells", "load_ul") * cell[R.PRBS]
     served_by = user[R.SERVING].clip(0).astype(int)
     cell[R.DIRECT_COVERED_DL] = np.bincount(served_by, user[R.RATE_DL] * user[R.COVERED_DL], n_cells)
+    serve_direct(user, cell)  # exact where a link's cost follows from its length
     step = round((1 - float(observation["time"][0])) * scenario.n_steps)
     seed, index = zlib.crc32(observation["users"].tobytes()), candidate_index(observation)
     if scenario.observation == "extended":

@@ -13,6 +13,7 @@ from d2d_gym.baselines.common import local_search as L
 from d2d_gym.baselines.common.local_search import Clustering, choose
 from d2d_gym.baselines.common.offers import Offers
 from d2d_gym.jit import announced, boolean, int64, kernel, loop
+from d2d_gym.network import delivery as D
 from d2d_gym.network import demand, energy
 from d2d_gym.network import rows as R
 from d2d_gym.network.interference import coupled, measured, sidelink
@@ -45,41 +46,54 @@ def _role_changes(t: Task, s: Clustering) -> float:
     return changes / max(present, 1.0)
 
 
+@loop
+def _add_up(t: Task, s: Clustering, head: np.ndarray, d: D.Delivery) -> None:
+    """The parts of `delivery.deliver` that the reward needs, where the offers' costs are the true ones."""
+    p, user, phi = t.params[0], t.user, d.link[sidelink.PHI]
+    for i in range(len(head)):
+        phi[i] = t.offers.phi[s.chosen[i]] if head[i] != i else 0.0
+    demand.load_cells(user, head, phi, d.load)
+    for i in range(len(head) if p.energy_weight else 0):
+        draw = s.draw[i, 0], s.draw[i, 1], s.draw[i, 2]
+        if s.size[i]:  # `s.draw` counts its own traffic under a direct user's PRB limits.
+            own, as_head = energy.cellular_draw(p, user, i, i), energy.head_draw(p, user, i, i)
+            draw = energy.add(draw, (as_head[0] - own[0], as_head[1] - own[1], 0.0))
+        d.phone[D.POWER_W, i] = t.offers.member_w[s.chosen[i]] if head[i] != i else energy.power_w(p, draw)
+    for i in range(len(head) if p.throughput_weight or p.service_weight else 0):
+        k = int64(user[R.SERVING, head[i]])
+        share = demand.served_share(t.cell[R.PRBS, k], d.load[R.LOAD_DL, k], d.load[R.LOAD_UL, k])
+        for way in range(2):
+            d.phone[D.SERVED_DL + way, i] = (
+                share * user[R.RATE_DL + way, i] * user[R.COVERED_DL + way, head[i]]
+            )
+
+
 @kernel
 def true_value(t: Task, s: Clustering, air: Air | None) -> float:
-    """The coming step's reward, up to a constant, with energy at its price. `air` is for load coupling only."""
+    """The coming step's reward, up to a constant, with energy at its price.
+
+    `air` is needed only under load coupling or `phone_limits`.
+    """
     p, user, n, prbs = t.params[0], t.user, len(s.chosen), t.cell[R.PRBS]
-    head, work, load = np.empty(n, np.int64), np.empty((5, n)), np.empty((R.LOAD_ROWS, len(prbs)))
-    phi, watts, lost_bps, value = work[3], work[4], 0.0, 0.0
+    head, d, value = np.empty(n, np.int64), D.empty_delivery(n, len(prbs)), 0.0
+    load, watts, served_dl, served_ul = d.load, d.phone[D.POWER_W], d.phone[D.SERVED_DL], d.phone[D.SERVED_UL]
     L.fill_heads(s, head)
     if air is None:
-        for i in range(n):
-            phi[i] = t.offers.phi[s.chosen[i]] if head[i] != i else 0.0
-        for i in range(n if p.energy_weight else 0):
-            own_w = energy.power_w(p, (s.draw[i, 0], s.draw[i, 1], s.draw[i, 2]))
-            watts[i] = t.offers.member_w[s.chosen[i]] if head[i] != i else own_w
-        demand.load_cells(user, head, phi, load)
+        _add_up(t, s, head, d)
     else:
-        link = np.empty((coupled.LINK_ROWS, n))
-        coupled.price_clusters(p, user, t.cell, air, head, link, boolean(False))
-        energy.cluster_power(p, user, head, link[sidelink.PHI], work, watts)
-        coupled.spare_power(p, user, head, link, watts)
-        demand.load_cells(user, head, link[sidelink.PHI], load)
-        for i in range(n):
-            if link[coupled.LOST_DOWN, i]:
-                k = int64(user[R.SERVING, head[i]])
-                share = demand.served_share(prbs[k], load[R.LOAD_DL, k], load[R.LOAD_UL, k])
-                lost_bps += share * user[R.RATE_DL, i] * user[R.COVERED_DL, head[i]]
+        D.deliver(p, user, t.cell, air, head, d, boolean(False))
     for k in range(len(prbs)):
         value -= t.per_prb * (load[R.LOAD_DL, k] + load[R.LOAD_UL, k])
     for i in range(n if t.link_prbs else 0):
         value -= t.per_prb * t.link_prbs * (head[i] != i and user[R.LAST_HEAD, i] != head[i] + 1)
     for i in range(n if p.energy_weight else 0):
         value -= L.energy_cost(s.curves, i, watts[i] - s.direct_w[i])
-    if p.throughput_weight:
-        direct_bps = demand.throughput_dl_bps(prbs, t.cell[R.DIRECT_DL :])
-        if direct_bps > 0:
-            value += p.throughput_weight * (demand.throughput_dl_bps(prbs, load) - lost_bps) / direct_bps
+    if p.throughput_weight and (direct_bps := user[R.DIRECT_SERVED_DL].sum()) > 0:
+        value += p.throughput_weight * served_dl.sum() / direct_bps
+    if p.service_weight:
+        per_loss = demand.service_charge(p, user)
+        for i in range(n):
+            value -= per_loss * demand.service_loss(user, i, served_dl[i], served_ul[i])
     if p.role_change_weight:
         value -= p.role_change_weight * _role_changes(t, s)
     return value

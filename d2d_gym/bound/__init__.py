@@ -62,6 +62,12 @@ def check_applies(scenario: Scenario) -> None:
         raise InputError(
             "the bound does not apply to an own reward: it covers PRB saving and the energy penalty"
         )
+    usual = scenario.replace(max_prbs_head_dl=None, max_prbs_head_ul=None).head_limits
+    if scenario.phone_limits or scenario.head_limits != usual:
+        raise InputError(
+            "the bound does not apply with phone_limits, max_prbs_head_dl or max_prbs_head_ul: "
+            "a head's energy is then not linear in its members"
+        )
     if scenario.throughput_weight:
         raise InputError(
             f"the bound does not apply to a reward with throughput_weight = {scenario.throughput_weight:g}: "

@@ -5,9 +5,9 @@ import numpy as np
 from d2d_gym.env import outcome as O
 from d2d_gym.env import reward
 from d2d_gym.jit import boolean, int64, kernel, loop
-from d2d_gym.network import demand, energy
+from d2d_gym.network import delivery, demand, energy
 from d2d_gym.network import rows as R
-from d2d_gym.network.interference import coupled, measured, sidelink
+from d2d_gym.network.interference import measured, sidelink
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import larger
 from d2d_gym.network.state import Air
@@ -46,11 +46,13 @@ def _close(
     """Book step t's energy, add up its reward, and remember its links, roles and loads."""
     head, counts, totals, each, load = out.head[b], out.counts[b], out.totals[b], out.per_user[b], out.load[b]
     role, potential = work[0], work[1]
+    O.report_direct(user, cell, totals)
     energy.book(p, each[O.POWER], user)
     _find_roles(head, role)
     reward.reward_saving(p, user, head, phi, counts, totals, each)
     reward.reward_energy(p, t, user, totals, each, potential)
     reward.reward_throughput(p, user, cell[R.PRBS], load, head, phi, totals, each)
+    reward.reward_service(p, user, totals, each)
     reward.reward_roles(p, user, head, role, counts, totals, each)
     for term in range(O.REWARD_SAVING, O.REWARD):
         totals[O.REWARD] += totals[term]
@@ -95,15 +97,11 @@ def apply_coupled(
 ) -> None:
     """`apply` for a scenario that `needs_gains`."""
     head, counts, totals, each, load = out.head[b], out.counts[b], out.totals[b], out.per_user[b], out.load[b]
-    work, link = np.empty((3, len(head))), np.empty((coupled.LINK_ROWS, len(head)))
-    counts[O.REJECTED] = O.form_linked(p, user, air, head)
-    error = coupled.price_clusters(p, user, cell, air, head, link, boolean(True))
+    work, d = np.empty((3, len(head))), delivery.empty_delivery(len(head), cell.shape[1])
+    counts[O.REJECTED], link = O.form_linked(p, user, air, head), d.link
+    error = delivery.deliver(p, user, cell, air, head, d, boolean(True))
     totals[O.ERROR] = larger(error, cell[R.DIRECT_ERROR, 0])
-    demand.load_cells(user, head, link[sidelink.PHI], load)
-    energy.cluster_power(p, user, head, link[sidelink.PHI], work, each[O.POWER])
-    coupled.spare_power(p, user, head, link, each[O.POWER])
-    O.serve(user, cell, head, load, totals, each)
-    O.drop_outages(link, totals, each)
+    O.report(d, user, load, totals, each)
     if p.by_load:  # a member's share rests on what its own cellular links would now cost
         measured.measure(p, user, cell, air)
     _close(p, t, user, cell, link[sidelink.PHI], work, out, b)

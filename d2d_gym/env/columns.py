@@ -57,7 +57,20 @@ EXTENDED_FEATURES: dict[str, Scales] = {
     "candidates": {"harm_prbs": 2.0, "relief_prbs": 2.0, "same_cell": None, "was_link": None},
     "cells": {"last_load_dl": 1.0, "last_load_ul": 1.0, "ul_interference": 4.0, "dl_spill": 0.5},
 }
-_ALL = {key: FEATURES[key] | EXTENDED_FEATURES[key] for key in FEATURES}
+# With `phone_limits` too, these come last.
+LIMIT_FEATURES: dict[str, Scales] = {
+    "users": {"air_time_dl": 1.0, "air_time_ul": 1.0, "cell_used_dl": None},
+    "candidates": {
+        "head_air_time_dl": 1.0,
+        "head_air_time_ul": 1.0,
+        "service_loss": 0.2,
+        "head_cell_used_dl": None,
+    },
+    "cells": {"used_dl": None, "used_ul": None},
+}
+_EXTENDED = {key: FEATURES[key] | EXTENDED_FEATURES[key] for key in FEATURES}
+_ALL = {key: _EXTENDED[key] | LIMIT_FEATURES[key] for key in FEATURES}
+LAYOUTS = (FEATURES, _EXTENDED, _ALL)
 
 
 def _row(name: str, scales: Scales) -> Any:
@@ -72,6 +85,9 @@ CellRow = _row("CellRow", CELL_FEATURES)
 UserExtra = _row("UserExtra", EXTENDED_FEATURES["users"])
 CandidateExtra = _row("CandidateExtra", EXTENDED_FEATURES["candidates"])
 CellExtra = _row("CellExtra", EXTENDED_FEATURES["cells"])
+UserLimits = _row("UserLimits", LIMIT_FEATURES["users"])
+CandidateLimits = _row("CandidateLimits", LIMIT_FEATURES["candidates"])
+CellLimits = _row("CellLimits", LIMIT_FEATURES["cells"])
 
 
 def divisors(scales: Scales) -> np.ndarray:
@@ -81,7 +97,7 @@ def divisors(scales: Scales) -> np.ndarray:
 
 def columns(scenario: Scenario) -> dict[str, tuple[str, ...]]:
     """The column names of "users", "candidates" and "cells" in this scenario's observation, in order."""
-    declared = _ALL if scenario.observation == "extended" else FEATURES
+    declared = FEATURES if scenario.observation == "basic" else _ALL if scenario.phone_limits else _EXTENDED
     return {key: tuple(scales) for key, scales in declared.items()}
 
 

@@ -8,6 +8,7 @@ from d2d_gym.env.columns import (
     CELL_FEATURES,
     EXTENDED_FEATURES,
     FEATURES,
+    LIMIT_FEATURES,
     USER_FEATURES,
     UnknownColumn,
     column,
@@ -21,6 +22,7 @@ __all__ = [
     "CELL_FEATURES",
     "EXTENDED_FEATURES",
     "FEATURES",
+    "LIMIT_FEATURES",
     "USER_FEATURES",
     "Observation",
     "candidate_index",
@@ -68,7 +70,8 @@ def feature(observation: Observation, key: str, name: str) -> np.ndarray:
     """
     scale, place, values = column_scale(key, name), column(key, name), np.asarray(observation[key])
     if place >= values.shape[-1]:
-        raise UnknownColumn(f'the column {name!r} needs a scenario with observation="extended"')
+        more = " and phone_limits=True" if name in LIMIT_FEATURES[key] else ""
+        raise UnknownColumn(f'the column {name!r} needs a scenario with observation="extended"{more}')
     shown = values[..., place].astype(float)
     return shown if scale is None else scale * shown / np.maximum(1 - np.abs(shown), 1e-8)
 

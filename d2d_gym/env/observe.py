@@ -11,15 +11,16 @@ from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.demand import clustering_gain, route_prbs
 from d2d_gym.network.interference import coupled, measured, sidelink
+from d2d_gym.network.limited_pair import direct_times, limited_pair
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio.link_budget import distance_m2
+from d2d_gym.network.radio.link_budget import distance_m2, smaller
 
 _RUN = 16  # rows that are scaled in one vectorised loop
 _USER, _CANDIDATE, _CELL = (
-    (np.tile(C.divisors(basic), _RUN), np.tile(C.divisors(basic | C.EXTENDED_FEATURES[key]), _RUN))
-    for key, basic in C.FEATURES.items()
+    tuple(np.tile(C.divisors(layout[key]), _RUN) for layout in C.LAYOUTS) for key in C.FEATURES
 )
 _USER_WIDTH, _CANDIDATE_WIDTH, _CELL_WIDTH = map(len, C.FEATURES.values())  # of the basic columns
+_USER_EXTENDED, _CANDIDATE_EXTENDED, _CELL_EXTENDED = map(len, C.LAYOUTS[1].values())
 
 
 class Seen(NamedTuple):
@@ -40,9 +41,9 @@ def _put(out: np.ndarray, first: int, row: Any) -> None:
 
 @loop
 @hot
-def _scale(values: np.ndarray, width: int, divisors: tuple[np.ndarray, np.ndarray]) -> None:
-    """Turn flat rows of `width` columns, basic or extended, from their units into what is shown."""
-    table = divisors[0] if divisors[0].shape[1] == _RUN * width else divisors[1]
+def _scale(values: np.ndarray, width: int, divisors: tuple[np.ndarray, ...]) -> None:
+    """Turn flat rows of `width` columns, in any of the layouts, from their units into what is shown."""
+    table = divisors[(divisors[0].shape[1] < _RUN * width) + (divisors[1].shape[1] < _RUN * width)]
     constant, slope = table[0], table[1]
     for first in range(0, len(values), len(constant)):
         run = values[first : first + len(constant)]
@@ -90,6 +91,19 @@ def observe_users(p: Params, user: np.ndarray, cell: np.ndarray, out: np.ndarray
 
 @formula
 @hot
+def _pair_powers_w(p: Params, user: np.ndarray, i: int, j: int, phi: float) -> tuple[float, float]:
+    """The power of head j and of its only member i, over a link of full power."""
+    draw = energy.add(energy.head_draw(p, user, j, j), energy.relay_draw(p, user, i, j, phi))
+    return energy.power_w(p, draw), energy.member_power_w(p, user, i, phi)
+
+
+@formula
+def _used(cell: np.ndarray, band: int, k: int) -> float:
+    return smaller(cell[R.DIRECT_USED_DL + band, k] / cell[R.PRBS, k], 1.0)
+
+
+@formula
+@hot
 def _put_candidate(
     p: Params,
     per_s: float,
@@ -97,15 +111,14 @@ def _put_candidate(
     i: int,
     j: int,
     phi: float,
-    spared_w: tuple[float, float],
+    powers_w: tuple[float, float],
     out: np.ndarray,
 ) -> None:
-    draw = energy.add(energy.cellular_draw(p, user, j, j), energy.relay_draw(p, user, i, j, phi))
     row = C.CandidateRow(
         gain_prbs=clustering_gain(user, i, j, phi),
         phi_d2d=phi,
-        head_extra_w=energy.power_w(p, draw) - spared_w[0] - user[R.DIRECT_POWER, j],
-        member_saved_w=user[R.DIRECT_POWER, i] - energy.member_power_w(p, user, i, phi) + spared_w[1],
+        head_extra_w=powers_w[0] - user[R.DIRECT_POWER, j],
+        member_saved_w=user[R.DIRECT_POWER, i] - powers_w[1],
         head_allowance_w=energy.allowance_j(p, user, j) * per_s,
         index=(j + 1) / user.shape[1],
     )
@@ -128,7 +141,8 @@ def observe_candidates(
     for i in range(len(index)):
         for k in range(index.shape[1]):
             if index[i, k] >= 0:
-                _put_candidate(p, per_s, user, i, index[i, k], phi[i, k], (0.0, 0.0), out[i, k])
+                powers_w = _pair_powers_w(p, user, i, index[i, k], phi[i, k])
+                _put_candidate(p, per_s, user, i, index[i, k], phi[i, k], powers_w, out[i, k])
             else:
                 _put_nothing(out[i, k])
     _scale(out.reshape(out.size), out.shape[2], _CANDIDATE)
@@ -193,15 +207,28 @@ def observe_links(
             if j < 0:
                 _put_nothing(out[i, k])
                 continue
-            _put_candidate(
-                p, per_s, user, i, j, link[sidelink.PHI, e], coupled.spared_w(p, user, i, link, e), out[i, k]
-            )
+            if p.phone_limits:
+                pair = limited_pair(p, user, i, j, link, e)
+                powers_w = pair.head_w, pair.member_w
+                if out.shape[2] > _CANDIDATE_EXTENDED:
+                    limits = C.CandidateLimits(
+                        head_air_time_dl=pair.time_dl,
+                        head_air_time_ul=pair.time_ul,
+                        service_loss=pair.service_loss,
+                        head_cell_used_dl=_used(cell, int64(0), int64(user[R.SERVING, j])),
+                    )
+                    _put(out[i, k], _CANDIDATE_EXTENDED, limits)
+            else:
+                head_w, member_w = _pair_powers_w(p, user, i, j, link[sidelink.PHI, e])
+                spared_w = coupled.spared_w(p, user, i, link, e)
+                powers_w = head_w - spared_w[0], member_w - spared_w[1]
+            _put_candidate(p, per_s, user, i, j, link[sidelink.PHI, e], powers_w, out[i, k])
             if out.shape[2] > _CANDIDATE_WIDTH:
                 row = C.CandidateExtra(
                     harm_prbs=measured.harm_prbs(
                         user, cell, air, i, j, link[sidelink.HEAD_W, e], link[sidelink.MEMBER_W, e]
                     ),
-                    relief_prbs=measured.relief_prbs(user, cell, air, i, j),
+                    relief_prbs=measured.relief_prbs(p, user, cell, air, i, j),
                     same_cell=1.0 * (user[R.SERVING, i] == user[R.SERVING, j]),
                     was_link=1.0 * (user[R.LAST_HEAD, i] == j + 1),
                 )
@@ -236,6 +263,12 @@ def observe_extended(
             indoor=here * phone[S.INDOOR, i],
         )
         _put(users[i], _USER_WIDTH, row)
+        if p.phone_limits:
+            time_dl, time_ul = direct_times(p, user, i)
+            limits = C.UserLimits(
+                air_time_dl=time_dl, air_time_ul=time_ul, cell_used_dl=here * _used(cell, int64(0), k)
+            )
+            _put(users[i], _USER_EXTENDED, limits)
     for k in range(cell.shape[1]):
         of_cell = C.CellExtra(
             last_load_dl=cell[R.LAST_DL, k] / cell[R.PRBS, k],
@@ -244,3 +277,6 @@ def observe_extended(
             dl_spill=air.busy[S.DL_SPILL, k],
         )
         _put(cells[k], _CELL_WIDTH, of_cell)
+        if p.phone_limits:
+            used = C.CellLimits(used_dl=_used(cell, int64(0), k), used_ul=_used(cell, int64(1), k))
+            _put(cells[k], _CELL_EXTENDED, used)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.errors import InputWarning
-from d2d_gym.jit import int64, loop
-from d2d_gym.network import demand
+from d2d_gym.jit import formula, int64, loop
+from d2d_gym.network import delivery, demand
 from d2d_gym.network import rows as R
-from d2d_gym.network.interference import coupled, fixed_point, sidelink
+from d2d_gym.network.interference import fixed_point, sidelink
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2
 from d2d_gym.network.state import Air
@@ -29,10 +29,13 @@ TOTALS = (
     "prb_signalling",
     "fixed_point_error",
     "cost",
+    "prb_used_direct",
+    "direct_throughput_ul_bps",
     "reward_saving",
     "reward_energy",
     "reward_throughput",
     "reward_role_changes",
+    "reward_service",
 )
 PER_USER = (
     "overconsumption",
@@ -42,13 +45,17 @@ PER_USER = (
     "served_dl_bps",
     "served_ul_bps",
     "cost_share",
+    "air_time",  # This and the next are there only if the scenario `needs_gains`.
+    "radiated_w",
 )
 REJECTED, CLUSTERS, MEMBERS, ROLE_CHANGES, NEW_LINKS = range(len(COUNTS))
 PRB_DL, PRB_UL, PRB_DIRECT, SAVING, THROUGHPUT_DL, THROUGHPUT_UL, DIRECT_THROUGHPUT = range(7)
-USED_DL, USED_UL, SIGNALLING, ERROR, COST = range(7, 12)
-REWARD_SAVING, REWARD_ENERGY, REWARD_THROUGHPUT, REWARD_ROLES, REWARD = range(12, len(TOTALS) + 1)
-OVERCONSUMPTION, SHARE, SAVING_SHARE, POWER, SERVED_DL, SERVED_UL, COST_SHARE = range(len(PER_USER))
-_PER_USER_ROWS = tuple(enumerate(PER_USER))
+USED_DL, USED_UL, SIGNALLING, ERROR, COST, USED_DIRECT, DIRECT_THROUGHPUT_UL = range(7, 14)
+REWARD_SAVING, REWARD_ENERGY, REWARD_THROUGHPUT, REWARD_ROLES, REWARD_SERVICE, REWARD = range(
+    14, len(TOTALS) + 1
+)
+OVERCONSUMPTION, SHARE, SAVING_SHARE, POWER, SERVED_DL, SERVED_UL, COST_SHARE = range(7)
+AIR_TIME, RADIATED = range(7, len(PER_USER))
 _UNSETTLED = (
     "the interference between cells did not settle in some step, so that step's PRBs and reward are uncertain: "
     'info["fixed_point_error"] says by how much they were still changing. Less traffic may help'
@@ -69,8 +76,8 @@ class Outcome(NamedTuple):
         each, load = self.per_user[b], self.load[b]
         info: dict[str, Any] = dict(zip(TOTALS, self.totals[b].tolist()))  # noqa: B905 (all but the reward)
         info.update(zip(COUNTS, self.counts[b].tolist()))  # noqa: B905 (`strict` takes time)
-        for row, name in _PER_USER_ROWS:
-            info[name] = each[row]
+        for row in range(len(each)):
+            info[PER_USER[row]] = each[row]
         info["head"] = self.head[b]
         info["cell_prb_dl"], info["cell_prb_ul"] = load[R.LOAD_DL], load[R.LOAD_UL]
         return info
@@ -92,23 +99,36 @@ class Outcome(NamedTuple):
             warnings.warn(_UNSETTLED, InputWarning, stacklevel=1)  # from one place, so that it is shown once
 
 
-def empty_outcome(size: int, n_users: int, n_cells: int) -> Outcome:
+def empty_outcome(size: int, n_users: int, n_cells: int, with_gains: bool = True) -> Outcome:
     """The zeros that a step adds its results to."""
     return Outcome(
         np.empty((size, n_users), np.int64),
         np.zeros((size, len(COUNTS)), np.int64),
         np.zeros((size, len(TOTALS) + 1)),
-        np.zeros((size, len(PER_USER), n_users)),
+        np.zeros((size, len(PER_USER) if with_gains else AIR_TIME, n_users)),
         np.zeros((size, R.LOAD_ROWS, n_cells)),
     )
 
 
+@formula
+def _asked(candidates: np.ndarray, action: np.ndarray, by_assignment: bool, i: int) -> int:
+    return action[i] if by_assignment else (candidates[i, action[i] - 1] if action[i] else i)
+
+
 @loop
-def read_requests(candidates: np.ndarray, action: np.ndarray, by_assignment: bool, head: np.ndarray) -> None:
-    """The head that each user asks for; -1 if that slot is empty or that user did not itself choose direct."""
+def read_requests(
+    p: Params, candidates: np.ndarray, action: np.ndarray, by_assignment: bool, head: np.ndarray
+) -> None:
+    """The head that each user asks for; -1 if that slot is empty or that user did not itself choose direct.
+
+    Under `gaining_candidates` most slots are empty, and a user who chose one can still be a head.
+    """
     for i in range(len(action)):
-        j = action[i] if by_assignment else (candidates[i, action[i] - 1] if action[i] else i)
-        head[i] = j if j >= 0 and action[j] == (j if by_assignment else 0) else -1
+        j = _asked(candidates, action, by_assignment, i)
+        free = j >= 0 and action[j] == (j if by_assignment else 0)
+        if p.gaining and j >= 0 and not free:
+            free = _asked(candidates, action, by_assignment, j) < 0
+        head[i] = j if free else -1
 
 
 @loop
@@ -147,7 +167,6 @@ def serve(
     each: np.ndarray,
 ) -> None:
     """The PRBs needed and used, and the traffic served, given the cells' load."""
-    direct_dl = direct_ul = 0.0
     for k in range(cell.shape[1]):
         dl, ul = load[R.LOAD_DL, k], load[R.LOAD_UL, k]
         share = demand.served_share(cell[R.PRBS, k], dl, ul)
@@ -155,8 +174,6 @@ def serve(
         totals[PRB_UL] += ul
         totals[USED_DL] += share * dl
         totals[USED_UL] += share * ul
-        direct_dl, direct_ul = direct_dl + cell[R.DIRECT_DL, k], direct_ul + cell[R.DIRECT_UL, k]
-    totals[PRB_DIRECT] = direct_dl + direct_ul
     for i in range(len(head)):
         j = head[i]
         k = int64(user[R.SERVING, j])
@@ -169,10 +186,33 @@ def serve(
 
 
 @loop
-def drop_outages(link: np.ndarray, totals: np.ndarray, each: np.ndarray) -> None:
-    """Like a cellular link, a D2D link that interference has put in outage takes its PRBs and carries nothing."""
-    for way in range(2):
-        for i in range(each.shape[1]):
-            if link[coupled.LOST_DOWN + way, i]:
-                totals[THROUGHPUT_DL + way] -= each[SERVED_DL + way, i]
-                each[SERVED_DL + way, i] = 0.0
+def report(
+    d: delivery.Delivery, user: np.ndarray, load: np.ndarray, totals: np.ndarray, each: np.ndarray
+) -> None:
+    """`serve` for a scenario that `needs_gains`, with each phone's power. It copies them from the delivery."""
+    for k in range(load.shape[1]):
+        for row in range(R.LOAD_ROWS):
+            load[row, k] = d.load[row, k]
+        for band in range(2):
+            totals[PRB_DL + band] += d.load[band, k]
+            totals[USED_DL + band] += d.used[band, k]
+    for i in range(each.shape[1]):
+        each[POWER, i] = d.phone[delivery.POWER_W, i]
+        each[AIR_TIME, i], each[RADIATED, i] = d.phone[delivery.AIR_TIME, i], d.phone[delivery.RADIATED_W, i]
+        for way in range(2):
+            each[SERVED_DL + way, i] = d.phone[delivery.SERVED_DL + way, i]
+            totals[THROUGHPUT_DL + way] += each[SERVED_DL + way, i]
+        totals[DIRECT_THROUGHPUT] += user[R.DIRECT_SERVED_DL, i]
+
+
+@loop
+def report_direct(user: np.ndarray, cell: np.ndarray, totals: np.ndarray) -> None:
+    """The PRBs and the uplink traffic without clusters."""
+    direct_dl = direct_ul = used = served_bps = 0.0
+    for k in range(cell.shape[1]):
+        direct_dl, direct_ul = direct_dl + cell[R.DIRECT_DL, k], direct_ul + cell[R.DIRECT_UL, k]
+        used += cell[R.DIRECT_USED_DL, k] + cell[R.DIRECT_USED_UL, k]
+    for i in range(user.shape[1]):
+        served_bps += user[R.DIRECT_SERVED_UL, i]
+    totals[PRB_DIRECT], totals[USED_DIRECT] = direct_dl + direct_ul, used
+    totals[DIRECT_THROUGHPUT_UL] = served_bps

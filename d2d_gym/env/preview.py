@@ -71,8 +71,8 @@ def _outcome(snapshot: Snapshot, given: Any, action_mode: str) -> dict[str, Any]
         raise InputError(f"action_mode={action_mode!r} needs the environment's own snapshot")
     action = A.choices_of([given], s, action_mode, candidates[None])[0]
     user, cell, p = snapshot.user.copy(), snapshot.cell.copy(), snapshot.params[0]
-    batch = O.empty_outcome(1, n, cell.shape[1])
-    O.read_requests(candidates, action, action_mode == "assignment", batch.head[0])
+    batch = O.empty_outcome(1, n, cell.shape[1], s.needs_gains)
+    O.read_requests(p, candidates, action, action_mode == "assignment", batch.head[0])
     if (air := snapshot.air) is None:
         accounts.apply(p, snapshot.model.tables, snapshot.step + 1, user, cell, batch, 0)
     else:

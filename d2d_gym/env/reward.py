@@ -60,7 +60,7 @@ def credit_side_effects(
             harm = measured.harm_prbs(
                 user, cell, air, i, head[i], link[sidelink.HEAD_W, i], link[sidelink.MEMBER_W, i]
             )
-            own = per_prb * (measured.relief_prbs(user, cell, air, i, head[i]) - harm)
+            own = per_prb * (measured.relief_prbs(p, user, cell, air, i, head[i]) - harm)
             each[O.SAVING_SHARE, i] += own
             each[O.SHARE, i] += own
         rest, present = rest - each[O.SAVING_SHARE, i], present + user[R.PRESENT, i]
@@ -119,6 +119,18 @@ def reward_throughput(
             rest -= own
     for i in range(len(head)):
         each[O.SHARE, i] += user[R.PRESENT, i] * rest / present
+
+
+@loop
+def reward_service(p: Params, user: np.ndarray, totals: np.ndarray, each: np.ndarray) -> None:
+    """Charge each user's `service_loss`. Serving more earns nothing here, since it already shows as fewer PRBs."""
+    if p.service_weight == 0:
+        return
+    per_loss = demand.service_charge(p, user)
+    for i in range(user.shape[1]):
+        charge = per_loss * demand.service_loss(user, i, each[O.SERVED_DL, i], each[O.SERVED_UL, i])
+        each[O.SHARE, i] -= charge
+        totals[O.REWARD_SERVICE] -= charge
 
 
 @loop

@@ -204,7 +204,7 @@ class Simulator(Versioned):
     def _advance(self, todo: np.ndarray, actions: np.ndarray) -> tuple[Observation, Outcome]:
         w, size = self.worlds, self.size
         seen = Seen(*[np.empty(shape, dtype) for shape, dtype in self._layout])
-        outcome = empty_outcome(size, self.scenario.n_users, w.cell.shape[2])
+        outcome = empty_outcome(size, self.scenario.n_users, w.cell.shape[2], w.air is not None)
         arguments: tuple = (todo, actions, self.action_mode == "assignment", w.model, w.state, outcome, seen)
         arguments += (w.field if w.shaded else None,) if w.air is None else (w.field, w.surroundings, w.air)
         if self._kernel is None:  # the types are the same in every call

@@ -12,9 +12,9 @@ from d2d_gym.env.observe import Seen
 from d2d_gym.env.outcome import Outcome, read_requests
 from d2d_gym.env.threads import claim
 from d2d_gym.jit import announced, kernel, loop
-from d2d_gym.network import demand, energy, links, traffic
+from d2d_gym.network import delivery, demand, energy, links, traffic
 from d2d_gym.network import rows as R
-from d2d_gym.network.candidates import find_candidates
+from d2d_gym.network.candidates import find_candidates, keep_gaining
 from d2d_gym.network.interference import coupled, measured, sidelink
 from d2d_gym.network.params import Model, Params
 from d2d_gym.network.radio import d2d_channel
@@ -32,6 +32,7 @@ def _without_clusters(p: Params, user: np.ndarray, cell: np.ndarray) -> None:
         head[i], phi[i] = i, 0.0
     energy.price_direct(p, user)
     demand.load_cells(user, head, phi, cell[R.DIRECT_DL :])
+    demand.serve_direct(user, cell)
 
 
 @kernel
@@ -40,6 +41,8 @@ def _offer_candidates(
 ) -> None:
     phi = np.empty(index.shape)
     find_candidates(p, tables, user, index, phi)
+    if p.gaining:
+        keep_gaining(p, tables, user, index, phi)
     observe.observe_candidates(p, user, index, phi, out)
 
 
@@ -73,7 +76,7 @@ def advance(
         user, cell, candidates = state.user[b], state.cell[b], state.candidates[b]
         if todo[b] == ACT:
             state.clock[b] += 1
-            read_requests(candidates, actions[b], by_assignment, outcome.head[b])
+            read_requests(p, candidates, actions[b], by_assignment, outcome.head[b])
             accounts.apply(p, tables, state.clock[b], user, cell, outcome, b)
         if todo[b] != LOOK:
             links.move(p, state.paths[b], state.clock[b], user)
@@ -105,7 +108,7 @@ def advance_coupled(
 ) -> None:
     """`advance` for a scenario that `needs_gains`."""
     p, tables, (_, n, n_candidates) = model.params[0], model.tables, state.candidates.shape
-    all_direct, link = np.arange(n), np.empty((coupled.LINK_ROWS, n))
+    all_direct, direct = np.arange(n), delivery.empty_delivery(n, state.cell.shape[2])
     best = np.empty((sidelink.LINK_ROWS, n * n_candidates))
     while True:
         b = claim(thread, runs)
@@ -115,7 +118,7 @@ def advance_coupled(
         around, air = surroundings_of(surroundings, b), air_of(airs, b)
         if todo[b] == ACT:
             state.clock[b] += 1
-            read_requests(candidates, actions[b], by_assignment, outcome.head[b])
+            read_requests(p, candidates, actions[b], by_assignment, outcome.head[b])
             accounts.apply_coupled(p, state.clock[b], user, cell, air, outcome, b)
         if todo[b] != LOOK:
             links.remember_phi(user)
@@ -123,10 +126,10 @@ def advance_coupled(
             traffic.offer(state.offered[b], state.clock[b], user)
             coupled.attach(p, tables, state.sites[b], cell.shape[1], field[b], around, user, air.site_gain)
             d2d_channel.d2d_gains(p, tables, around, user, air.d2d_gain)
-            cell[R.DIRECT_ERROR, 0] = coupled.price_clusters(
-                p, user, cell, air, all_direct, link, todo[b] == BEGIN
+            cell[R.DIRECT_ERROR, 0] = delivery.deliver(
+                p, user, cell, air, all_direct, direct, todo[b] == BEGIN
             )
-            _without_clusters(p, user, cell)
+            delivery.keep_as_direct(direct, user, cell)
             if p.by_load:
                 measured.measure(p, user, cell, air)
             links.note_trend(user)

@@ -224,6 +224,8 @@ def dump_scenario(scenario: Scenario) -> str:
         for name, field in _FIELDS.items():
             if field.metadata["section"] == section and data.get(name) is not None:
                 lines += _entry_lines(name, data[name])
+            elif field.metadata["section"] == section and name in scenario.head_limits:  # TOML has no "none"
+                lines.append(f"# {name} = {scenario.head_limits[name]}  # {field.metadata['doc']}")
             if name == "sites" and field.metadata["section"] == section and SITES_ORIGIN in data:
                 lines += [f"{SITES_ORIGIN} = {_toml(data[SITES_ORIGIN])}  # longitude and latitude of (0, 0)"]
     if "trace" in data:

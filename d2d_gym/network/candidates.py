@@ -12,6 +12,7 @@ import numpy as np
 
 from d2d_gym.jit import formula, hot, int64, kernel, loop
 from d2d_gym.network import rows as R
+from d2d_gym.network.demand import clustering_gain
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2, larger, smaller
 from d2d_gym.network.radio.math64 import bits_of, from_bits
@@ -237,3 +238,20 @@ def _find(
                 distance_m2(user, i, index[i, k]) if index[i, k] >= 0 else math.inf
             )
     d2d_cost(p, tables, work[0], phi)
+
+
+@kernel
+def keep_gaining(p: Params, tables: np.ndarray, user: np.ndarray, index: np.ndarray, phi: np.ndarray) -> None:
+    """`gaining_candidates`: empty the slots that do not gain, and put the last step's link after the others."""
+    length_m2 = np.empty(1)
+    for i in range(len(index)):
+        k, last = 0, int64(user[R.LAST_HEAD, i]) - 1
+        while (
+            k < index.shape[1] and index[i, k] >= 0 and clustering_gain(user, i, index[i, k], phi[i, k]) > 0
+        ):
+            last, k = -1 if index[i, k] == last else last, k + 1
+        index[i, k:] = -1
+        if k < index.shape[1] and last >= 0:
+            length_m2[0] = distance_m2(user, i, last)
+            d2d_cost(p, tables, length_m2, phi[i, k : k + 1])
+            index[i, k] = last if phi[i, k] < math.inf else -1

@@ -4,6 +4,7 @@ import numpy as np
 
 from d2d_gym.jit import formula, int64, loop
 from d2d_gym.network import rows as R
+from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import larger
 
 
@@ -82,3 +83,37 @@ def throughput_owed_to(
         return -_change_in_cell(prbs, load, k, own[0] - via[0], own[1] - via[1], own[2] - via[2])
     leaving = _change_in_cell(prbs, load, q, -via[0], -via[1], -via[2])
     return -leaving - _change_in_cell(prbs, load, k, own[0], own[1], own[2])
+
+
+@loop
+def serve_direct(user: np.ndarray, cell: np.ndarray) -> None:
+    """The PRBs used and the traffic served without clusters, from the cells' loads."""
+    share = cell[R.DIRECT_USED_UL]  # until the last loop
+    for k in range(cell.shape[1]):
+        share[k] = served_share(cell[R.PRBS, k], cell[R.DIRECT_DL, k], cell[R.DIRECT_UL, k])
+    for i in range(user.shape[1]):
+        of_cell = share[int64(user[R.SERVING, i])]
+        for way in range(2):
+            user[R.DIRECT_SERVED_DL + way, i] = (
+                of_cell * user[R.RATE_DL + way, i] * user[R.COVERED_DL + way, i]
+            )
+    for k in range(cell.shape[1]):
+        for band in range(2):
+            cell[R.DIRECT_USED_DL + band, k] = share[k] * cell[R.DIRECT_DL + band, k]
+
+
+@formula
+def service_loss(user: np.ndarray, i: int, served_dl_bps: float, served_ul_bps: float) -> float:
+    """The share of its traffic that user i is served less than without clusters, in the worse of its directions."""
+    lost_dl = (user[R.DIRECT_SERVED_DL, i] - served_dl_bps) / larger(user[R.RATE_DL, i], 1e-300)
+    lost_ul = (user[R.DIRECT_SERVED_UL, i] - served_ul_bps) / larger(user[R.RATE_UL, i], 1e-300)
+    return larger(larger(lost_dl, lost_ul), 0.0)
+
+
+@loop
+def service_charge(p: Params, user: np.ndarray) -> float:
+    """The reward that one unit of `service_loss` costs. The term is a mean over the users who have traffic."""
+    active = 0.0
+    for i in range(user.shape[1]):
+        active += user[R.RATE_DL, i] + user[R.RATE_UL, i] > 0
+    return p.service_weight / larger(active, 1.0)

@@ -29,28 +29,37 @@ def add(a: Draw, b: Draw) -> Draw:
 
 @formula
 def cellular_draw(p: Params, user: np.ndarray, i: int, j: int) -> Draw:
-    """What user j draws to carry user i's traffic over its own cellular link; i = j for its own traffic."""
+    """What direct user j draws to carry user i's traffic over its own cellular link; i = j for its own traffic."""
     ul_prbs = user[R.RATE_UL, i] * user[R.PHI_UL, j]
     dl_prbs = user[R.RATE_DL, i] * user[R.PHI_DL, j]
     return p.dl_prb_w * dl_prbs, p.ul_prb_w * ul_prbs, user[R.UL_POWER, j] * ul_prbs
 
 
 @formula
-def d2d_draw(p: Params, sent_bps: float, received_bps: float, phi: float) -> Draw:
-    """What one end of a D2D link draws. Both directions share the uplink band, so their times add up."""
-    return 0.0, p.ul_prb_w * (sent_bps + received_bps) * phi, p.d2d_w * sent_bps * phi
+def head_draw(p: Params, user: np.ndarray, i: int, j: int) -> Draw:
+    """The same once j is a head, which has PRB limits of its own."""
+    ul_prbs = user[R.RATE_UL, i] * user[R.PHI_UL, j]
+    dl_prbs = user[R.RATE_DL, i] * user[R.PHI_DL, j]
+    return p.head_dl_prb_w * dl_prbs, p.head_ul_prb_w * ul_prbs, user[R.UL_POWER, j] * ul_prbs
+
+
+@formula
+def d2d_draw(p: Params, user: np.ndarray, i: int, sent_bps: float, phi: float) -> Draw:
+    """What one end of member i's link draws. Both directions share the uplink band, so their times add up."""
+    connected_w = p.to_member_prb_w * user[R.RATE_DL, i] + p.to_head_prb_w * user[R.RATE_UL, i]
+    return 0.0, connected_w * phi, p.d2d_w * sent_bps * phi
 
 
 @formula
 def relay_draw(p: Params, user: np.ndarray, i: int, j: int, phi: float) -> Draw:
     """What member i adds to the draw of its head j."""
-    return add(cellular_draw(p, user, i, j), d2d_draw(p, user[R.RATE_DL, i], user[R.RATE_UL, i], phi))
+    return add(head_draw(p, user, i, j), d2d_draw(p, user, i, user[R.RATE_DL, i], phi))
 
 
 @formula
 def member_power_w(p: Params, user: np.ndarray, i: int, phi: float) -> float:
     """The whole power of user i as a member."""
-    return power_w(p, d2d_draw(p, user[R.RATE_UL, i], user[R.RATE_DL, i], phi))
+    return power_w(p, d2d_draw(p, user, i, user[R.RATE_UL, i], phi))
 
 
 @formula
@@ -73,10 +82,8 @@ def cluster_power(
     """Each user's power under a valid clustering; `phi` is its link to its head. `draws` (3, users) is scratch."""
     n = len(head)
     for j in range(n):
-        draws[0, j], draws[1, j], draws[2, j] = cellular_draw(p, user, j, j)
+        draws[0, j], draws[1, j], draws[2, j] = head_draw(p, user, j, j)
         watts[j] = user[R.DIRECT_POWER, j]
-        if p.by_load:  # others' clusters change what a direct user needs, too
-            watts[j] = user[R.PRESENT, j] * power_w(p, (draws[0, j], draws[1, j], draws[2, j]))
     for i in range(n):
         j = head[i]
         if j != i:

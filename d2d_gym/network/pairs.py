@@ -136,7 +136,7 @@ def pair_power(
     p = params[0]
     own, relay, member_w = np.empty((user.shape[1], 3)), np.empty((len(head), 3)), np.empty(len(head))
     for j in range(len(own)):
-        own[j, 0], own[j, 1], own[j, 2] = energy.cellular_draw(p, user, j, j)
+        own[j, 0], own[j, 1], own[j, 2] = energy.head_draw(p, user, j, j)
     for e in range(len(head)):
         relay[e, 0], relay[e, 1], relay[e, 2] = energy.relay_draw(p, user, member[e], head[e], phi[e])
         member_w[e] = energy.member_power_w(p, user, member[e], phi[e])

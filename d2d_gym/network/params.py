@@ -17,13 +17,19 @@ _PER_LINK = ("floor_m2", "gain_at_1m", "gain_exponent")  # macro, small, D2D; ga
 _PER_TIER = ("site_w", "bias")
 _AS_GIVEN = (  # fields of the scenario
     "prb_hz compensation step_s saving_weight energy_weight energy_budget throughput_weight role_change_weight "
-    "carrier_ghz downtilt_deg antenna_elements"
+    "service_weight carrier_ghz downtilt_deg antenna_elements max_prbs_dl max_prbs_ul"
+)
+# The PRB limits of a head, and then the watts that a phone draws for each PRB under them.
+_OF_HEADS = (
+    "max_prbs_head_dl max_prbs_head_ul max_prbs_to_member max_prbs_to_head "
+    "head_dl_prb_w head_ul_prb_w to_member_prb_w to_head_prb_w"
 )
 _FLOATS = (
     "shannon_hz cqi_hz sinr_cap sinr_outage noise_dl_w noise_ul_w noise_d2d_w p0_w ul_max_w d2d_w d2d_target_w "
-    f"d2d_over_uplink d2d_range_m2 setup_prbs idle_w dl_prb_w ul_prb_w centre_x centre_y wrap_x wrap_y {_AS_GIVEN}"
+    f"d2d_over_uplink d2d_range_m2 setup_prbs idle_w active_w dl_prb_w ul_prb_w centre_x centre_y wrap_x wrap_y "
+    f"{_AS_GIVEN} {_OF_HEADS}"
 )
-_INTS = "n_steps cqi by_sinr half_duplex channel by_load power_control listed"
+_INTS = "n_steps cqi by_sinr half_duplex channel by_load power_control phone_limits gaining listed"
 _RECORD = np.dtype(
     [(name, "f8", (3,)) for name in _PER_LINK]
     + [(name, "f8", (2,)) for name in _PER_TIER]
@@ -132,8 +138,13 @@ def build_model(s: Scenario) -> Model:
     cqi, fixed = s.link_model == "cqi", s.interference == "fixed"
     noise_d2d_w = thermal_w * _linear(s.ue_noise_figure_db + fixed * s.d2d_interference_db)
     wrap_x, wrap_y = wrap_shift_m(s)
+    active_w = s.connected_power_w - s.idle_power_w
     values = {
         **per_link,
+        **s.head_limits,
+        **{
+            f"{name.removeprefix('max_prbs_')}_prb_w": active_w / most for name, most in s.head_limits.items()
+        },
         **{name: getattr(s, name) for name in _AS_GIVEN.split()},
         "site_w": (_watts(s.macro_power_dbm) / s.macro_prbs, _watts(s.small_power_dbm) / s.small_prbs),
         "bias": (1, _linear(s.range_expansion_db) if s.association == "rsrp-expanded" else 1),
@@ -152,8 +163,9 @@ def build_model(s: Scenario) -> Model:
         "d2d_range_m2": s.d2d_range_m**2,
         "setup_prbs": s.link_setup_prb_s / s.step_s,
         "idle_w": s.idle_power_w,
-        "dl_prb_w": (s.connected_power_w - s.idle_power_w) / s.max_prbs_dl,
-        "ul_prb_w": (s.connected_power_w - s.idle_power_w) / s.max_prbs_ul,
+        "active_w": active_w,
+        "dl_prb_w": active_w / s.max_prbs_dl,
+        "ul_prb_w": active_w / s.max_prbs_ul,
         "centre_x": (x_min + x_max) / 2,
         "centre_y": (y_min + y_max) / 2,
         "wrap_x": wrap_x,
@@ -165,6 +177,8 @@ def build_model(s: Scenario) -> Model:
         "channel": {"paper": PAPER, "uma": UMA, "umi": UMI}[s.channel],
         "by_load": not fixed,
         "power_control": s.d2d_power_control,
+        "phone_limits": s.phone_limits,
+        "gaining": s.gaining_candidates,
         "listed": False,
     }
     params = pack(values)

@@ -23,7 +23,8 @@ ENERGY, DIRECT_ENERGY = 20, 21  # joules since the episode began: E and Ẽ
 POTENTIAL = 22  # the user's part of the reward's Φ
 GAIN = 23  # of the serving link, linear
 LAST_HEAD = 24  # 1 + the user's head in the last step; 0 if it was no member
-USER_ROWS = 25
+DIRECT_SERVED_DL, DIRECT_SERVED_UL = 25, 26  # bit/s that it would be served now without clustering
+USER_ROWS = 27
 
 # cell: (CELL_ROWS, cells)
 TIER = 0
@@ -35,7 +36,8 @@ LAST_DIRECT_DL, LAST_DIRECT_UL = 7, 8  # the same without clustering
 LAST_SIGNALLING = 9  # PRBs for the links that were new in the last step
 DIRECT_ERROR = 10  # in cell 0 only: the error that the fixed point without clusters was left with
 LAST_COVERED_DL = 11  # as DIRECT_COVERED_DL, under the last step's clusters
-CELL_ROWS = 12
+DIRECT_USED_DL, DIRECT_USED_UL = 12, 13  # PRBs used without clustering
+CELL_ROWS = 14
 
 # load: (LOAD_ROWS, cells), the rows DIRECT_DL, DIRECT_UL and DIRECT_COVERED_DL, with clusters
 LOAD_DL, LOAD_UL, LOAD_COVERED_DL = range(3)

@@ -82,7 +82,9 @@ class Snapshot(Versioned):
 
     def _upgrade(self) -> None:
         user, cell = np.zeros((R.USER_ROWS, self.n_users)), np.zeros((R.CELL_ROWS, self.cell.shape[1]))
-        user[R.GAIN] = np.nan  # unless the pickle has it
+        user[R.GAIN] = user[R.DIRECT_SERVED_DL :] = cell[R.DIRECT_USED_DL :] = (
+            np.nan
+        )  # unless the pickle has them
         arrays = copy_into(user, self.user), copy_into(cell, self.cell)
         air = vars(self).get("air")
         self.__dict__ = vars(
@@ -103,6 +105,8 @@ class Snapshot(Versioned):
     covered_ul = _row(R.COVERED_UL, "(N,) False in uplink outage", bool)
     ul_power_w = _row(R.UL_POWER, "(N,) power per PRB towards the serving cell")
     direct_power_w = _row(R.DIRECT_POWER, "(N,) power in the coming step without clustering")
+    direct_served_dl_bps = _row(R.DIRECT_SERVED_DL, "(N,) downlink traffic served without clustering")
+    direct_served_ul_bps = _row(R.DIRECT_SERVED_UL, "(N,) uplink traffic served without clustering")
     role = _row(R.ROLE, "(N,) in the last step: 0 direct, 1 head, 2 member", np.int64)
     energy_j = _row(R.ENERGY, "(N,) used since the episode began")
     direct_energy_j = _row(R.DIRECT_ENERGY, "(N,) what would have been used without clustering")

@@ -94,6 +94,7 @@ class Worlds(Versioned):
     def _upgrade(self) -> None:
         old, new = vars(self), Worlds(self.scenario, len(self.seeds))
         new.user[:, R.GAIN] = new.cell[:, R.LAST_COVERED_DL] = np.nan  # unless the pickle has them
+        new.user[:, R.DIRECT_SERVED_DL :] = new.cell[:, R.DIRECT_USED_DL :] = np.nan
         for name in old.keys() & {*S.State._fields, "seeds", "field"}:
             S.copy_into(getattr(new, name), old[name])
         for name in ("surroundings", "air"):

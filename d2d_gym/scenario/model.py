@@ -38,6 +38,10 @@ _energy = partial(setting, section="energy")
 _reward = partial(setting, section="reward", low=0, high=10**6)
 
 
+def _head_limit(who: str) -> Any:
+    return _radio(None, f"M_max of {who}", low=1, high=100_000)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
     """A validated, frozen description of a task. The defaults are those of `D2DCluster-v0`.
@@ -53,6 +57,7 @@ class Scenario:
     n_steps: int = _episode(120, "steps in an episode", low=1, high=limits.MAX_STEPS)
     step_s: float = _episode(5.0, "length of a step", low=0.001, high=86_400)
     n_candidates: int = _episode(8, "candidate heads offered to each user", low=1, high=limits.MAX_CANDIDATES)
+    gaining_candidates: bool = _episode(False, "offer only links that gain, or were in use in the last step")
     observation: str = _episode(
         "basic",
         "extended adds columns on interference and on the last step's links",
@@ -101,6 +106,11 @@ class Scenario:
         15, "M_max: most PRBs a user gets in a downlink subframe", source="fitted", low=1, high=100_000
     )
     max_prbs_ul: int = _radio(25, "M_max in the uplink band, D2D included", low=1, high=100_000)
+    max_prbs_head_dl: int | None = _head_limit("a head in the downlink; by default max_prbs_dl")
+    max_prbs_head_ul: int | None = _head_limit("a head towards its cell; by default max_prbs_ul")
+    max_prbs_to_member: int | None = _head_limit("a head towards a member; by default max_prbs_ul")
+    max_prbs_to_head: int | None = _head_limit("a member towards its head; by default max_prbs_ul")
+    phone_limits: bool = _radio(False, "send only the traffic that fits those limits and the cells")
     macro_path_loss: PathLoss = _radio(LogDistance(128.1, 37.6), "macro to user", source="paper")
     small_path_loss: PathLoss = _radio(LogDistance(140.7, 36.7), "small cell to user", source="paper")
     d2d_path_loss: PathLoss = _radio(LogDistance(148.0, 40.0), "user to user", source="paper")
@@ -160,11 +170,12 @@ class Scenario:
     connected_power_w: float = _energy(1.0, "P_C, drawn while sending or receiving", low=1e-6, high=1000)
     duplex: str = _energy("full", "whether phones use both bands at once", choices=("full", "half"))
 
-    saving_weight: float = _reward(1.0, "weight of the share of PRBs saved")
+    saving_weight: float = _reward(1.0, "weight of the saving in PRBs needed")
     energy_weight: float = _reward(5.0, "weight of the mean overconsumption beyond the budget")
     energy_budget: float = _reward(0.2, "overconsumption that is free", source="paper")
     throughput_weight: float = _reward(0.0, "weight of the downlink throughput gain")
     role_change_weight: float = _reward(0.0, "weight of the share of users who change role")
+    service_weight: float = _reward(0.0, "weight of the mean share of its traffic that clusters cost a user")
     reward: Reward | None = _reward(None, "own reward, in place of the weighted terms (Python only)")
 
     def __post_init__(self) -> None:
@@ -299,7 +310,18 @@ class Scenario:
             any(site.azimuth_deg is not None for site in self.sites) if self.sites else self.sectors > 1
         )
         coupled = self.interference == "load" or self.d2d_power_control or self.observation == "extended"
-        return sectored or coupled or self.wraps or self.channel != "paper" or self.indoor_share > 0
+        physical = self.wraps or self.channel != "paper" or self.indoor_share > 0 or self.phone_limits
+        return sectored or coupled or physical
+
+    @property
+    def head_limits(self) -> dict[str, int]:
+        """The four PRB limits of a head in the paper's Appendix A, by field name, with their defaults filled in."""
+        return {
+            "max_prbs_head_dl": self.max_prbs_head_dl or self.max_prbs_dl,
+            "max_prbs_head_ul": self.max_prbs_head_ul or self.max_prbs_ul,
+            "max_prbs_to_member": self.max_prbs_to_member or self.max_prbs_ul,
+            "max_prbs_to_head": self.max_prbs_to_head or self.max_prbs_ul,
+        }
 
 
 def _parts(name: str, items: Any, part: type) -> tuple[Any, ...]:

@@ -23,4 +23,10 @@ PRESETS = {
         d2d_power_control=True,
     ),
 }
+PRESETS["D2DUrban-v1"] = PRESETS["D2DUrban-v0"].replace(
+    phone_limits=True,
+    service_weight=2,
+    traffic=(TrafficClass(0.5, 64e3, 64e3, "voip"), TrafficClass(0.5, 3e6, 3e5, "video")),
+    gaining_candidates=True,
+)
 DEFAULT_ENV = "D2DCluster-v0"

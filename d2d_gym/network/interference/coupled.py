@@ -8,6 +8,7 @@ from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.interference import fixed_point as I
 from d2d_gym.network.interference import measured, sidelink
+from d2d_gym.network.interference import phone_limits as L
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio import site_channel
 from d2d_gym.network.radio.link_budget import larger
@@ -37,17 +38,8 @@ def attach(
     links.price_links(p, user)
 
 
-@formula
-def _adopt(p: Params, band: I.Band, f: int, direction: int, j: int, user: np.ndarray) -> None:
-    """Give user j the settled cellular link of flow f; direction 0 is the downlink."""
-    user[R.SINR_DL + direction, j], user[R.PHI_DL + direction, j] = band.flow[I.SINR, f], band.flow[I.PHI, f]
-    user[R.COVERED_DL + direction, j] = band.flow[I.SINR, f] >= p.sinr_outage
-
-
 @kernel
-def _downlink(
-    p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, rate: np.ndarray, record: bool
-) -> float:
+def _downlink(p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, rate: np.ndarray) -> I.Band:
     """Each site is a source, and each user is a receiver if it has downlink traffic, its own or its members'."""
     site_tiers = air.busy[S.TIER]
     n_cells, users, count = cell.shape[1], np.empty(len(rate), np.int64), 0
@@ -65,16 +57,8 @@ def _downlink(
         band.gain[k, f] = 0.0
         for s in range(n_cells, len(site_tiers)):  # a site that serves nobody here is taken to be full
             noise_w += site_w * air.site_gain[s, j] * (site_tiers[s] == tier)
-        I.add_flow(band, f, (k, f, k), rate[j], site_w, user[R.GAIN, j], noise_w)
-    error = I.settle(p, band, cell[R.PRBS])
-    for f in range(count):
-        _adopt(p, band, f, int64(0), users[f], user)
-    if record:
-        for f in range(count):
-            air.activity[S.DL_SENSITIVITY, users[f]] = I.sensitivity(p, band, f)
-        for k in range(n_cells):
-            air.busy[S.DL_SHARE, k] = band.emission[k] / p.site_w[int64(site_tiers[k])]
-    return error
+        I.add_flow(band, f, (k, f, k, int64(L.FROM_SITE), j), rate[j], site_w, user[R.GAIN, j], noise_w)
+    return band
 
 
 @loop
@@ -111,15 +95,8 @@ def _enlist(u: int, place: np.ndarray, listed: np.ndarray, count: int) -> int:
 
 @kernel
 def _uplink(
-    p: Params,
-    user: np.ndarray,
-    cell: np.ndarray,
-    air: S.Air,
-    head: np.ndarray,
-    rate: np.ndarray,
-    link: np.ndarray,
-    record: bool,
-) -> float:
+    p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, head: np.ndarray, rate: np.ndarray
+) -> I.Band:
     """Phones are the sources. The receivers are the cells, and then the phones that a D2D link sends to."""
     n, n_cells = len(head), cell.shape[1]
     work, pairs = np.empty((5, n), np.int64), np.empty((2, 2 * n), np.int64)
@@ -143,32 +120,54 @@ def _uplink(
     for f in range(n_flows):
         u, v, k = pairs[0, f], pairs[1, f], cell_of[pairs[0, f]]
         if v < 0:
-            I.add_flow(
-                band, f, (as_sender[u], k, k), rate[u], user[R.UL_POWER, u], user[R.GAIN, u], p.noise_ul_w
-            )
+            ends = (as_sender[u], k, k, int64(L.TO_SITE), u)
+            I.add_flow(band, f, ends, rate[u], user[R.UL_POWER, u], user[R.GAIN, u], p.noise_ul_w)
         else:
-            gain = np.float64(air.d2d_gain[u, v])
-            bps = user[R.RATE_DL, v] if head[v] == u else user[R.RATE_UL, u]
-            ends = (as_sender[u], n_cells + as_listener[v], k)
-            I.add_flow(band, f, ends, bps, sidelink.power_w(p, user, u, gain), gain, p.noise_d2d_w)
-    error = I.settle(p, band, cell[R.PRBS])
-    for f in range(n_flows):
-        u, v = pairs[0, f], pairs[1, f]
-        if v < 0:
-            _adopt(p, band, f, int64(1), u, user)
+            gain, (way, i) = np.float64(air.d2d_gain[u, v]), (0, v) if head[v] == u else (1, u)
+            ends = (as_sender[u], n_cells + as_listener[v], k, L.TO_MEMBER + way, i)
+            power_w = sidelink.power_w(p, user, u, gain)
+            I.add_flow(band, f, ends, user[R.RATE_DL + way, i], power_w, gain, p.noise_d2d_w)
+    return band
+
+
+@loop
+def _adopt(p: Params, band: I.Band, user: np.ndarray, link: np.ndarray) -> None:
+    """Give each link in use its settled cost."""
+    for f in range(band.size):
+        kind, i, sinr, phi = (
+            band.ends[I.KIND, f],
+            band.ends[I.USER, f],
+            band.flow[I.SINR, f],
+            band.flow[I.PHI, f],
+        )
+        if kind < L.TO_MEMBER:
+            user[R.SINR_DL + kind, i], user[R.PHI_DL + kind, i] = sinr, phi
+            user[R.COVERED_DL + kind, i] = sinr >= p.sinr_outage
         else:
-            way, i = (0, v) if head[v] == u else (1, u)
-            link[sidelink.PHI_DOWN + way, i] = band.flow[I.PHI, f]
-            link[LOST_DOWN + way, i] = band.flow[I.SINR, f] < p.sinr_outage
-        if record:
-            air.activity[S.EMISSION, u] = band.emission[as_sender[u]]
-            if v < 0:
-                air.busy[S.UL_SENSITIVITY, cell_of[u]] += I.sensitivity(p, band, f)
-            else:
-                air.activity[S.D2D_SENSITIVITY, v] += I.sensitivity(p, band, f)
-    for i in range(n if record else 0):
-        air.activity[S.LINK_CELL, i], air.activity[S.LINK_TIER, i] = cell_of[i], cell[R.TIER, cell_of[i]]
-    return error
+            link[sidelink.PHI_DOWN + kind - L.TO_MEMBER, i] = phi
+            link[LOST_DOWN + kind - L.TO_MEMBER, i] = sinr < p.sinr_outage
+
+
+@loop
+def _record(
+    p: Params, down: I.Band, up: I.Band, user: np.ndarray, cell: np.ndarray, head: np.ndarray, air: S.Air
+) -> None:
+    """Keep the settled bands as the activity under which the next step is measured."""
+    air.activity[:], air.busy[S.UL_SENSITIVITY] = 0.0, 0.0
+    for k in range(cell.shape[1]):
+        air.busy[S.DL_SHARE, k] = down.emission[k] / p.site_w[int64(cell[R.TIER, k])]
+    for f in range(down.size):
+        air.activity[S.DL_SENSITIVITY, down.ends[I.USER, f]] = I.sensitivity(p, down, f)
+    for f in range(up.size):
+        kind, i = up.ends[I.KIND, f], up.ends[I.USER, f]
+        air.activity[S.EMISSION, head[i] if kind == L.TO_MEMBER else i] = up.emission[up.ends[I.SOURCE, f]]
+        if kind == L.TO_SITE:
+            air.busy[S.UL_SENSITIVITY, up.ends[I.CELL, f]] += I.sensitivity(p, up, f)
+        else:
+            air.activity[S.D2D_SENSITIVITY, i if kind == L.TO_MEMBER else head[i]] += I.sensitivity(p, up, f)
+    for i in range(len(head)):
+        k = int64(user[R.SERVING, head[i]])
+        air.activity[S.LINK_CELL, i], air.activity[S.LINK_TIER, i] = k, cell[R.TIER, k]
 
 
 @kernel
@@ -210,11 +209,16 @@ def price_clusters(
     for i in range(len(head)):
         carried[0, head[i]] += user[R.RATE_DL, i]
         carried[1, head[i]] += user[R.RATE_UL, i]
+    down, up = _downlink(p, user, cell, air, carried[0]), _uplink(p, user, cell, air, head, carried[1])
+    if p.phone_limits:
+        error = I.settle_limited(p, down, up, L.flows_of(p, user, cell.shape[1], air, head), cell[R.PRBS])
+    else:
+        error = larger(I.settle(p, down, cell[R.PRBS]), I.settle(p, up, cell[R.PRBS]))
     link[:] = 0.0
+    _adopt(p, down, user, link)
+    _adopt(p, up, user, link)
     if record:
-        air.activity[:], air.busy[S.UL_SENSITIVITY] = 0.0, 0.0
-    error = _downlink(p, user, cell, air, carried[0], record)
-    error = larger(error, _uplink(p, user, cell, air, head, carried[1], link, record))
+        _record(p, down, up, user, cell, head, air)
     for i in range(len(head)):
         if head[i] != i:
             sidelink.weigh(p, user, i, head[i], air.d2d_gain[i, head[i]], link, i)
@@ -227,16 +231,6 @@ def spared_w(p: Params, user: np.ndarray, i: int, link: np.ndarray, e: int) -> t
     full_w = p.d2d_w * link[sidelink.PHI, e]
     of_head = full_w * user[R.RATE_DL, i] - link[sidelink.HEAD_W, e]
     return of_head, full_w * user[R.RATE_UL, i] - link[sidelink.MEMBER_W, e]
-
-
-@loop
-def spare_power(p: Params, user: np.ndarray, head: np.ndarray, link: np.ndarray, watts: np.ndarray) -> None:
-    """Take `spared_w` off the powers that `energy.cluster_power` gave."""
-    for i in range(len(head)):
-        if head[i] != i:
-            of_head, of_member = spared_w(p, user, i, link, i)
-            watts[head[i]] -= of_head
-            watts[i] -= of_member
 
 
 @kernel
@@ -252,5 +246,5 @@ def pair_effects(
         out[2, e] = measured.harm_prbs(
             user, cell, air, i, j, link[sidelink.HEAD_W, e], link[sidelink.MEMBER_W, e]
         )
-        out[3, e] = measured.relief_prbs(user, cell, air, i, j)
+        out[3, e] = measured.relief_prbs(p, user, cell, air, i, j)
     return out

@@ -2,14 +2,17 @@
 
 A flow is the traffic over one link in one direction. It needs more PRBs the more interference it meets, and
 interferes by the share of the band that it occupies. Links of one cell are orthogonal.
-An overloaded cell fills its band, and its flows share it in proportion.
+An overloaded cell fills its band, and its flows share it in proportion. Under `phone_limits` what a flow occupies
+depends on both bands, and `settle_limited` solves them together.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.jit import formula, int64, kernel, loop
+from d2d_gym.jit import formula, hot, int64, kernel, loop
+from d2d_gym.network.interference.phone_limits import Flows, share_out
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import larger, link_cost, smaller
 from d2d_gym.network.radio.math64 import log2
@@ -20,14 +23,15 @@ MAX_ITERATIONS = 2000
 _PATIENCE = 40  # iterations after which a flow that still swings is damped
 _LN_2 = 0.6931471805599453
 
-SOURCE, RECEIVER, CELL = range(3)  # rows of `Band.ends`
+SOURCE, RECEIVER, CELL, KIND, USER = range(5)  # rows of `Band.ends`; the last two as in `phone_limits.Flows`
 RATE, POWER, SIGNAL, NOISE, SINR, PHI, _NEXT, FLOW_ROWS = range(8)  # rows of `Band.flow`
 
 
 class Band(NamedTuple):
     """F flows from some sources to some receivers. `settle` fills the rows SINR and PHI, and `emission`."""
 
-    ends: np.ndarray  # (3, F)
+    size: int  # F, without the padding
+    ends: np.ndarray  # (5, F)
     flow: np.ndarray  # (FLOW_ROWS, F) bit/s; watts for each PRB sent, received and of noise; linear SINR; φ
     gain: np.ndarray  # (sources, receivers) float32; 0 inside a cell and between tiers
     emission: np.ndarray  # (sources,) watts for each PRB, averaged over the band
@@ -38,7 +42,8 @@ def empty_band(n_flows: int, n_sources: int, n_receivers: int) -> Band:
     """A band to fill in. Flows and receivers are padded to a multiple of LANES with silent ones."""
     width = -(-n_flows // LANES) * LANES
     band = Band(
-        np.zeros((3, width), np.int64),
+        n_flows,
+        np.zeros((5, width), np.int64),
         np.zeros((FLOW_ROWS, width)),
         np.zeros((n_sources, -(-larger(n_receivers, int64(1)) // LANES) * LANES), np.float32),
         np.zeros(n_sources),
@@ -51,14 +56,15 @@ def empty_band(n_flows: int, n_sources: int, n_receivers: int) -> Band:
 def add_flow(
     band: Band,
     f: int,
-    ends: tuple[int, int, int],
+    ends: tuple[int, int, int, int, int],
     rate_bps: float,
     power_w: float,
     gain: float,
     noise_w: float,
 ) -> None:
-    """Describe flow f. `ends` are its source, receiver and cell."""
-    band.ends[SOURCE, f], band.ends[RECEIVER, f], band.ends[CELL, f] = ends
+    """Describe flow f. `ends` are its source, receiver, cell, kind and user."""
+    for row in range(len(ends)):
+        band.ends[row, f] = ends[row]
     band.flow[RATE, f], band.flow[POWER, f] = rate_bps, power_w
     band.flow[SIGNAL, f], band.flow[NOISE, f] = power_w * gain, noise_w
 
@@ -90,40 +96,85 @@ def _interfere(band: Band, heard: np.ndarray) -> None:
             heard[r] += (e0 * g0[r] + e1 * g1[r]) + (e2 * g2[r] + e3 * g3[r])
 
 
+@loop
+def _respond(p: Params, band: Band, heard: np.ndarray, iteration: int) -> float:
+    """Set each flow's SINR and φ under the interference `heard`. Return the largest relative change, or inf.
+
+    Until a cell overloads, loads only rise and reach the least fixed point. Beyond that a flow can swing, and is then
+    damped. The CQI table's steps may leave no fixed point at all: there a swinging flow keeps its more robust level.
+    """
+    receiver, signal, noise = band.ends[RECEIVER], band.flow[SIGNAL], band.flow[NOISE]
+    sinr, phi, new = band.flow[SINR], band.flow[PHI], band.flow[_NEXT]
+    for f in range(len(phi)):
+        new[f] = heard[np.uint64(receiver[f])]
+    for f in range(len(phi)):
+        new[f] = sinr[f] = signal[f] / (noise[f] + new[f])
+    link_cost(p, 1.0, new)
+    unsettled = falling = 0
+    for f in range(len(phi)):
+        unsettled += abs(new[f] - phi[f]) > TOLERANCE * new[f]
+        falling += phi[f] - new[f] > TOLERANCE * new[f]
+    if iteration >= _PATIENCE and falling:
+        for f in range(len(phi)):
+            new[f] = larger(new[f], phi[f]) if p.cqi else 0.5 * (new[f] + phi[f])
+        unsettled -= falling if p.cqi else 0
+    change, done = 0.0, unsettled == 0 or iteration == MAX_ITERATIONS - 1
+    for f in range(len(phi) if done else 0):
+        change = larger(abs(1 - phi[f] / new[f]), change)
+    for f in range(len(phi)):
+        phi[f] = new[f]
+    return change if done else math.inf
+
+
 @kernel
 def settle(p: Params, band: Band, prbs: np.ndarray) -> float:
     """Iterate from silence to the fixed point; return the last relative change. `prbs` is each cell's capacity.
 
-    Starting from silence makes the result a function of this step alone. Until a cell overloads, loads only rise
-    and reach the least fixed point. Beyond that a flow can swing, and is then damped. The CQI table's steps may leave
-    no fixed point at all: there a swinging flow keeps the more robust of its levels.
+    Starting from silence makes the result a function of this step alone.
     """
     heard, load = np.zeros(band.gain.shape[1], np.float32), np.empty(len(prbs))
-    receiver, signal, noise = band.ends[RECEIVER], band.flow[SIGNAL], band.flow[NOISE]
-    sinr, phi, new = band.flow[SINR], band.flow[PHI], band.flow[_NEXT]
     for iteration in range(MAX_ITERATIONS):
-        for f in range(len(phi)):
-            new[f] = heard[np.uint64(receiver[f])]
-        for f in range(len(phi)):
-            new[f] = sinr[f] = signal[f] / (noise[f] + new[f])
-        link_cost(p, 1.0, new)
-        unsettled = falling = 0
-        for f in range(len(phi)):
-            unsettled += abs(new[f] - phi[f]) > TOLERANCE * new[f]
-            falling += phi[f] - new[f] > TOLERANCE * new[f]
-        if iteration >= _PATIENCE and falling:
-            for f in range(len(phi)):
-                new[f] = larger(new[f], phi[f]) if p.cqi else 0.5 * (new[f] + phi[f])
-            unsettled -= falling if p.cqi else 0
-        change, done = 0.0, unsettled == 0 or iteration == MAX_ITERATIONS - 1
-        for f in range(len(phi) if done else 0):
-            change = larger(abs(1 - phi[f] / new[f]), change)
-        for f in range(len(phi)):
-            phi[f] = new[f]
+        change = _respond(p, band, heard, iteration)
         _occupy(band, prbs, load)
-        if done:
+        if change < math.inf:
             break
         _interfere(band, heard)
+    return change
+
+
+@loop
+@hot
+def _ask(band: Band, flows: Flows) -> None:
+    for f in range(band.size):
+        flows.prbs[band.ends[KIND, f], band.ends[USER, f]] = band.flow[RATE, f] * band.flow[PHI, f]
+
+
+@loop
+@hot
+def _send(band: Band, flows: Flows, prbs: np.ndarray) -> None:
+    """Each source's emission, from the PRBs that its flows get."""
+    band.emission[:] = 0.0
+    for f in range(band.size):
+        kind, i = band.ends[KIND, f], band.ends[USER, f]
+        share_of_band = flows.prbs[kind, i] * flows.sent[kind, i] / prbs[band.ends[CELL, f]]
+        band.emission[band.ends[SOURCE, f]] += band.flow[POWER, f] * share_of_band
+
+
+@kernel
+def settle_limited(p: Params, down: Band, up: Band, flows: Flows, prbs: np.ndarray) -> float:
+    """`settle` for both bands at once, where a flow occupies only what its phone and its cell let through."""
+    heard_down, heard_up = np.zeros(down.gain.shape[1], np.float32), np.zeros(up.gain.shape[1], np.float32)
+    for iteration in range(MAX_ITERATIONS):
+        change = larger(_respond(p, down, heard_down, iteration), _respond(p, up, heard_up, iteration))
+        _ask(down, flows)
+        _ask(up, flows)
+        share_out(p, flows, prbs)
+        _send(down, flows, prbs)
+        _send(up, flows, prbs)
+        if change < math.inf:
+            break
+        _interfere(down, heard_down)
+        _interfere(up, heard_up)
     return change
 
 

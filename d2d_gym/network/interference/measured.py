@@ -11,6 +11,7 @@ from d2d_gym.network import links
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.params import Params
+from d2d_gym.network.radio.link_budget import smaller
 
 
 @reduction
@@ -113,15 +114,26 @@ def ul_spill(user: np.ndarray, cell: np.ndarray, air: S.Air, i: int) -> float:
 
 @formula
 @hot
-def relief_prbs(user: np.ndarray, cell: np.ndarray, air: S.Air, i: int, j: int) -> float:
+def _moved_prbs(
+    p: Params, user: np.ndarray, i: int, j: int, band: int, limit: float, head_limit: float
+) -> tuple[float, float]:
+    """The cellular PRBs of one band that i no longer takes when it joins j, and those that j takes more."""
+    bps, phi = user[R.RATE_DL + band], user[R.PHI_DL + band]
+    if not p.phone_limits:
+        return bps[i] * phi[i], bps[i] * phi[j]
+    added = smaller((bps[i] + bps[j]) * phi[j], head_limit) - smaller(bps[j] * phi[j], limit)
+    return smaller(bps[i] * phi[i], limit), added
+
+
+@formula
+@hot
+def relief_prbs(p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, i: int, j: int) -> float:
     """The PRBs that other cells save when i's traffic takes j's cellular links in place of its own."""
     spill = air.busy[S.DL_SPILL]
-    down = (
-        user[R.PHI_DL, i] * spill[int64(user[R.SERVING, i])]
-        - user[R.PHI_DL, j] * spill[int64(user[R.SERVING, j])]
-    )
-    up = user[R.PHI_UL, i] * ul_spill(user, cell, air, i) - user[R.PHI_UL, j] * ul_spill(user, cell, air, j)
-    return user[R.RATE_DL, i] * down + user[R.RATE_UL, i] * up
+    freed, added = _moved_prbs(p, user, i, j, int64(0), p.max_prbs_dl, p.max_prbs_head_dl)
+    down = freed * spill[int64(user[R.SERVING, i])] - added * spill[int64(user[R.SERVING, j])]
+    freed, added = _moved_prbs(p, user, i, j, int64(1), p.max_prbs_ul, p.max_prbs_head_ul)
+    return down + freed * ul_spill(user, cell, air, i) - added * ul_spill(user, cell, air, j)
 
 
 @formula

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d2d_gym.jit import float32, formula, hot, int64, kernel, loop, single, trailing_zeros
+from d2d_gym.jit import boolean, float32, formula, hot, int64, kernel, loop, single, trailing_zeros
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.interference.measured import from_others
@@ -66,9 +66,12 @@ def _flag_likely(p: Params, i: int, places: np.ndarray, gain: np.ndarray, flags:
 
 @kernel
 def _list_links(
-    p: Params, user: np.ndarray, air: S.Air, first: int, member: np.ndarray, head: np.ndarray
+    p: Params, user: np.ndarray, air: S.Air, first: int, idle_too: bool, member: np.ndarray, head: np.ndarray
 ) -> tuple[int, int]:
-    """List the links of members from `first` on while they fit. Return the next member and the links' number."""
+    """List the links of members from `first` on while they fit. Return the next member and the links' number.
+
+    Unless `idle_too`, a user is skipped if it has no traffic and was no member, since it has nothing to gain or keep.
+    """
     (n, width), count = air.d2d_gain.shape, int64(0)
     places, words = np.zeros((3, width), np.float32), np.empty(width // 8, np.int64)
     for i in range(n):
@@ -78,8 +81,9 @@ def _list_links(
     for i in range(first, n):
         if count + n > len(head):
             return i, count
-        _flag_likely(p, i, places, gain[i], flags)
-        count = _list_flagged(p, user, air, i, words, member, head, count)
+        if idle_too or user[R.RATE_DL, i] + user[R.RATE_UL, i] > 0 or user[R.LAST_HEAD, i]:
+            _flag_likely(p, i, places, gain[i], flags)
+            count = _list_flagged(p, user, air, i, words, member, head, count)
     return n, count
 
 
@@ -161,7 +165,7 @@ def phi_matrix(params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: S.Ai
     link = np.empty((LINK_ROWS, _BLOCK + n))
     phi = np.full((n, n), math.inf)
     while first < n:
-        first, count = _list_links(p, user, air, first, member, head)
+        first, count = _list_links(p, user, air, first, boolean(True), member, head)
         price_pairs(p, user, cell, air, member[:count], head[:count], link)
         for e in range(count):
             phi[member[e], head[e]] = link[PHI, e]
@@ -175,6 +179,7 @@ def find_candidates(
     """Fill `index`, (N, K), with each user's heads from the largest measured gain down, and -1 after the last.
 
     `best`, (LINK_ROWS, N · K), gets their links. Every link is tried, since the nearest phone need not be the best.
+    With `gaining_candidates`, only links that gain or were in use in the last step are listed.
     """
     (n, n_candidates), first = index.shape, int64(0)
     member, head = np.empty(_BLOCK + n, np.int64), np.empty(_BLOCK + n, np.int64)
@@ -182,24 +187,27 @@ def find_candidates(
     keys = np.empty(n_candidates)
     index[:] = -1
     while first < n:
-        first, count = _list_links(p, user, air, first, member, head)
+        first, count = _list_links(p, user, air, first, p.gaining == 0, member, head)
         _cost_both_ways(p, user, cell, air, member[:count], head[:count], link)
         e = 0
         while e < count:
             i, start = member[e], e
             offered = user[R.RATE_DL, i] + user[R.RATE_UL, i]
             down = user[R.RATE_DL, i] / offered if offered > 0 else 1.0
-            keys[:] = math.inf
+            keys[:], listed, own = math.inf, 0, math.inf
+            if p.gaining:
+                own = down * user[R.PHI_DL, i] + (1 - down) * user[R.PHI_UL, i] if offered > 0 else 0.0
             while e < count and member[e] == i:
                 j = head[e]
                 cost = down * (link[PHI_DOWN, e] + user[R.PHI_DL, j]) + (1 - down) * (
                     link[PHI_UP, e] + user[R.PHI_UL, j]
                 )
-                key = from_bits(bits_of(cost) & ~_INDEX | e - start)
-                for k in range(n_candidates):
-                    keys[k], key = smaller(keys[k], key), larger(keys[k], key)
+                if cost < own or user[R.LAST_HEAD, i] == j + 1:
+                    key, listed = from_bits(bits_of(cost) & ~_INDEX | e - start), listed + 1
+                    for k in range(n_candidates):
+                        keys[k], key = smaller(keys[k], key), larger(keys[k], key)
                 e += 1
-            for k in range(smaller(n_candidates, e - start)):
+            for k in range(smaller(n_candidates, listed)):
                 chosen, slot = start + (bits_of(keys[k]) & _INDEX), i * n_candidates + k
                 j = index[i, k] = head[chosen]
                 best[PHI_DOWN, slot], best[PHI_UP, slot] = link[PHI_DOWN, chosen], link[PHI_UP, chosen]
