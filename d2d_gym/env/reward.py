@@ -3,13 +3,18 @@
 import numpy as np
 
 from d2d_gym.env import outcome as O
-from d2d_gym.jit import loop
+from d2d_gym.jit import formula, loop
 from d2d_gym.network import demand
 from d2d_gym.network import rows as R
 from d2d_gym.network.interference import measured, sidelink
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio.link_budget import larger
+from d2d_gym.network.radio.link_budget import larger, smaller
 from d2d_gym.network.state import Air
+
+# Harm and relief are first-order slopes, which beside an idle cell or a link near outage can be hundreds of times too
+# large. In a user's share, each levels off at this part of the network's PRBs, about the most that one link changes.
+_LARGEST_EFFECT = 0.4
+_LARGEST_SHARE = 0.9  # of the PRBs, for a member's whole estimate; this leaves room for its part of the rest
 
 
 @loop
@@ -37,6 +42,11 @@ def reward_saving(
     totals[O.REWARD_SAVING] = p.saving_weight * totals[O.SAVING]
 
 
+@formula
+def _levelled(value: float, most: float) -> float:
+    return value * most / (abs(value) + most)
+
+
 @loop
 def credit_side_effects(
     p: Params,
@@ -55,12 +65,15 @@ def credit_side_effects(
     if totals[O.PRB_DIRECT] == 0:
         return
     per_prb, rest, present = p.saving_weight / totals[O.PRB_DIRECT], totals[O.REWARD_SAVING], 0.0
+    most, limit = _LARGEST_EFFECT * totals[O.PRB_DIRECT], _LARGEST_SHARE * p.saving_weight
     for i in range(len(head)):
         if head[i] != i:
             harm = measured.harm_prbs(
                 user, cell, air, i, head[i], link[sidelink.HEAD_W, i], link[sidelink.MEMBER_W, i]
             )
-            own = per_prb * (measured.relief_prbs(p, user, cell, air, i, head[i]) - harm)
+            relief = measured.relief_prbs(p, user, cell, air, i, head[i])
+            own = per_prb * (_levelled(relief, most) - _levelled(harm, most))
+            own = smaller(larger(own, -limit - each[O.SAVING_SHARE, i]), limit - each[O.SAVING_SHARE, i])
             each[O.SAVING_SHARE, i] += own
             each[O.SHARE, i] += own
         rest, present = rest - each[O.SAVING_SHARE, i], present + user[R.PRESENT, i]
