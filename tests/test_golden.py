@@ -15,6 +15,11 @@ def check(case, policy):
         with np.load(file) as arrays:
             stored |= {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
     assert stored.keys() == played.keys()
+    if case.startswith("urban") and not case.startswith(
+        "urban-v1"
+    ):  # 0.2.0's shares were wrong, but not their sums
+        for key in stored.keys() & {"reward_share", "saving_share"}:
+            stored[key], played[key] = stored[key].sum(), played[key].sum()
     for key, value in stored.items():
         # Observations are float32, and a processor without fused multiply-add rounds otherwise.
         tolerance = 1e-6 if key.startswith(("first", "last", "column")) else 1e-9

@@ -14,26 +14,26 @@ from d2d_gym.network.state import Air
 
 @kernel
 def _outcomes(
-    params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: Air, heads: np.ndarray
+    params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: Air, heads: np.ndarray, direct_prbs: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The PRBs, (Q,), and each user's power, (Q, N), under each of Q valid clusterings. Lost service counts as PRBs."""
+    """The PRBs, (Q,), and each user's power, (Q, N), under each of Q valid clusterings.
+
+    Lost service counts as the PRBs that cost as much reward.
+    """
     p, (count, n) = params[0], heads.shape
-    prbs, watts = np.zeros(count), np.zeros((count, n))
-    d = delivery.empty_delivery(n, cell.shape[1])
-    direct_prbs = cell[R.DIRECT_DL].sum() + cell[R.DIRECT_UL].sum()
+    prbs, watts, d = np.zeros(count), np.zeros((count, n)), delivery.empty_delivery(n, cell.shape[1])
     per_loss = demand.service_charge(p, user) * direct_prbs / p.saving_weight if p.saving_weight else 0.0
+    served_dl, served_ul = d.phone[delivery.SERVED_DL], d.phone[delivery.SERVED_UL]
     for q in range(count):
-        head, load = heads[q], d.load
+        head = heads[q]
         delivery.deliver(p, user.copy(), cell, air, head, d, boolean(False))
-        watts[q] = d.phone[delivery.POWER_W]
         for k in range(cell.shape[1]):
-            prbs[q] += load[R.LOAD_DL, k] + load[R.LOAD_UL, k]
+            prbs[q] += d.load[R.LOAD_DL, k] + d.load[R.LOAD_UL, k]
         for i in range(n):
             prbs[q] += p.setup_prbs * (head[i] != i and user[R.LAST_HEAD, i] != head[i] + 1)
+            watts[q, i] = d.phone[delivery.POWER_W, i]
         for i in range(n if per_loss else 0):
-            prbs[q] += per_loss * demand.service_loss(
-                user, i, d.phone[delivery.SERVED_DL, i], d.phone[delivery.SERVED_UL, i]
-            )
+            prbs[q] += per_loss * demand.service_loss(user, i, served_dl[i], served_ul[i])
     return prbs, watts
 
 
@@ -62,7 +62,12 @@ def pair_differences(
     place = np.array([places.setdefault(row.tobytes(), len(places)) for row in both], np.int64)
     distinct = both[np.unique(place, return_index=True)[1]]
     prbs, watts = _outcomes(
-        snapshot.params, snapshot.user.copy(), snapshot.cell.copy(), snapshot.air, distinct
+        snapshot.params,
+        snapshot.user.copy(),
+        snapshot.cell.copy(),
+        snapshot.air,
+        distinct,
+        snapshot.prb_direct,
     )
     before, after = place.reshape(2, -1)
     return prbs[before] - prbs[after], watts[after] - watts[before]

@@ -88,8 +88,11 @@ def true_value(t: Task, s: Clustering, air: Air | None) -> float:
         value -= t.per_prb * t.link_prbs * (head[i] != i and user[R.LAST_HEAD, i] != head[i] + 1)
     for i in range(n if p.energy_weight else 0):
         value -= L.energy_cost(s.curves, i, watts[i] - s.direct_w[i])
-    if p.throughput_weight and (direct_bps := user[R.DIRECT_SERVED_DL].sum()) > 0:
-        value += p.throughput_weight * served_dl.sum() / direct_bps
+    served_bps = direct_bps = 0.0
+    for i in range(n if p.throughput_weight else 0):
+        served_bps, direct_bps = served_bps + served_dl[i], direct_bps + user[R.DIRECT_SERVED_DL, i]
+    if direct_bps > 0:
+        value += p.throughput_weight * served_bps / direct_bps
     if p.service_weight:
         per_loss = demand.service_charge(p, user)
         for i in range(n):

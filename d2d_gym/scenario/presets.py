@@ -25,7 +25,7 @@ PRESETS = {
 }
 PRESETS["D2DUrban-v1"] = PRESETS["D2DUrban-v0"].replace(
     phone_limits=True,
-    service_weight=2,
+    service_weight=5,
     traffic=(TrafficClass(0.5, 64e3, 64e3, "voip"), TrafficClass(0.5, 3e6, 3e5, "video")),
     gaining_candidates=True,
 )
