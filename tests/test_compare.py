@@ -45,6 +45,56 @@ def test_metrics_match_a_plain_loop_over_the_environment():
     assert row["energy_penalty"] > 0
 
 
+def test_service_in_an_overloaded_cell_by_hand():
+    """Four equal users at the SINR cap need twice the cell's PRBs, so each is served half of its traffic."""
+    task = Scenario(n_users=4, n_steps=2, area=(20, 0, 21, 1), sites=[(0, 0, "small")], small_prbs=10)
+    env = gym.make("D2DCluster-v0", scenario=task).unwrapped
+    env.reset(seed=0)
+    rate_bps = 5 / env.snapshot().phi_dl[0]
+    (row,) = run(["none"], [0], scenario=task.replace(traffic=[(1, rate_bps, 0)])).episodes
+    assert (row["served_share"], row["served_share_p5"], row["prb_saving_used"]) == pytest.approx(
+        (0.5, 0.5, 0)
+    )
+    assert "service_charge" not in row
+
+
+def test_the_prbs_used_and_the_service_match_a_plain_loop():
+    task = PRESETS["D2DUrban-v1"].replace(n_users=90, n_steps=4, macro_prbs=15)
+    env, idle = (gym.make("D2DUrban-v1", scenario=task, action_mode="assignment").unwrapped for _ in range(2))
+    env.reset(seed=2)
+    idle.reset(seed=2)
+    offered, served, savings, charges = np.zeros(90), np.zeros(90), [], []
+    for _ in range(4):
+        s = env.snapshot()
+        info, alone = env.step(make_policy("ecore").assign(s))[4], idle.step(np.arange(90))[4]
+        offered += s.rate_dl_bps + s.rate_ul_bps
+        served += info["served_dl_bps"] + info["served_ul_bps"]
+        used = info["prb_used_dl"] + info["prb_used_ul"] + info["new_links"] / task.step_s
+        savings.append(1 - used / (alone["prb_used_dl"] + alone["prb_used_ul"]))
+        active = s.rate_dl_bps > 0
+        lost_dl = (alone["served_dl_bps"] - info["served_dl_bps"])[active] / s.rate_dl_bps[active]
+        lost_ul = (alone["served_ul_bps"] - info["served_ul_bps"])[active] / s.rate_ul_bps[active]
+        charges.append(task.service_weight * np.maximum(lost_dl, lost_ul).clip(0).mean())
+    expected = {
+        "prb_saving_used": np.mean(savings),
+        "served_share": served.sum() / offered.sum(),
+        "served_share_p5": np.percentile(served[offered > 0] / offered[offered > 0], 5),
+        "service_charge": np.mean(charges),
+    }
+    result = run({"a long label": "ecore", "none": "none"}, [2, 3], scenario=task)
+    row, table = result.episodes[0], result.table()
+    assert {key: row[key] for key in expected} == pytest.approx(expected, rel=1e-3)
+    assert (
+        row["served_share_p5"] < row["served_share"] < 1 and row["service_charge"] > 0 and not offered.all()
+    )
+    assert row["score"] == pytest.approx(row["prb_saving"] - row["energy_penalty"] - row["service_charge"])
+    assert "score = saving in PRBs needed - energy penalty - service charge." in table
+    assert max(map(len, table.splitlines())) <= 120 and "MEASURED" not in table
+    lines = " ".join(line for line in table.splitlines() if line.startswith("a long label "))
+    for metric, form in zip(expected, (".3f", ".1%", ".1%", ".3f"), strict=True):
+        assert format(result.values("a long label", metric).mean(), form) in lines
+
+
 def test_the_cost_of_new_links_is_shown_and_the_ilp_is_called_no_optimum():
     result, free = (run(["ilp", "none"], scenario=SMALL.replace(link_setup_prb_s=cost)) for cost in (2, 0))
     lost = free.values("ilp", "prb_saving") - result.values("ilp", "prb_saving")
@@ -152,7 +202,7 @@ def test_the_table_fits_a_terminal_and_explains_negative_scores():
     result = run(policies, scenario=Scenario(n_users=30, n_steps=20), bound=True)
     table = result.table()
     assert max(map(len, table.splitlines())) <= 120
-    assert "score = PRB saving - energy penalty" in table
+    assert "score = saving in PRBs needed - energy penalty" in table
     assert "ecore and ilp save the most PRBs but score below zero" in table
     line = next(line for line in table.splitlines() if line.startswith("ecore"))
     for metric in ("score", "prb_saving", "energy_penalty"):

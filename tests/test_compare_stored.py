@@ -35,7 +35,8 @@ def test_the_released_folder_opens_whole_and_gives_its_own_figures(released, mon
     before, loaded = contents(released), load_comparison(released)
     assert contents(released) == before
     assert (loaded.scenario, loaded.labels, loaded.seeds) == (SMALL, [*POLICIES, "bound"], [0, 1, 2])
-    assert loaded.markdown().endswith(".\n\n" + (RELEASED / "table.md").read_text("utf-8"))  # below the task
+    table = (RELEASED / "table.md").read_text("utf-8").replace("PRB saving", "saving in PRBs needed")
+    assert set(table.splitlines()) <= set(loaded.markdown().splitlines()) and "NOT MEASURED" in loaded.table()
     assert main(["report", str(released)]) == 0 and loaded.table() in capsys.readouterr().out
     assert "d2d-gym</dt><dd>0.1.0" in (released / "report.html").read_text("utf-8")
     for name in ("episodes.csv", "summary.csv"):
@@ -52,6 +53,10 @@ def test_the_released_folder_goes_on(released):
     old = load_comparison(released).episodes
     extended = run(POLICIES | {"none": "none"}, range(4), bound=True, out=released)
     assert all(row in extended.episodes for row in old) and len(extended.episodes) == 8 * 4
+    caution = next(line for line in extended.markdown().splitlines() if "PARTLY MEASURED" in line)
+    assert "1 of 4 seeds for ecore" in caution and "none" not in caution
+    counts = {(row["policy"], row["metric"]): row["seeds"] for row in read_csv(released / "summary.csv")}
+    assert (counts["ecore", "served_share"], counts["none", "served_share"]) == ("1", "4")
     assert json.loads((released / "manifest.json").read_text())["earlier_versions"] == ["0.1.0"]
     assert load_comparison(released).episodes == extended.episodes
 

@@ -1,13 +1,15 @@
 """`robustness` and its command."""
 
 import csv
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from d2d_gym import InputError, Scenario, TraceMobility, compare
 from d2d_gym.cli import main
-from d2d_gym.evaluation import robustness
+from d2d_gym.evaluation import load_robustness, robustness
 from d2d_gym.evaluation.shifts import SHIFTS, street_walk
 from d2d_gym.scenario import PRESETS
 
@@ -21,6 +23,7 @@ def test_each_row_is_the_comparison_on_the_changed_scenario():
         "training": {},
         "light-load": {"traffic": [(0.5, 32e3, 32e3, "voip"), (0.5, 1.5e6, 0, "video")]},
         "heavy-load": {"traffic": [(0.5, 96e3, 96e3, "voip"), (0.5, 4.5e6, 0, "video")]},
+        "heavy-upload": {"traffic": [(0.5, 64e3, 64e3, "voip"), (0.5, 3e6, 1.5e6, "video")]},
         "30-kmh": {"speed_kmh": 30},
         "umi": {"channel": "umi", "site_distance_m": 200, "macro_min_distance_m": 10, "macro_power_dbm": 41},
         "half-indoors": {"indoor_share": 0.5},
@@ -38,6 +41,23 @@ def test_each_row_is_the_comparison_on_the_changed_scenario():
         [min(scores), scores.mean(), max(scores)]
     )
     assert f"{scores.mean():.3f} [{min(scores):.3f}, {max(scores):.3f}]" in result.table()
+
+
+@pytest.mark.parametrize("env_id", PRESETS)
+def test_heavy_upload_changes_the_uplink_of_every_id(env_id):
+    task = PRESETS[env_id].replace(n_users=30, n_steps=1)
+    result = robustness(["none"], [0], scenario=task, shifts="training,heavy-upload", **QUIET)
+    usual, heavy = (c.values("none", "throughput_ul_bps") for c in result.comparisons.values())
+    assert heavy > 1.2 * usual
+
+
+def test_a_released_folder_resumes_and_gains_the_new_shift(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("stored") / "robustness-v1", tmp_path / "r")
+    old = load_robustness(folder).comparisons["training"]
+    shifts = "training,heavy-load,heavy-upload"
+    new = robustness(old.labels, old.seeds, scenario=old.scenario, shifts=shifts, out=folder, **QUIET)
+    assert new.comparisons["training"].episodes == old.episodes
+    assert list(load_robustness(folder).comparisons) == shifts.split(",")
 
 
 def test_the_street_walk_stays_in_the_area_at_walking_pace():

@@ -78,7 +78,7 @@ def test_a_comparison_keeps_its_figures(release):
     assert vars(old.scenario) == vars(new.scenario)
     assert old.summary["ecore"]["score"] == pytest.approx(new.summary["ecore"]["score"])
     assert old.paired("ecore").difference == pytest.approx(new.paired("ecore").difference)
-    assert "ecore" in old.table()
+    assert "ecore" in old.table() and "NOT MEASURED" in old.table()
 
 
 def test_last_load_has_the_three_rows_of_the_first_release():

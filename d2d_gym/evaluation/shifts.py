@@ -8,7 +8,7 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.io.traces import TraceMobility, folding
-from d2d_gym.scenario import Scenario
+from d2d_gym.scenario import Scenario, TrafficClass
 
 _STREET_GAP_M = 100.0  # a city block
 _GROUP_SPREAD_M = 3.0  # how far companions walk from their group's middle
@@ -66,11 +66,20 @@ def street_walk(scenario: Scenario) -> TraceMobility:
     return TraceMobility(xy_m, place="keep", interval_s=scenario.step_s)
 
 
-def _load(s: Scenario, factor: float) -> dict[str, Any]:
+def _classes(s: Scenario) -> tuple[TrafficClass, ...]:
     if not isinstance(s.traffic, tuple):
         raise InputError("own traffic cannot be scaled")
-    scaled = (replace(c, dl_bps=factor * c.dl_bps, ul_bps=factor * c.ul_bps) for c in s.traffic)
+    return s.traffic
+
+
+def _load(s: Scenario, factor: float) -> dict[str, Any]:
+    scaled = (replace(c, dl_bps=factor * c.dl_bps, ul_bps=factor * c.ul_bps) for c in _classes(s))
     return {"traffic": tuple(scaled)}
+
+
+def _heavy_upload(s: Scenario) -> dict[str, Any]:
+    """Each user uploads at least half as much as it downloads. This loads the band that D2D links share."""
+    return {"traffic": tuple(replace(c, ul_bps=max(c.ul_bps, c.dl_bps / 2)) for c in _classes(s))}
 
 
 def _fast(s: Scenario) -> dict[str, Any]:
@@ -93,6 +102,7 @@ SHIFTS: dict[str, Callable[[Scenario], dict[str, Any]]] = {
     TRAINING: lambda s: {},
     "light-load": lambda s: _load(s, 0.5),
     "heavy-load": lambda s: _load(s, 1.5),
+    "heavy-upload": _heavy_upload,
     "30-kmh": _fast,
     "umi": _umi,
     "half-indoors": lambda s: {"indoor_share": 0.5},

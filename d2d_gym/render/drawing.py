@@ -208,7 +208,7 @@ class Panel:
         facts = (
             f"users {present}" + (f" of {s.n_users}" if present < s.n_users else ""),
             f"clusters {np.count_nonzero(scene.role == R.HEAD)}",
-            f"PRBs saved {round(100 * scene.prb_saving)} %",
+            f"saving in PRBs needed {round(100 * scene.prb_saving)} %",
             f"over budget {over}",
         )
         line = "  ·  ".join(facts)

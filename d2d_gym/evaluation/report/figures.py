@@ -98,7 +98,8 @@ def _mark_budget(c: Comparison, axes: Axes) -> None:
 
 def _tradeoff(c: Comparison) -> Figure:
     labels = _finished(c, c.policies)
-    figure, axes = _panel(c, labels, "99th-percentile overconsumption (%)", "PRB saving (%)", linestyle="")
+    x_label, y_label = "99th-percentile overconsumption (%)", "Saving in PRBs needed (%)"
+    figure, axes = _panel(c, labels, x_label, y_label, linestyle="")
     for label in labels:
         x, y = (100 * np.array(c.summary[label][key]) for key in ("overconsumption_p99_pooled", "prb_saving"))
         look = _look(c, label)
@@ -163,7 +164,7 @@ def _paired(c: Comparison) -> Figure:
 CHARTS = (
     Chart(
         "tradeoff",
-        "PRB saving against overconsumption, with 95% intervals. Higher and further left is better.",
+        "The saving in PRBs needed against overconsumption, with 95% intervals. Higher and further left is better.",
         _tradeoff,
     ),
     Chart(

@@ -42,16 +42,33 @@ def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in text)
 
 
-def _text_table(table: Table) -> str:
+def _two_lines(heading: str, width: int) -> list[str]:
+    """The heading on two lines, which are wider than `width` only if they must be."""
+    while len(lines := textwrap.wrap(heading, max(width, 1), break_long_words=False)) > 2:
+        width += 1
+    return ["", *lines][-2:]
+
+
+def _text_columns(table: Table, wrapped: bool) -> list[str]:
+    """The lines of a table without its labels: one of headings or, if `wrapped`, two; the rule; and the rows."""
     columns = []
     for heading, cells in zip(table.headings, zip(*table.rows.values(), strict=True), strict=True):
         left, right = (max(len(part) for part in parts) for parts in zip(*cells, strict=True))
         texts = [f"{cell.value:>{left}}" + f" {cell.interval:<{right}}" * (right > 0) for cell in cells]
-        width = max(len(heading), len(texts[0]))
-        columns.append([heading.center(width), "-" * width, *(text.rjust(width) for text in texts)])
-    lines = ["  ".join(row) for row in zip(*columns, strict=True)]
-    room = max(len("policy"), min(WIDTH - 2 - len(lines[0]), max(map(_width, table.rows))))
-    labels = ["policy", "-" * room, *table.rows]
+        above = _two_lines(heading, len(texts[0])) if wrapped else [heading]
+        width = max(map(len, [*above, texts[0]]))
+        rows = [text.rjust(width) for text in texts]
+        columns.append([*(line.center(width) for line in above), "-" * width, *rows])
+    return ["  ".join(row) for row in zip(*columns, strict=True)]
+
+
+def _text_table(table: Table) -> str:
+    longest = max(len("policy"), *map(_width, table.rows))
+    lines = _text_columns(table, wrapped=False)
+    if wrapped := longest + 2 + len(lines[0]) > WIDTH:
+        lines = _text_columns(table, wrapped=True)
+    room = max(len("policy"), min(WIDTH - 2 - len(lines[0]), longest))
+    labels = [*[""] * wrapped, "policy", "-" * room, *table.rows]
     starts = [
         label + (" " * gap if (gap := room - _width(label)) >= 0 else "\n" + " " * room) for label in labels
     ]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.evaluation.episode import METRICS, Episode, Failure
+from d2d_gym.evaluation.episode import LATER_METRICS, METRICS, Episode, Failure
 from d2d_gym.evaluation.policies.labels import BOUND
 from d2d_gym.evaluation.report import stats
 from d2d_gym.evaluation.report.stats import Estimate, Paired
@@ -96,7 +96,8 @@ class Results(Versioned):
         Args:
             label: A policy, a group or one of its runs. A group gives the mean of its runs, on the seeds that
                 all of them finished.
-            metric: A column of episodes.csv. An episode without clusters has no `cluster_size`.
+            metric: A column of episodes.csv. An episode without clusters has no `cluster_size`, and one that
+                0.1.0 or 0.2.0 played has no `prb_saving_used`, `served_share` or `served_share_p5`.
 
         Returns:
             (seeds,) by rising seed, in the metric's unit.
@@ -171,12 +172,16 @@ class Results(Versioned):
         return found
 
     def _seeds_with(self, label: str, metric: str) -> list[int]:
-        """The seeds that all runs finished, and on which at least one has the metric."""
+        """The seeds that all runs finished, and on which at least one has the metric.
+
+        Whether a run has one of `LATER_METRICS` depends on when it was played, so all runs must have those.
+        """
         check_choice("policy", label, self._known)
         check_choice("metric", metric, METRICS)
         runs = [self._episodes[run] for run in self.runs(label)]
         finished = set(runs[0]).intersection(*runs[1:])
-        return sorted({seed for run in runs for seed in finished if _has(run[seed], metric)})
+        enough = all if metric in LATER_METRICS else any
+        return sorted(seed for seed in finished if enough(_has(run[seed], metric) for run in runs))
 
     def _sample(self, label: str, metric: str, seeds: list[int]) -> _Sample:
         if not seeds:

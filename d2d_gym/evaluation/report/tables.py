@@ -12,6 +12,8 @@ from d2d_gym.evaluation.report.results import About, Results
 from d2d_gym.evaluation.report.stats import Estimate
 from d2d_gym.evaluation.task_choice import trained_elsewhere
 
+SAVING = "saving in PRBs needed"
+
 
 class Cell(NamedTuple):
     """A number and its interval, as text."""
@@ -41,11 +43,11 @@ def _cell(estimate: Estimate, form: str, interval: bool = True, scale: float = 1
 
 def _score_cells(c: Results, label: str) -> dict[str, Cell]:
     s, summary, versus = c.scenario, c.summary[label], c.paired(label)
-    cells = {"score": _cell(summary["score"], "z.3f"), "PRB saving": _cell(summary["prb_saving"], "z.3f")}
-    if s.link_setup_prb_s:
-        cells["signalling"] = _cell(summary["signalling_cost"], "z.3f", False)
+    cells = {"score": _cell(summary["score"], "z.3f"), SAVING: _cell(summary["prb_saving"], "z.3f")}
     if s.energy_weight and s.reward is None:
         cells["energy penalty"] = _cell(summary["energy_penalty"], "z.3f", False)
+    if s.service_weight and s.reward is None:
+        cells["service charge"] = _cell(summary["service_charge"], "z.3f", False)
     if s.throughput_weight and s.reward is None:
         cells["throughput gain"] = _cell(summary["throughput_gain"], "z.3f", False)
     if len(c.labels) > 1:
@@ -57,6 +59,18 @@ def _score_cells(c: Results, label: str) -> dict[str, Cell]:
         share = summary["share_of_bound"]
         cells["of bound"] = Cell("<0%") if share.value < -5e-4 else _cell(share, "z.1%", False)
     return cells
+
+
+def _service_cells(c: Results, label: str) -> dict[str, Cell]:
+    summary = c.summary[label]
+    signalling = {"signalling": _cell(summary["signalling_cost"], "z.3f", False)}
+    return {
+        SAVING: _cell(summary["prb_saving"], "z.3f", False),
+        "saving in PRBs used": _cell(summary["prb_saving_used"], "z.3f"),
+        **(signalling if c.scenario.link_setup_prb_s else {}),
+        "traffic served": _cell(summary["served_share"], ".1%"),
+        "served p5": _cell(summary["served_share_p5"], ".1%"),
+    }
 
 
 def _network_cells(c: Results, label: str) -> dict[str, Cell]:
@@ -91,10 +105,11 @@ def _row_name(c: Results, label: str) -> str:
 
 
 def tables(c: Results) -> list[Table]:
-    """The scores, the network's figures and, if there are groups, the scores of their runs."""
+    """The scores, the savings and service, the network's figures and, if there are groups, the scores of their runs."""
     runs = [run for runs in c.groups.values() for run in runs]
     parts = (
         ("Scores", _score_cells, c.labels),
+        ("Savings and service", _service_cells, c.policies),
         ("Network", _network_cells, c.policies),
         ("Runs", _score_cells, runs),
     )
@@ -138,16 +153,23 @@ def _formula(c: Results) -> str:
     if s.reward is not None:
         return "score = the mean of the scenario's own reward."
     terms = [
-        (s.saving_weight, "+", "PRB saving"),
+        (s.saving_weight, "+", SAVING),
         (s.throughput_weight, "+", "throughput gain"),
         (float(s.energy_weight > 0), "-", "energy penalty"),
+        (float(s.service_weight > 0), "-", "service charge"),
         (s.role_change_weight, "-", "share of users changing role"),
     ]
     formula = " ".join(f"{sign} {f'{w:g} x ' * (w != 1)}{name}" for w, sign, name in terms if w)
     budget = f"{100 * s.energy_budget:g}%"
     penalty = f" The penalty is {s.energy_weight:g} x the mean overconsumption beyond {budget}."
     links = f" The saving is net of the signalling for new links, at {s.link_setup_prb_s:g} PRB-seconds each."
-    remarks = penalty * (s.energy_weight > 0) + links * (s.link_setup_prb_s > 0)
+    charge = (
+        f" The charge is {s.service_weight:g} x the mean share of its traffic that a user is served less than "
+        "without clusters."
+    )
+    remarks = (
+        penalty * (s.energy_weight > 0) + charge * (s.service_weight > 0) + links * (s.link_setup_prb_s > 0)
+    )
     return f"score = {formula.removeprefix('+ ') or 0}.{remarks}"
 
 
@@ -186,6 +208,10 @@ def notes(c: Results) -> list[str]:
             "as well as episodes; all others cover episodes only."
         )
     lines.append(
+        "PRBs needed are those for all offered traffic, even if it does not fit. Traffic served is its share that "
+        "arrives, both ways; p5 is the 5th percentile of that share over an episode's users."
+    )
+    lines.append(
         "Throughput and bit/s/Hz are downlink; p99 is over all users of all seeds; ms/step is decision time."
     )
     return lines
@@ -201,6 +227,18 @@ def failure_notes(c: Results) -> list[str]:
         rest = f" Its figures cover only the other {left}." if left else ""
         lines.append(f"FAILED: {label} on {describe_seeds(seeds)}: {message.rstrip('.')}.{rest}")
     return lines
+
+
+def _earlier_episodes(c: Results) -> list[str]:
+    """A line if some episodes lack the `LATER_METRICS`."""
+    counts = {label: (len(c.values(label, "served_share")), len(c.values(label))) for label in c.policies}
+    partial = [f"{n} of {total} seeds for {label}" for label, (n, total) in counts.items() if n < total]
+    if not partial:
+        return []
+    cause = "0.1.0 and 0.2.0 did not store the saving in PRBs used, the traffic served or its p5"
+    if not any(n for n, _ in counts.values()):
+        return [f"NOT MEASURED: d2d-gym {cause}. Run the comparison in a new folder to get them."]
+    return [f"PARTLY MEASURED: d2d-gym {cause}. These columns cover only {', '.join(partial)}."]
 
 
 def _left_out(c: Results) -> list[str]:
@@ -219,6 +257,7 @@ def cautions(c: Results) -> list[str]:
         stopped = any(len(c.values(run)) + failed[run] < len(c.seeds) for run in c.runs(label))
         if stopped or (label in c.groups and finished < len(c.seeds)):
             lines.append(f"INCOMPLETE: the figures of {label} cover {finished} of {len(c.seeds)} seeds.")
+    lines += _earlier_episodes(c)
     lines += other_tasks(c.about) + [f"WARNING: {text.rstrip('.')}." for text in c.about.warnings]
     if (solvers := _solvers(c)) and not c.scenario.additive:
         lines.append(
