@@ -67,6 +67,12 @@ def phi(s, sinr):
     return SUBFRAME_S / eta
 
 
+def head_limits(s):
+    """M^{C,d}, M^{C,u}, M^H and M^M of Appendix A."""
+    uplink = (s.max_prbs_head_ul, s.max_prbs_to_member, s.max_prbs_to_head)
+    return s.max_prbs_head_dl or s.max_prbs_dl, *(limit or s.max_prbs_ul for limit in uplink)
+
+
 class Network:
     """The links of one world at step t. The links of absent users mean nothing, and they offer no traffic."""
 
@@ -126,11 +132,15 @@ class Network:
         up = self.ul_bps[:, None] * (self.phi_ul[:, None] - self.phi_ul - link)
         return np.where(self.in_range, down + up, -np.inf)
 
-    def candidates(self):
+    def candidates(self, last_head=None):
         """(N, K): each user's heads in range from the largest gain down, then -1."""
         k, index = self.s.n_candidates, np.full((self.n, self.s.n_candidates), -1)
-        order = np.argsort(-self.gains(), axis=1, kind="stable")[:, :k]
-        index[:, : order.shape[1]] = np.where(np.take_along_axis(self.in_range, order, axis=1), order, -1)
+        offered = self.in_range
+        if self.s.gaining_candidates:
+            last_head = self.users if last_head is None else last_head
+            offered = offered & ((self.gains() > 0) | (last_head[:, None] == self.users))
+        order = np.argsort(np.where(offered, -self.gains(), np.inf), axis=1, kind="stable")[:, :k]
+        index[:, : order.shape[1]] = np.where(np.take_along_axis(offered, order, axis=1), order, -1)
         return index
 
     def is_valid(self, head):
@@ -159,15 +169,34 @@ class Network:
         """Per cell: one factor for all users, set by the tighter band."""
         return 1 / np.maximum(1, np.maximum(dl, ul) / self.prbs)
 
+    def sent(self, head):
+        """The share of each user's download and upload that is sent."""
+        share = self.served_share(*self.prbs_needed(head))[self.serving[head]]
+        return share, share
+
+    def prbs_used(self, head):
+        """(2, cells): in the downlink and in the uplink band."""
+        needed = np.array(self.prbs_needed(head))
+        return needed * self.served_share(*needed)
+
     def served_bps(self, head):
         """Each user's downlink and uplink throughput."""
-        share = self.served_share(*self.prbs_needed(head))[self.serving[head]]
-        return share * self.dl_bps * self.covered_dl[head], share * self.ul_bps * self.covered_ul[head]
+        down, up = self.sent(head)
+        return down * self.dl_bps * self.covered_dl[head], up * self.ul_bps * self.covered_ul[head]
+
+    def service_loss(self, direct_bps, served_bps):
+        """The share of its offered traffic that each user is served less, in the worse of its directions."""
+        offered = np.array([self.dl_bps, self.ul_bps])
+        less = np.maximum(0, np.subtract(direct_bps, served_bps))
+        return np.divide(less, offered, out=np.zeros_like(less), where=offered > 0).max(axis=0)
+
+    def theta(self, downlink_time, uplink_time):
+        both = downlink_time + uplink_time
+        return both if self.s.duplex == "half" else np.maximum(downlink_time, uplink_time)
 
     def _power_w(self, downlink_time, uplink_time, radiated_w):
         """Eqs. (15) and (16)."""
-        s = self.s
-        theta = downlink_time + uplink_time if s.duplex == "half" else max(downlink_time, uplink_time)
+        s, theta = self.s, self.theta(downlink_time, uplink_time)
         return theta * (s.connected_power_w - s.idle_power_w) + s.idle_power_w + radiated_w
 
     def head_power_w(self, j, members=()):
@@ -177,14 +206,18 @@ class Network:
         to_bs = self.phi_ul[j] * sum(self.ul_bps[i] for i in cluster)
         from_members = sum(self.ul_bps[i] * self.phi_d2d[i, j] for i in members)
         to_members = sum(self.dl_bps[i] * self.phi_d2d[j, i] for i in members)
-        uplink_time = (to_bs + to_members) / s.max_prbs_ul + from_members / s.max_prbs_ul
+        most_dl, most_ul, most_to_member, most_to_head = head_limits(s)
+        if not len(members):
+            most_dl, most_ul = s.max_prbs_dl, s.max_prbs_ul
+        uplink_time = to_bs / most_ul + to_members / most_to_member + from_members / most_to_head
         radiated_w = self.ul_power_w[j] * to_bs + self.d2d_w * to_members
-        return self.present[j] * self._power_w(from_bs / s.max_prbs_dl, uplink_time, radiated_w)
+        return self.present[j] * self._power_w(from_bs / most_dl, uplink_time, radiated_w)
 
     def member_power_w(self, i, j):
         """A member sends and receives in the uplink band, one after the other."""
         sent, received = self.ul_bps[i] * self.phi_d2d[i, j], self.dl_bps[i] * self.phi_d2d[j, i]
-        return self._power_w(0.0, (sent + received) / self.s.max_prbs_ul, self.d2d_w * sent)
+        *_, most_to_member, most_to_head = head_limits(self.s)
+        return self._power_w(0.0, sent / most_to_head + received / most_to_member, self.d2d_w * sent)
 
     def power_w(self, head):
         return np.array(

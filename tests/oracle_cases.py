@@ -48,6 +48,18 @@ MIXED_TRAFFIC = (
     TrafficClass(0.2, 0, 2e5),
     TrafficClass(0.2, 0),
 )
+LOW_HEAD_LIMITS = {
+    "max_prbs_head_dl": 9,
+    "max_prbs_head_ul": 14,
+    "max_prbs_to_member": 6,
+    "max_prbs_to_head": 18,
+}
+HIGH_HEAD_LIMITS = {
+    "max_prbs_head_dl": 40,
+    "max_prbs_head_ul": 60,
+    "max_prbs_to_member": 100,
+    "max_prbs_to_head": 45,
+}
 OPTIONS = {
     "default": {},
     "half duplex": {"duplex": "half"},

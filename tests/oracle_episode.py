@@ -18,8 +18,8 @@ class Episode:
         self._enter(None)
 
     def _enter(self, before):
-        net = self.net = Network(self.s, self.world, self.t)
-        self.candidates, self.direct_w = net.candidates(), net.power_w(net.users)
+        net = self.net = self.direct = Network(self.s, self.world, self.t)
+        self.candidates, self.direct_w = net.candidates(self.head), net.power_w(net.users)
         self.trend = np.zeros(net.n)
         if before is not None:
             self.trend = np.where(before.covered_dl, net.phi_dl / before.phi_dl - 1, 0)
@@ -30,8 +30,9 @@ class Episode:
         target = action
         if self.action_mode == "candidates":
             target = [self.candidates[i, a - 1] if a else i for i, a in enumerate(action)]
+        free = [j == i or (j < 0 and self.s.gaining_candidates) for i, j in enumerate(target)]
         for i, j in enumerate(target):
-            if j != i and j >= 0 and net.in_range[i, j] and target[j] == j:
+            if j != i and j >= 0 and net.in_range[i, j] and free[j]:
                 head[i] = j
             elif j != i:
                 rejected += 1
@@ -59,24 +60,28 @@ class Episode:
         gain = np.where(role == 2, net.gains()[net.users, head], 0) - signalling
         saving_share = s.saving_weight * gain / (info["prb_direct"] or 1)
         throughput, throughput_share = self._throughput_reward(head, info)
+        loss = net.service_loss(self.direct.served_bps(net.users), net.served_bps(head))
+        service_share = -s.service_weight * loss / max((net.dl_bps + net.ul_bps > 0).sum(), 1)
         terms = {
             "reward_saving": s.saving_weight * info["prb_saving"],
             "reward_energy": energy_share.sum(),
             "reward_throughput": throughput,
             "reward_role_changes": role_share.sum(),
+            "reward_service": service_share.sum(),
         }
         info.update(terms, overconsumption=w, saving_share=saving_share)
         cost_share = np.maximum(0, w - s.energy_budget) / max(seen.sum(), 1)
         info.update(cost=cost_share.sum(), cost_share=cost_share, fixed_point_error=0)
         info.update(clusters=(role == 1).sum(), members=(role == 2).sum(), role_changes=changed.sum())
-        info["reward_share"] = saving_share + energy_share + throughput_share + role_share
+        info["reward_share"] = saving_share + energy_share + throughput_share + role_share + service_share
         self._enter(net)
         return sum(terms.values()), info
 
     def _traffic(self, head, signalling):
         net = self.net
-        (dl, ul), direct = net.prbs_needed(head), np.sum(net.prbs_needed(net.users))
-        share, (served_dl, served_ul) = net.served_share(dl, ul), net.served_bps(head)
+        (dl, ul), direct = net.prbs_needed(head), np.sum(self.direct.prbs_needed(net.users))
+        (used_dl, used_ul), (served_dl, served_ul) = net.prbs_used(head), net.served_bps(head)
+        direct_dl, direct_ul = self.direct.served_bps(net.users)
         return {
             "cell_prb_dl": dl,
             "cell_prb_ul": ul,
@@ -85,13 +90,15 @@ class Episode:
             "prb_direct": direct,
             "prb_saving": 1 - (dl.sum() + ul.sum() + signalling) / direct if direct else 0.0,
             "prb_signalling": signalling,
-            "prb_used_dl": share @ dl,
-            "prb_used_ul": share @ ul,
+            "prb_used_dl": used_dl.sum(),
+            "prb_used_ul": used_ul.sum(),
+            "prb_used_direct": self.direct.prbs_used(net.users).sum(),
             "served_dl_bps": served_dl,
             "served_ul_bps": served_ul,
             "throughput_dl_bps": served_dl.sum(),
             "throughput_ul_bps": served_ul.sum(),
-            "direct_throughput_dl_bps": net.served_bps(net.users)[0].sum(),
+            "direct_throughput_dl_bps": direct_dl.sum(),
+            "direct_throughput_ul_bps": direct_ul.sum(),
         }
 
     def _throughput_reward(self, head, info):

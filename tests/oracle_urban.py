@@ -1,14 +1,17 @@
-"""Load coupling, D2D power control and the measured costs, flow by flow, in plain NumPy and float64."""
+"""Load coupling, D2D power control, phone limits and the measured costs, flow by flow, in plain NumPy and float64."""
 
 import copy
 from typing import NamedTuple
 
 import numpy as np
-from oracle import Network, linear, outage_db, phi, watts
+from oracle import Network, head_limits, linear, outage_db, phi, watts
 from oracle_channels import d2d_gains_db, offsets, site_gains_db
 from oracle_episode import Episode, squash
 
 from d2d_gym.network import state
+
+# The four hops that a user's traffic can take. A download takes the even ones, and an upload the odd ones.
+FROM_SITE, TO_SITE, TO_MEMBER, TO_HEAD = range(4)
 
 
 class Flows(NamedTuple):
@@ -20,6 +23,8 @@ class Flows(NamedTuple):
     down: np.ndarray  # in the downlink band
     bps: np.ndarray
     power_w: np.ndarray  # for each PRB
+    hop: np.ndarray
+    carried: np.ndarray  # (flows, users): the bit/s of each user in it
     share: np.ndarray = None  # of the band that it occupies
     sinr: np.ndarray = None
     slope: np.ndarray = None  # PRBs more for each watt of interference
@@ -90,16 +95,28 @@ class UrbanNetwork(Network):
     def flows(self, head):
         rows = []
         for i in np.flatnonzero(self.present):
-            j, cluster = head[i], head == i
-            k, site = self.k[j], self.n + self.k[j]
+            j, k = head[i], self.k[head[i]]
+            site, whose = self.n + k, head == i if j == i else self.users == i
+            dl, ul = self.dl_bps * whose, self.ul_bps * whose
             if j == i:
-                rows.append((site, i, k, True, self.dl_bps[cluster].sum(), self.site_w[k]))
-                rows.append((i, site, k, False, self.ul_bps[cluster].sum(), self.ul_power_w[i]))
+                rows.append((site, i, k, True, dl.sum(), self.site_w[k], FROM_SITE, dl))
+                rows.append((i, site, k, False, ul.sum(), self.ul_power_w[i], TO_SITE, ul))
             else:
-                rows.append((j, i, k, False, self.dl_bps[i], self.d2d_w[j, i]))
-                rows.append((i, j, k, False, self.ul_bps[i], self.d2d_w[i, j]))
-        kinds, rows = (int, int, int, bool, float, float), [row for row in rows if row[4] > 0]
-        return Flows(*(np.array([row[c] for row in rows], kind) for c, kind in enumerate(kinds)))
+                rows.append((j, i, k, False, dl.sum(), self.d2d_w[j, i], TO_MEMBER, dl))
+                rows.append((i, j, k, False, ul.sum(), self.d2d_w[i, j], TO_HEAD, ul))
+        kinds, rows = (int, int, int, bool, float, float, int, float), [row for row in rows if row[4] > 0]
+        f = Flows(*(np.array([row[c] for row in rows], kind) for c, kind in enumerate(kinds)))
+        return f._replace(carried=f.carried.reshape(-1, self.n))
+
+    def _occupied(self, head, f, cost):
+        """The share of its band that each flow occupies, given each flow's φ."""
+        if not self.s.phone_limits:
+            together = (f.down[:, None] == f.down) & (f.cell[:, None] == f.cell)
+            return f.bps * cost / np.maximum(together @ (f.bps * cost), self.prbs[f.cell])
+        needs = f.carried * cost[:, None]
+        hops = np.array([needs[f.hop == hop].sum(axis=0) for hop in range(4)])
+        sent = self._fit_cells(head, hops, *self._fit_phones(head, hops))
+        return (needs * np.array(sent)[f.hop % 2]).sum(axis=1) / self.prbs[f.cell]
 
     def settle(self, head):
         """The flows at the fixed point, far beyond the simulator's tolerance."""
@@ -110,12 +127,11 @@ class UrbanNetwork(Network):
         )
         noise = np.where(f.hearer >= self.n, self.noise_ul, self.noise_d2d)
         noise[f.down] = self.noise_dl + self.outside_w[f.hearer[f.down], f.cell[f.down]]
-        signal, together = f.power_w * self.h[f.sender, f.hearer], same_band & (f.cell[:, None] == f.cell)
-        share = np.zeros(len(f.bps))
+        signal, share = f.power_w * self.h[f.sender, f.hearer], np.zeros(len(f.bps))
         for _ in range(5000):
             disturbance = noise + coupling @ share
             prbs = f.bps * phi(s, signal / disturbance)
-            new = prbs / np.maximum(together @ prbs, self.prbs[f.cell])
+            new = self._occupied(head, f, prbs / f.bps)
             if np.allclose(new, share, rtol=1e-10, atol=0):
                 break
             share = (share + new) / 2
@@ -190,14 +206,84 @@ class UrbanNetwork(Network):
         (i, j), (down, up) = np.indices((self.n, self.n)), self.link_prbs()
         harm = down * self.d2d_w.T * self.harm[j, i, self.k[j]] + up * self.d2d_w * self.harm[i, j, self.k[j]]
         dl, ul = self.phi_dl * self.dl_spill[self.k], self.phi_ul * self.ul_spill()
-        return harm / self.prbs[self.k[j]], self.dl_bps[i] * (dl[i] - dl[j]) + self.ul_bps[i] * (
-            ul[i] - ul[j]
+        relief = self.dl_bps[i] * (dl[i] - dl[j]) + self.ul_bps[i] * (ul[i] - ul[j])
+        if self.s.phone_limits:
+            most_dl, most_ul, *_ = head_limits(self.s)
+            relief = 0
+            for bps, cost, spill, alone, as_head in (
+                (self.dl_bps, self.phi_dl, self.dl_spill[self.k], self.s.max_prbs_dl, most_dl),
+                (self.ul_bps, self.phi_ul, self.ul_spill(), self.s.max_prbs_ul, most_ul),
+            ):
+                before = np.minimum(bps * cost, alone) * spill
+                relief += before[i] + before[j] - np.minimum((bps[i] + bps[j]) * cost[j], as_head) * spill[j]
+        return harm / self.prbs[self.k[j]], relief
+
+    def hops(self, head):
+        """(4, users): the PRBs that each user's traffic needs on each hop."""
+        i, member = self.users, head != self.users
+        d2d = member * self.phi_down[i, head], member * self.phi_up[i, head]
+        return np.array([self.phi_dl[head], self.phi_ul[head], *d2d]) * self._both(self.dl_bps, self.ul_bps)
+
+    @staticmethod
+    def _both(down, up):
+        """Values for each user's download and upload, as values for each hop."""
+        return np.array([down, up, down, up])
+
+    def _in_cells(self, head, hops):
+        """(2, cells): these PRBs in the downlink and in the uplink band."""
+        bands = hops[FROM_SITE], hops[TO_SITE:].sum(axis=0)
+        return np.array([np.bincount(self.k[head], prbs, len(self.prbs)) for prbs in bands])
+
+    def _sender_w(self, head):
+        """(4, users): what a phone radiates for each PRB of that hop."""
+        i = self.users
+        return np.array([np.zeros(self.n), self.ul_power_w[head], self.d2d_w[head, i], self.d2d_w[i, head]])
+
+    def _air_times(self, head, hops):
+        """(4, users): the air time that these PRBs take."""
+        s, clustered = self.s, self.roles(head) > 0
+        most = np.outer(head_limits(s), np.ones(self.n))
+        most[FROM_SITE, ~clustered], most[TO_SITE, ~clustered] = s.max_prbs_dl, s.max_prbs_ul
+        if s.phone_limits:  # no more PRBs at a time than the phone's power covers
+            full_w = watts(np.array([[s.ue_power_dbm], [s.d2d_power_dbm], [s.d2d_power_dbm]]))
+            most[TO_SITE:] = np.minimum(most[TO_SITE:], full_w / self._sender_w(head)[TO_SITE:])
+        return hops / most
+
+    def phone_times(self, head, hops):
+        """Each phone's air time in the downlink and in the uplink band. A D2D flow takes it at both ends."""
+        time = self._air_times(head, hops)
+        downlink, uplink = (
+            np.bincount(head, x, self.n) for x in (time[FROM_SITE], time[TO_SITE:].sum(axis=0))
         )
+        return downlink, uplink + time[TO_MEMBER] + time[TO_HEAD]
+
+    def _fit_phones(self, head, hops):
+        """Steps 1 and 2 of "Phone limits" in docs/urban.md: the shares of each download and upload that are left."""
+        downlink, uplink = self.phone_times(head, hops)
+        if self.s.duplex == "half":
+            share = 1 / np.maximum(1, downlink + uplink)[head]
+            return share, share
+        d = 1 / np.maximum(1, downlink)[head]
+        u = 1 / np.maximum(1, self.phone_times(head, hops * self._both(d, np.ones(self.n)))[1])[head]
+        return np.where(head != self.users, d * u, d), u
+
+    def _fit_cells(self, head, hops, down, up):
+        """Steps 3 and 4."""
+        k = self.k[head]
+        down = down / np.maximum(1, self._in_cells(head, hops * self._both(down, up))[0] / self.prbs)[k]
+        u = 1 / np.maximum(1, self._in_cells(head, hops * self._both(down, up))[1] / self.prbs)[k]
+        return np.where(head != self.users, down * u, down), up * u
 
     def prbs_needed(self, head):
-        dl, ul = self.dl_bps * self.phi_dl[head], self.ul_bps * self.phi_ul[head]
-        ul = ul + (head != self.users) * sum(self.link_prbs())[self.users, head]
-        return tuple(np.bincount(self.k[head], x, len(self.prbs)) for x in (dl, ul))
+        return tuple(self._in_cells(head, self.hops(head)))
+
+    def sent(self, head):
+        if not self.s.phone_limits:
+            return super().sent(head)
+        return self._fit_cells(head, self.hops(head), *self._fit_phones(head, self.hops(head)))
+
+    def prbs_used(self, head):
+        return self._in_cells(head, self.hops(head) * self._both(*self.sent(head)))
 
     def served_bps(self, head):
         lost = (
@@ -206,20 +292,44 @@ class UrbanNetwork(Network):
         )
         return tuple(bps * ~gone for bps, gone in zip(super().served_bps(head), lost, strict=True))
 
+    def phones(self, head, sent=None):
+        """Each phone's power, air time and radiated watts. Without `phone_limits`, all offered traffic costs them."""
+        hops = self.hops(head)
+        if self.s.phone_limits:
+            hops = hops * self._both(*(sent or self.sent(head)))
+        times, sent_w = self.phone_times(head, hops), hops * self._sender_w(head)
+        radiated_w = np.bincount(head, sent_w[TO_SITE] + sent_w[TO_MEMBER], self.n) + sent_w[TO_HEAD]
+        return self.present * self._power_w(*times, radiated_w), self.theta(*times), radiated_w
+
+    def power_w(self, head):
+        return self.phones(head)[0]
+
+    def _only(self, j, members):
+        """The clustering with this one cluster, and the shares that are sent in cells with room."""
+        head = self.users.copy()
+        head[list(members)] = j
+        return head, self._fit_phones(head, self.hops(head))
+
     def head_power_w(self, j, members=()):
-        s, m, cluster = self.s, list(members), [j, *members]
-        from_bs, to_bs = (
-            self.phi_dl[j] * self.dl_bps[cluster].sum(),
-            self.phi_ul[j] * self.ul_bps[cluster].sum(),
-        )
-        down, up = self.dl_bps[m] * self.phi_down[m, j], self.ul_bps[m] * self.phi_up[m, j]
-        radiated_w = self.ul_power_w[j] * to_bs + self.d2d_w[j, m] @ down
-        uplink_time = (to_bs + down.sum() + up.sum()) / s.max_prbs_ul
-        return self.present[j] * self._power_w(from_bs / s.max_prbs_dl, uplink_time, radiated_w)
+        return self.phones(*self._only(j, members))[0][j]
 
     def member_power_w(self, i, j):
-        down, up = self.dl_bps[i] * self.phi_down[i, j], self.ul_bps[i] * self.phi_up[i, j]
-        return self._power_w(0.0, (down + up) / self.s.max_prbs_ul, self.d2d_w[i, j] * up)
+        return self.phones(*self._only(j, [i]))[0][i]
+
+    def pair_limits(self, i, j):
+        """The air time that head j would need in each band, and what the pair would lose in a cell with room."""
+        served = []
+        for members in ([], [i]):
+            head, (down, up) = self._only(j, members)
+            served.append(
+                (down * self.dl_bps * self.covered_dl[head], up * self.ul_bps * self.covered_ul[head])
+            )
+        downlink, uplink = self.phone_times(head, self.hops(head))
+        return downlink[j], uplink[j], self.service_loss(*served).sum()
+
+
+def levelled(share):
+    return share * 0.4 / (np.abs(share) + 0.4)
 
 
 class UrbanEpisode(Episode):
@@ -236,7 +346,7 @@ class UrbanEpisode(Episode):
         self.channels = UrbanNetwork(self.s, self.city, self.t, self._gains())
         self.direct, flows = self.channels.truly(self.channels.users)
         net = self.net = self.seen = self.channels.measured(flows if before is None else self.flows)
-        self.candidates, self.direct_w = net.candidates(), self.direct.power_w(net.users)
+        self.candidates, self.direct_w = net.candidates(self.head), self.direct.power_w(net.users)
         self.direct_load = np.array(self.direct.prbs_needed(net.users))
         self.trend = np.zeros(net.n)
         if before is None:
@@ -249,24 +359,15 @@ class UrbanEpisode(Episode):
         net, self.flows = self.channels.truly(head)
         self.net, self.last_load = net, np.array(net.prbs_needed(head))
         reward, info = super().step(action)
+        _, info["air_time"], info["radiated_w"] = net.phones(head)
         if net.by_load and info["prb_direct"]:
-            harm, relief = (x[net.users, head] * (head != net.users) for x in net.side_effects())
-            more = self.s.saving_weight * (relief - harm) / info["prb_direct"]
-            more += (
-                net.present
-                * (info["reward_saving"] - (info["saving_share"] + more).sum())
-                / net.present.sum()
-            )
-            info.update(saving_share=info["saving_share"] + more, reward_share=info["reward_share"] + more)
+            weight, member = self.s.saving_weight, head != net.users
+            harm, relief = (x[net.users, head] * member / info["prb_direct"] for x in net.side_effects())
+            share = info["saving_share"] + weight * (levelled(relief) - levelled(harm))
+            share = np.clip(share, -0.9 * weight, 0.9 * weight)
+            share += net.present * (info["reward_saving"] - share.sum()) / net.present.sum()
+            info.update(saving_share=share, reward_share=info["reward_share"] + share - info["saving_share"])
         return reward, info
-
-    def _traffic(self, head, signalling):
-        info, direct = super()._traffic(head, signalling), self.direct_load.sum()
-        return info | {
-            "prb_direct": direct,
-            "prb_saving": 1 - (info["prb_dl"] + info["prb_ul"] + signalling) / direct if direct else 0.0,
-            "direct_throughput_dl_bps": self.direct.served_bps(self.net.users)[0].sum(),
-        }
 
     def observe(self):
         s, net, shown = self.s, self.seen, super().observe()
@@ -296,7 +397,21 @@ class UrbanEpisode(Episode):
                 (last[0], 1), (last[1], 1), (net.ul_heard / net.noise_ul, 4), (net.dl_spill, 0.5)
             ),
         }
-        return shown | {key: np.concatenate([shown[key], more], axis=-1) for key, more in extra.items()}
+        parts = [shown, extra, self._observe_limits()] if s.phone_limits else [shown, extra]
+        return shown | {key: np.concatenate([part[key] for part in parts], axis=-1) for key in extra}
+
+    def _observe_limits(self):
+        net, pairs = self.seen, np.zeros((*self.candidates.shape, 4))
+        used_dl, used_ul = self.direct.prbs_used(net.users) / net.prbs
+        time_dl, time_ul = net.phone_times(net.users, net.hops(net.users))
+        for (i, slot), j in np.ndenumerate(self.candidates):
+            if j >= 0:
+                pairs[i, slot] = *net.pair_limits(i, j), used_dl[net.k[j]]
+        return {
+            "users": squash((time_dl, 1), (time_ul, 1), (net.present * used_dl[net.k], None)),
+            "candidates": squash(*zip(np.moveaxis(pairs, -1, 0), (1, 1, 0.2, None), strict=True)),
+            "cells": squash((used_dl, None), (used_ul, None)),
+        }
 
     def _observe_candidates(self, allowance_w):
         self.net.phi_d2d = self.net.mean_phi()

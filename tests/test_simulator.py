@@ -7,6 +7,8 @@ from oracle import World
 from oracle_cases import (
     ALL_TERMS,
     DEGENERATE,
+    HIGH_HEAD_LIMITS,
+    LOW_HEAD_LIMITS,
     MIXED_TRAFFIC,
     OPTIONS,
     ComingAndGoing,
@@ -22,7 +24,20 @@ from d2d_gym.env.observation import candidate_index
 from d2d_gym.network.radio import math64
 from d2d_gym.scenario import PRESETS
 
-CASES = {**OPTIONS, **{name: {**ALL_TERMS, **changes} for name, changes in DEGENERATE.items()}}
+CASES = {
+    **OPTIONS,
+    **{name: {"traffic": MIXED_TRAFFIC, name: limit} for name, limit in LOW_HEAD_LIMITS.items()},
+    "high head limits, half duplex": {"traffic": MIXED_TRAFFIC, "duplex": "half", **HIGH_HEAD_LIMITS},
+    "service, overload": {**OPTIONS["overload"], "service_weight": 5},
+    "service, outage": {**OPTIONS["outage"], "service_weight": 2, "mobility": ComingAndGoing()},
+    "gaining candidates": {"gaining_candidates": True, "traffic": MIXED_TRAFFIC, "speed_kmh": 20},
+    "two gaining candidates, absent users": {
+        "gaining_candidates": True,
+        "n_candidates": 2,
+        "mobility": ComingAndGoing(),
+    },
+    **{name: {**ALL_TERMS, "service_weight": 5, **changes} for name, changes in DEGENERATE.items()},
+}
 LINKS = ("sinr_dl", "sinr_ul", "phi_dl", "phi_ul", "ul_power_w", "covered_dl", "covered_ul")
 
 
@@ -31,9 +46,9 @@ def tolerance(name):
     return 1e-5 if name == "own path loss" else 1e-9
 
 
-def assert_top_k(net, index, tol=1e-9):
+def assert_top_k(net, index, tol=1e-9, last_head=None):
     """`index` is a brute-force top K, up to the order of heads whose gains tie."""
-    expected, gains = net.candidates(), net.gains()
+    expected, gains = net.candidates(last_head), net.gains()
     assert_array_equal(index >= 0, expected >= 0)
     ours, best = (np.take_along_axis(gains, heads, axis=1)[index >= 0] for heads in (index, expected))
     assert_allclose(ours, best, rtol=tol, atol=tol)
@@ -48,6 +63,8 @@ def test_links_match_the_equations(name):
         assert_array_equal(snapshot.present, net.present)
         assert_array_equal(snapshot.serving_bs, net.serving)
         assert_array_equal([snapshot.rate_dl_bps, snapshot.rate_ul_bps], [net.dl_bps, net.ul_bps])
+        served = snapshot.direct_served_dl_bps, snapshot.direct_served_ul_bps
+        assert_allclose(served, net.served_bps(net.users), rtol=tolerance(name))
         for link in LINKS:
             ours, expected = getattr(snapshot, link)[net.present], getattr(net, link)[net.present]
             assert_allclose(ours, expected, rtol=tolerance(name), err_msg=link)
@@ -66,7 +83,7 @@ def test_every_step_matches_the_equations(name, action_mode):
     observation, _ = env.reset(seed=11)
     episode, members = Episode(env.scenario, World.of(env.simulator.worlds), action_mode), 0
     for t in range(6):
-        assert_top_k(episode.net, candidate_index(observation), tol)
+        assert_top_k(episode.net, candidate_index(observation), tol, episode.head)
         episode.candidates = candidate_index(observation)
         assert observation in env.observation_space
         for key, expected in episode.observe().items():
@@ -155,9 +172,14 @@ def test_the_rewards_add_up_to_the_score_formula(preset):
     env, rng, steps = make(action_mode="candidates", preset=preset), np.random.default_rng(1), []
     s, (observation, _) = env.scenario, env.reset(seed=5)
     for _ in range(s.n_steps):
+        before = env.snapshot()
         observation, reward, _, _, info = env.step(random_action(rng, observation, "candidates"))
         saving = 1 - (info["prb_dl"] + info["prb_ul"] + info["prb_signalling"]) / info["prb_direct"]
-        steps.append((reward, saving, info["throughput_dl_bps"] / info["direct_throughput_dl_bps"] - 1))
+        gain = info["throughput_dl_bps"] / info["direct_throughput_dl_bps"] - 1
+        offered = np.array([before.rate_dl_bps, before.rate_ul_bps])
+        less = [getattr(before, f"direct_{key}") - info[key] for key in ("served_dl_bps", "served_ul_bps")]
+        loss = (np.maximum(less, 0) / np.maximum(offered, 1)).max(axis=0)[offered.any(axis=0)].mean()
+        steps.append((reward, saving - 5 * loss * (preset == "D2DUrban-v1"), gain))
     score, saving, throughput_gain = np.mean(steps, axis=0)
     excess = np.maximum(0, env.snapshot().energy_j / env.snapshot().direct_energy_j - 1.2).mean()
     assert excess > 0
@@ -165,7 +187,7 @@ def test_the_rewards_add_up_to_the_score_formula(preset):
 
 
 def test_no_clustering_earns_exactly_nothing():
-    env = make(action_mode="candidates", n_steps=20, **ALL_TERMS)
+    env = make(action_mode="candidates", n_steps=20, service_weight=5, **OPTIONS["overload"])
     assert [env.step(np.zeros(60, int))[1] for _ in range(20)] == [0.0] * 20
 
 

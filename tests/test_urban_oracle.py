@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from integration_cases import EXAMPLES
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle_cases import MIXED_TRAFFIC, ComingAndGoing, foliage_loss, make, random_action
+from oracle_cases import (
+    HIGH_HEAD_LIMITS,
+    LOW_HEAD_LIMITS,
+    MIXED_TRAFFIC,
+    ComingAndGoing,
+    foliage_loss,
+    make,
+    random_action,
+)
 from oracle_channels import City, d2d_gains_db, offsets, site_gains_db
 from oracle_urban import UrbanEpisode, UrbanNetwork
 
@@ -23,7 +31,44 @@ SECTORS = (
     Site(1100, -120, "small", azimuth_deg=0),
 )
 HEAVY = (TrafficClass(0.5, 2e7, 4e6), TrafficClass(0.5, 3e6, 9e6))
+V1 = {**URBAN, "preset": "D2DUrban-v1"}
+LIMITED = {"phone_limits": True, "observation": "extended", "service_weight": 3}
+BUSY = {"session_s": 0, "gaining_candidates": False, "site_distance_m": 200}
+UPLOADS = (TrafficClass(0.5, 3e5, 8e6), TrafficClass(0.5, 2e6, 1e6))
+LIMIT_CASES = {
+    "v1": V1,
+    "v1, downlink overload": {**V1, **BUSY, "macro_prbs": 12},
+    "v1, uplink overload": {**V1, **BUSY, "macro_prbs": 20, "traffic": UPLOADS},
+    "v1, overload of both bands": {**V1, **BUSY, "macro_prbs": 25, "traffic": HEAVY},
+    "v1, half duplex": {**V1, **BUSY, "macro_prbs": 25, "traffic": HEAVY, "duplex": "half"},
+    "v1, cqi": {**V1, **BUSY, "link_model": "cqi"},
+    "v1, absent users": {**V1, "mobility": ComingAndGoing(), "session_s": 0},
+    "v1, low head limits": {**V1, **BUSY, **LOW_HEAD_LIMITS},
+    "v1, high head limits": {**V1, **BUSY, **HIGH_HEAD_LIMITS, "traffic": HEAVY},
+    "v1, high head limits, full power": {
+        **V1,
+        **BUSY,
+        **HIGH_HEAD_LIMITS,
+        "traffic": HEAVY,
+        "d2d_power_control": False,
+        "p0_dbm": -50,
+    },
+    "v1, fixed interference": {**V1, **BUSY, "interference": "fixed"},
+    "v1, basic observation": {**V1, "observation": "basic", "saving_weight": 0.5},
+    "urban, phone limits": {**URBAN, "phone_limits": True},
+    "urban, service": {**URBAN, **BUSY, "service_weight": 5, "macro_prbs": 12},
+    "urban, gaining candidates": {**URBAN, "gaining_candidates": True, "session_s": 10, "session_gap_s": 5},
+    **{f"urban, {name}": {**URBAN, "traffic": MIXED_TRAFFIC, name: n} for name, n in LOW_HEAD_LIMITS.items()},
+    "urban, high head limits": {**URBAN, "traffic": MIXED_TRAFFIC, **HIGH_HEAD_LIMITS},
+    "phone limits": {"phone_limits": True},
+    "phone limits, overload": {**LIMITED, "traffic": HEAVY},
+    "phone limits, half duplex, cqi": {**LIMITED, "traffic": UPLOADS, "duplex": "half", "link_model": "cqi"},
+    "phone limits, outage": {**LIMITED, "traffic": MIXED_TRAFFIC, "outage_db": 3, "ul_interference_db": 20},
+    "phone limits, high head limits": {**LIMITED, "traffic": UPLOADS, **HIGH_HEAD_LIMITS},
+    "phone limits, load": {**LIMITED, "traffic": UPLOADS, "interference": "load"},
+}
 CASES = {
+    **LIMIT_CASES,
     "urban": URBAN,
     "urban, 19 sites": {**URBAN, "n_macros": 19, "site_distance_m": 120},
     "urban, overload": {**URBAN, "traffic": HEAVY, "session_s": 0},
@@ -83,14 +128,20 @@ def assert_gains(env, city):
         assert np.median(np.abs(ours[audible] - expected[audible])) < 1e-3 and (ours[~audible] < -185).all()
 
 
-def assert_best_heads(net, index):
+def assert_best_heads(net, index, last_head=None):
     """`index` is the brute-force top K, up to the order of heads whose gains tie."""
-    expected, gains = net.candidates(), net.gains()
+    expected, gains = net.candidates(last_head), net.gains()
     assert_array_equal(index >= 0, expected >= 0)
     ours, best = (np.take_along_axis(gains, heads, axis=1)[index >= 0] for heads in (index, expected))
     assert_allclose(ours, best, rtol=1e-3, atol=1e-3)
     assert all(net.in_range[i, row[row >= 0]].all() for i, row in enumerate(index))
     assert all(len(set(row[row >= 0])) == (row >= 0).sum() for row in index)
+
+
+def estimated_columns(s):
+    """These take a link's mean cost for both directions, which is exact only if both have one PRB limit."""
+    exact = s.phone_limits or s.max_prbs_to_member == s.max_prbs_to_head
+    return () if exact else ("head_extra_w", "member_saved_w")
 
 
 def play(changes, action_mode, own_gains=False, tol=3e-4):
@@ -107,7 +158,9 @@ def play(changes, action_mode, own_gains=False, tol=3e-4):
             snapshot.coupling_gain_db[seen.present], 10 * np.log10(seen.gain[seen.present]), atol=0.05
         )
         assert_allclose(snapshot.phi_d2d, seen.mean_phi(), rtol=10 * tol)
-        assert_best_heads(seen, candidate_index(observation))
+        served = snapshot.direct_served_dl_bps, snapshot.direct_served_ul_bps
+        assert_allclose(served, episode.direct.served_bps(seen.users), rtol=tol)
+        assert_best_heads(seen, candidate_index(observation), episode.head)
         episode.candidates = candidate_index(observation)
         assert observation in env.observation_space
         expected = episode.observe()
@@ -116,13 +169,16 @@ def play(changes, action_mode, own_gains=False, tol=3e-4):
         for key, names in columns(s).items():
             assert observation[key].shape == expected[key].shape
             for c, name in enumerate(names):
-                assert_allclose(observation[key][..., c], expected[key][..., c], atol=10 * tol, err_msg=name)
+                if name not in estimated_columns(s):
+                    ours = observation[key][..., c]
+                    assert_allclose(ours, expected[key][..., c], atol=10 * tol, err_msg=name)
         if t == s.n_steps:
             break
         action = random_action(rng, observation, action_mode)
         observation, reward, _, _, info = env.step(action)
         expected_reward, expected_info = episode.step(action)
         assert info["fixed_point_error"] <= TOLERANCE
+        assert info.keys() == {*expected_info, "episode_seed"}
         for key in expected_info.keys() - {"fixed_point_error"}:
             slack = tol / 10 if key.endswith("share") else tol
             assert_allclose(info[key], expected_info[key], rtol=tol, atol=slack, err_msg=key)
@@ -139,13 +195,14 @@ def test_every_step_matches_the_equations(name):
     play({"n_users": 40, "n_steps": 3, "n_candidates": 3, **CASES[name]}, "candidates")
 
 
-@pytest.mark.parametrize("name", ["urban", "urban, absent users", "power control"])
+@pytest.mark.parametrize("name", ["urban", "urban, absent users", "power control", "v1, absent users"])
 def test_so_do_assignments(name):
     play({"n_users": 40, "n_steps": 2, "n_candidates": 2, **CASES[name]}, "assignment")
 
 
-def test_so_does_an_oracle_that_keeps_to_its_own_gains():
-    play({"n_users": 40, "n_steps": 3, "n_candidates": 3, **URBAN}, "candidates", own_gains=True, tol=2e-3)
+@pytest.mark.parametrize("task", [URBAN, V1], ids=["v0", "v1"])
+def test_so_does_an_oracle_that_keeps_to_its_own_gains(task):
+    play({"n_users": 40, "n_steps": 3, "n_candidates": 3, **task}, "candidates", own_gains=True, tol=2e-3)
 
 
 def test_more_users_than_one_chunk():
