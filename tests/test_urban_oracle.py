@@ -42,7 +42,7 @@ LIMIT_CASES = {
     "v1, overload of both bands": {**V1, **BUSY, "macro_prbs": 25, "traffic": HEAVY},
     "v1, half duplex": {**V1, **BUSY, "macro_prbs": 25, "traffic": HEAVY, "duplex": "half"},
     "v1, cqi": {**V1, **BUSY, "link_model": "cqi"},
-    "v1, absent users": {**V1, "mobility": ComingAndGoing(), "session_s": 0},
+    "v1, absent users": {**V1, "mobility": ComingAndGoing(), "session_s": 0, "n_users": 90},
     "v1, low head limits": {**V1, **BUSY, **LOW_HEAD_LIMITS},
     "v1, high head limits": {**V1, **BUSY, **HIGH_HEAD_LIMITS, "traffic": HEAVY},
     "v1, high head limits, full power": {
