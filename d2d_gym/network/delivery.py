@@ -73,11 +73,14 @@ def spend_power(p: Params, user: np.ndarray, head: np.ndarray, d: Delivery) -> N
         phone[TIME_DL, j] += (
             dl_bps * user[R.PHI_DL, j] / (p.max_prbs_head_dl if is_head[j] else p.max_prbs_dl)
         )
-        phone[TIME_UL, j] += ul_prbs / (p.max_prbs_head_ul if is_head[j] else p.max_prbs_ul)
-        phone[RADIATED_W, j] += ul_prbs * user[R.UL_POWER, j]
+        ul_w = ul_prbs * user[R.UL_POWER, j]
+        phone[TIME_UL, j] += phone_limits.uplink_time(
+            p, int64(phone_limits.TO_SITE), is_head[j] > 0, ul_prbs, ul_w
+        )
+        phone[RADIATED_W, j] += ul_w
         if j != i:
-            phone[TIME_UL, i] = dl_bps * link[sidelink.PHI_DOWN, i] / p.max_prbs_to_member
-            phone[TIME_UL, i] += ul_bps * link[sidelink.PHI_UP, i] / p.max_prbs_to_head
+            forward, collect = phone_limits.link_times(p, user, i, link, i)
+            phone[TIME_UL, i] = down * forward + up * collect
             phone[TIME_UL, j] += phone[TIME_UL, i]
             phone[RADIATED_W, j] += down * link[sidelink.HEAD_W, i]
             phone[RADIATED_W, i] = up * link[sidelink.MEMBER_W, i]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.jit import formula
+from d2d_gym.jit import boolean, formula, int64
 from d2d_gym.network import rows as R
 from d2d_gym.network.delivery import air_time
 from d2d_gym.network.interference import phone_limits as L
@@ -44,15 +44,15 @@ def limited_pair(p: Params, user: np.ndarray, i: int, j: int, link: np.ndarray, 
     """Member i with head j, over link e."""
     own_prbs, relayed_prbs = user[R.RATE_DL, j] * user[R.PHI_DL, j], user[R.RATE_DL, i] * user[R.PHI_DL, j]
     site_prbs = (user[R.RATE_UL, i] + user[R.RATE_UL, j]) * user[R.PHI_UL, j]
-    forward = user[R.RATE_DL, i] * link[sidelink.PHI_DOWN, e] / p.max_prbs_to_member
-    collect = user[R.RATE_UL, i] * link[sidelink.PHI_UP, e] / p.max_prbs_to_head
+    site_w = site_prbs * user[R.UL_POWER, j]
+    forward, collect = L.link_times(p, user, i, link, e)
     download = (own_prbs + relayed_prbs) / p.max_prbs_head_dl
-    upload = collect + site_prbs / p.max_prbs_head_ul
+    upload = collect + L.uplink_time(p, int64(L.TO_SITE), boolean(True), site_prbs, site_w)
     own, forwarded, uploaded = L.phone_shares(p, download, forward, upload)
 
     time_dl = (own * own_prbs + forwarded * relayed_prbs) / p.max_prbs_head_dl
     head_w = p.idle_w + p.active_w * air_time(p, time_dl, forwarded * forward + uploaded * upload)
-    head_w += forwarded * link[sidelink.HEAD_W, e] + uploaded * site_prbs * user[R.UL_POWER, j]
+    head_w += forwarded * link[sidelink.HEAD_W, e] + uploaded * site_w
     member_w = p.idle_w + p.active_w * (forwarded * forward + uploaded * collect)
     member_w += uploaded * link[sidelink.MEMBER_W, e]
     heard_dl, up = user[R.COVERED_DL, j], uploaded * user[R.COVERED_UL, j]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.jit import formula, hot, int64, kernel, loop
+from d2d_gym.jit import boolean, formula, hot, int64, kernel, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.interference import sidelink
 from d2d_gym.network.params import Params
@@ -37,15 +37,26 @@ class Flows(NamedTuple):
 
 
 @formula
-def time_per_prb(p: Params, kind: int, is_head: bool, power_w: float) -> float:
-    """The air time of one PRB. A phone whose power does not cover all PRBs of its limit gets fewer at a time."""
-    if kind == FROM_SITE:
-        return 1 / (p.max_prbs_head_dl if is_head else p.max_prbs_dl)
+def uplink_time(p: Params, kind: int, is_head: bool, prbs: float, radiated_w: float) -> float:
+    """The air time of a flow in the uplink band, which takes these PRBs and radiates these watts on them.
+
+    Under `phone_limits`, a phone whose power does not cover all PRBs of its limit gets fewer at a time.
+    """
     if kind == TO_SITE:
         limit, full_w = p.max_prbs_head_ul if is_head else p.max_prbs_ul, p.ul_max_w
     else:
         limit, full_w = p.max_prbs_to_member if kind == TO_MEMBER else p.max_prbs_to_head, p.d2d_w
-    return larger(1 / limit, power_w / (full_w * p.max_prbs_ul))
+    return larger(prbs / limit, radiated_w / (full_w * p.max_prbs_ul)) if p.phone_limits else prbs / limit
+
+
+@formula
+def link_times(p: Params, user: np.ndarray, i: int, link: np.ndarray, e: int) -> tuple[float, float]:
+    """The air time that all of member i's download, and all of its upload, need on link e."""
+    down, up = user[R.RATE_DL, i] * link[sidelink.PHI_DOWN, e], user[R.RATE_UL, i] * link[sidelink.PHI_UP, e]
+    return (
+        uplink_time(p, int64(TO_MEMBER), boolean(True), down, link[sidelink.HEAD_W, e]),
+        uplink_time(p, int64(TO_HEAD), boolean(True), up, link[sidelink.MEMBER_W, e]),
+    )
 
 
 @formula
@@ -73,14 +84,14 @@ def flows_of(p: Params, user: np.ndarray, n_cells: int, air: Air, head: np.ndarr
             cluster[_RELAYED, j] += user[R.RATE_DL, i]
             for kind, sender in ((int64(TO_MEMBER), j), (int64(TO_HEAD), i)):
                 power_w = sidelink.power_w(p, user, sender, np.float64(air.d2d_gain[i, j]))
-                time[kind, i] = time_per_prb(p, kind, is_head[j], power_w)
+                time[kind, i] = uplink_time(p, kind, is_head[j], 1.0, power_w)
             n_members += 1
     for j in range(n):
         if carries[j]:
             listed[0, n_heads], listed[1, n_heads] = j, user[R.SERVING, j]
             cluster[_RELAYED, j] /= larger(cluster[_RELAYED, j] + user[R.RATE_DL, j], 1e-300)
-            for kind in range(TO_MEMBER):
-                time[kind, j] = time_per_prb(p, kind, is_head[j], user[R.UL_POWER, j])
+            time[FROM_SITE, j] = 1 / (p.max_prbs_head_dl if is_head[j] else p.max_prbs_dl)
+            time[TO_SITE, j] = uplink_time(p, int64(TO_SITE), is_head[j], 1.0, user[R.UL_POWER, j])
             n_heads += 1
     heads, members = listed[:2, :n_heads].copy(), listed[2:, :n_members].copy()
     return Flows(
