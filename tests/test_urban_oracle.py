@@ -138,12 +138,6 @@ def assert_best_heads(net, index, last_head=None):
     assert all(len(set(row[row >= 0])) == (row >= 0).sum() for row in index)
 
 
-def estimated_columns(s):
-    """These take a link's mean cost for both directions, which is exact only if both have one PRB limit."""
-    exact = s.phone_limits or s.max_prbs_to_member == s.max_prbs_to_head
-    return () if exact else ("head_extra_w", "member_saved_w")
-
-
 def play(changes, action_mode, own_gains=False, tol=3e-4):
     """An episode beside the oracle's. Gains are checked first, and then shared so that the rest can be tight."""
     env, rng = make(action_mode=action_mode, **changes), np.random.default_rng(0)
@@ -169,9 +163,7 @@ def play(changes, action_mode, own_gains=False, tol=3e-4):
         for key, names in columns(s).items():
             assert observation[key].shape == expected[key].shape
             for c, name in enumerate(names):
-                if name not in estimated_columns(s):
-                    ours = observation[key][..., c]
-                    assert_allclose(ours, expected[key][..., c], atol=10 * tol, err_msg=name)
+                assert_allclose(observation[key][..., c], expected[key][..., c], atol=10 * tol, err_msg=name)
         if t == s.n_steps:
             break
         action = random_action(rng, observation, action_mode)

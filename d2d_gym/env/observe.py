@@ -219,7 +219,7 @@ def observe_links(
                     )
                     _put(out[i, k], _CANDIDATE_EXTENDED, limits)
             else:
-                head_w, member_w = _pair_powers_w(p, user, i, j, link[sidelink.PHI, e])
+                head_w, member_w = _pair_powers_w(p, user, i, j, coupled.timed_phi(p, user, i, link, e))
                 spared_w = coupled.spared_w(p, user, i, link, e)
                 powers_w = head_w - spared_w[0], member_w - spared_w[1]
             _put_candidate(p, per_s, user, i, j, link[sidelink.PHI, e], powers_w, out[i, k])

@@ -188,16 +188,17 @@ class Snapshot(Versioned):
 
     def pair_power(self, pairs: Pairs) -> PairPower:
         """What these pairs do to their users' power."""
-        power = PairPower(*pair_power(self.params, self.user, pairs.member, pairs.head, pairs.phi))
-        if self.air is not None:
-            spared_head_w, spared_member_w = self._effects(pairs)[:2]
-            power.relay_draw[:, 2] -= spared_head_w
-            power.member_w[:] -= spared_member_w
+        if self.air is None:
+            return PairPower(*pair_power(self.params, self.user, pairs.member, pairs.head, pairs.phi))
+        spared_head_w, spared_member_w, _, _, phi = self._effects(pairs)
+        power = PairPower(*pair_power(self.params, self.user, pairs.member, pairs.head, phi))
+        power.relay_draw[:, 2] -= spared_head_w
+        power.member_w[:] -= spared_member_w
         return power
 
     def side_effects(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
         """The observation's `harm_prbs` and `relief_prbs` for each of these pairs; 0 under fixed interference."""
-        harm, relief = np.zeros((2, len(pairs.head))) if self.air is None else self._effects(pairs)[2:]
+        harm, relief = np.zeros((2, len(pairs.head))) if self.air is None else self._effects(pairs)[2:4]
         return harm, relief
 
     def _effects(self, pairs: Pairs) -> np.ndarray:

@@ -226,9 +226,18 @@ def price_clusters(
 
 
 @formula
+def timed_phi(p: Params, user: np.ndarray, i: int, link: np.ndarray, e: int) -> float:
+    """The one cost for both directions of member i's link e with which `energy.py` gets its air time right."""
+    down, up = user[R.RATE_DL, i] / p.max_prbs_to_member, user[R.RATE_UL, i] / p.max_prbs_to_head
+    if p.max_prbs_to_member == p.max_prbs_to_head or down + up == 0:
+        return link[sidelink.PHI, e]
+    return (down * link[sidelink.PHI_DOWN, e] + up * link[sidelink.PHI_UP, e]) / (down + up)
+
+
+@formula
 def spared_w(p: Params, user: np.ndarray, i: int, link: np.ndarray, e: int) -> tuple[float, float]:
     """The watts that power control saves the head and member i on link e. `energy.py` assumes the full D2D power."""
-    full_w = p.d2d_w * link[sidelink.PHI, e]
+    full_w = p.d2d_w * timed_phi(p, user, i, link, e)
     of_head = full_w * user[R.RATE_DL, i] - link[sidelink.HEAD_W, e]
     return of_head, full_w * user[R.RATE_UL, i] - link[sidelink.MEMBER_W, e]
 
@@ -237,8 +246,8 @@ def spared_w(p: Params, user: np.ndarray, i: int, link: np.ndarray, e: int) -> t
 def pair_effects(
     params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: S.Air, member: np.ndarray, head: np.ndarray
 ) -> np.ndarray:
-    """(4, pairs), as measured: `spared_w` of the head and of the member, `harm_prbs` and `relief_prbs`."""
-    p, link, out = params[0], np.empty((sidelink.LINK_ROWS, len(head))), np.empty((4, len(head)))
+    """(5, pairs), as measured: `spared_w` of the head and of the member, `harm_prbs`, `relief_prbs`, `timed_phi`."""
+    p, link, out = params[0], np.empty((sidelink.LINK_ROWS, len(head))), np.empty((5, len(head)))
     sidelink.price_pairs(p, user, cell, air, member, head, link)
     for e in range(len(head)):
         i, j = member[e], head[e]
@@ -247,4 +256,5 @@ def pair_effects(
             user, cell, air, i, j, link[sidelink.HEAD_W, e], link[sidelink.MEMBER_W, e]
         )
         out[3, e] = measured.relief_prbs(p, user, cell, air, i, j)
+        out[4, e] = timed_phi(p, user, i, link, e)
     return out
