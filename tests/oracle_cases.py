@@ -95,6 +95,14 @@ OPTIONS = {
         "n_candidates": 3,
     },
 }
+# Each field that `D2DUrban-v1` or a head's limits bring, to be set alone.
+LIMITS_AND_SERVICE = {
+    "phone limits": {"phone_limits": True},
+    "service": {"service_weight": 5},
+    "gaining candidates": {"gaining_candidates": True},
+    **{name: {name: limit} for name, limit in LOW_HEAD_LIMITS.items()},
+    "high head limits": HIGH_HEAD_LIMITS,
+}
 DEGENERATE = {
     "one user": {"n_users": 1},
     "two users on one spot": {"n_users": 2, "mobility": Standing([(80, 80), (80, 80)])},

@@ -40,6 +40,8 @@ VARIANTS = {
     "cheap energy": {"energy_weight": 0.3, "energy_budget": 0.0, "saving_weight": 2.0},
     "free energy": {"energy_weight": 0.0},
     "role changes": {"role_change_weight": 0.05},
+    "D2D limits": {"traffic": UPLOADERS, "max_prbs_to_member": 80, "max_prbs_to_head": 10},
+    "service": {"service_weight": 5, "macro_prbs": 3, "gaining_candidates": True},
 }
 
 
@@ -99,6 +101,12 @@ def test_bound_holds_for_any_prices_and_however_early_the_search_stops():
         assert dual_value(program, *prices) >= exact - 1e-7
 
 
+def test_head_limits_that_repeat_the_usual_ones_leave_the_bound_as_it_is():
+    scenario = patch(8, 4, "both bands busy")
+    same = scenario.replace(max_prbs_head_dl=scenario.max_prbs_dl, max_prbs_head_ul=scenario.max_prbs_ul)
+    assert upper_bound(same, 0) == upper_bound(scenario, 0) > 0
+
+
 def test_pairs_that_lose_prbs_are_used_to_spare_a_battery():
     scenario = patch(12, 10, "default")
     env, plan, gains = D2DClusterEnv(scenario), solve_bound(scenario, 0).plan, []
@@ -144,6 +152,9 @@ def test_bound_is_zero_when_nothing_can_be_saved(changes):
         ({"throughput_weight": 1}, "throughput_weight"),
         ({"reward": lambda snapshot, info: 0.0}, "own reward"),
         ({"n_users": 5000}, "n_users"),
+        ({"phone_limits": True}, "phone_limits"),
+        ({"max_prbs_head_dl": 40}, "max_prbs_head_dl"),
+        ({"max_prbs_head_ul": 10}, "max_prbs_head_ul"),
     ],
 )
 def test_a_scenario_without_a_bound_is_refused_before_any_work(changes, cause, tmp_path):

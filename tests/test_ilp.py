@@ -6,7 +6,16 @@ import highspy
 import numpy as np
 import pulp
 import pytest
-from oracle_cases import DEGENERATE, MIXED_TRAFFIC, OPTIONS, make, network_of, play
+from oracle_cases import (
+    DEGENERATE,
+    HIGH_HEAD_LIMITS,
+    LOW_HEAD_LIMITS,
+    MIXED_TRAFFIC,
+    OPTIONS,
+    make,
+    network_of,
+    play,
+)
 
 from benchmarks.full_ilp import solve_full
 from d2d_gym import Scenario
@@ -68,6 +77,42 @@ def test_the_energy_ilp_matches_brute_force(w, duplex):
         assert prbs(network, head) == pytest.approx(brute_force(network, w), rel=1e-9)
         bound += not within_limit(network, make_policy("ilp").assign(env.snapshot()), w)
     assert bound
+
+
+HEAD_LIMITS = {
+    "low": LOW_HEAD_LIMITS,
+    "high": HIGH_HEAD_LIMITS,
+    "low downlink, high uplink": {"max_prbs_head_dl": 10, "max_prbs_head_ul": 60},
+    "high downlink, low uplink": {"max_prbs_head_dl": 45, "max_prbs_head_ul": 20, "max_prbs_to_member": 60},
+}
+
+
+@pytest.mark.parametrize("duplex", ["full", "half"])
+@pytest.mark.parametrize("limits", HEAD_LIMITS)
+def test_so_it_does_under_a_heads_own_prb_limits(limits, duplex):
+    clustered = changed = 0
+    for seed, w in itertools.product(range(6), (0.2, 1.0, 3.0)):
+        case = {"n_users": 6, "duplex": duplex, **CROWDED, **({"traffic": MIXED_TRAFFIC} if seed % 2 else {})}
+        env, policy = make(seed, **case, **HEAD_LIMITS[limits]), make_policy("ilp-energy", w=w)
+        network, head = network_of(env), policy.assign(env.snapshot())
+        assert policy.optimal and network.is_valid(head) and within_limit(network, head, w)
+        assert prbs(network, head) == pytest.approx(brute_force(network, w), rel=1e-9)
+        clustered += (head != network.users).any()
+        changed += (head != policy.assign(make(seed, **case).snapshot())).any()
+    assert clustered and changed
+
+
+@pytest.mark.parametrize("limits", ["low", "high"])
+def test_it_keeps_its_limit_where_a_links_two_directions_differ(limits):
+    """Power control gives each direction its own cost, and each has its own PRB limit."""
+    changes = {"preset": "D2DUrban-v0", "interference": "fixed", "session_s": 0, "traffic": MIXED_TRAFFIC}
+    env, shares = make(n_steps=4, site_distance_m=300, **changes, **HEAD_LIMITS[limits]), []
+    for snapshot, head, _, info in play(env, make_policy("ilp-energy", w=1.0)):
+        members, pairs = np.flatnonzero(head != np.arange(len(head))), snapshot.pairs()
+        member_w = snapshot.pair_power(pairs).member_w[head[pairs.member] == pairs.head]
+        np.testing.assert_allclose(member_w, info["power_w"][members], rtol=1e-9)
+        shares += list((info["power_w"] / snapshot.direct_power_w - 1)[head[members]])
+    assert 0.5 < max(shares) <= 1 + 1e-8
 
 
 class Graph:

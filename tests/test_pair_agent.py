@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
+from oracle_cases import LIMITS_AND_SERVICE, LOW_HEAD_LIMITS, MIXED_TRAFFIC, random_action
 
 import d2d_gym
 from d2d_gym.agents import PairAgent, Settings, load_agent
@@ -55,6 +56,34 @@ def test_a_difference_reward_is_that_of_two_what_ifs(agent):
         saved = (after["prb_saving"] - before["prb_saving"]) * after["prb_direct"]
         assert prbs[e] == pytest.approx(saved, abs=1e-6)
         np.testing.assert_allclose(watts[e], after["power_w"] - before["power_w"], atol=1e-9)
+
+
+FIELDS = LIMITS_AND_SERVICE | {
+    "all": {"phone_limits": True, "service_weight": 5, "saving_weight": 0.5, **LOW_HEAD_LIMITS}
+}
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_so_it_is_under_limits_and_with_lost_service_counted_in_prbs(field):
+    scenario = SHORT.replace(traffic=MIXED_TRAFFIC, macro_prbs=10, site_distance_m=300, **FIELDS[field])
+    env, rng = D2DClusterEnv(scenario, "assignment"), np.random.default_rng(0)
+    heads = env.step(random_action(rng, env.reset(seed=SEED)[0], "assignment"))[4]["head"]
+    snapshot, lost = env.snapshot(), 0
+    heads, pairs = d2d_gym.what_if(snapshot, heads)["head"], snapshot.pairs(-np.inf)
+    chosen = np.union1d(rng.choice(len(pairs.head), 30), np.flatnonzero(heads[pairs.member] == pairs.head))
+    member, head = pairs.member[chosen], pairs.head[chosen]
+    for i, j, prbs, watts in zip(member, head, *pair_differences(snapshot, heads, member, head), strict=True):
+        clustering = [u if u in (i, j) or h == i else h for u, h in enumerate(heads)]
+        before = d2d_gym.what_if(snapshot, clustering)
+        clustering[i] = j
+        after = d2d_gym.what_if(snapshot, clustering)
+        saving, service = (after[term] - before[term] for term in ("reward_saving", "reward_service"))
+        assert prbs * scenario.saving_weight / after["prb_direct"] == pytest.approx(
+            saving + service, abs=1e-9
+        )
+        np.testing.assert_allclose(watts, after["power_w"] - before["power_w"], atol=1e-9)
+        lost += service < 0
+    assert bool(lost) == bool(scenario.service_weight)
 
 
 def hard_prices(slack, excess_prbs):

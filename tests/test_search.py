@@ -4,9 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
+from oracle_cases import LIMITS_AND_SERVICE, LOW_HEAD_LIMITS, MIXED_TRAFFIC
 
 from d2d_gym import InputError, what_if
 from d2d_gym.baselines import make_policy
+from d2d_gym.baselines.common import search_trials
+from d2d_gym.baselines.common.local_search import heads_of
 from d2d_gym.baselines.priced import curves_of, default_curve
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.scenario import PRESETS
@@ -32,6 +35,8 @@ TASKS = {
     ),
     "role changes": PAPER.replace(energy_weight=0, role_change_weight=0.1),
     "own reward": PAPER.replace(reward=fairness),
+    "phone limits and service": URBAN.replace(phone_limits=True, service_weight=0.5),
+    "head limits": PAPER.replace(max_prbs_head_dl=40, max_prbs_to_member=10),
 }
 
 
@@ -73,6 +78,43 @@ def test_it_is_within_two_percent_of_brute_force(task):
         assert value(policy.assign(env.snapshot())) - none >= 0.98 * (best - none) - 1e-9, seed
         gains.append(best - none)
     assert np.count_nonzero(np.array(gains) > 0.01) >= 3, gains
+
+
+NETWORKS = {
+    "paper": PAPER.replace(macro_prbs=15, small_cells_per_macro=0),
+    "load": URBAN,
+    "fixed": URBAN.replace(interference="fixed"),
+}
+FIELDS = LIMITS_AND_SERVICE | {
+    "all": {"phone_limits": True, "service_weight": 5, "throughput_weight": 1, **LOW_HEAD_LIMITS}
+}
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("network", NETWORKS)
+def test_a_trial_is_worth_what_what_if_says(network, field, monkeypatch):
+    scenario = NETWORKS[network].replace(n_users=16, traffic=MIXED_TRAFFIC, **FIELDS[field])
+    env, rng, calls, try_moves = (
+        D2DClusterEnv(scenario, "assignment"),
+        np.random.default_rng(0),
+        [],
+        search_trials.try_moves,
+    )
+    monkeypatch.setattr(search_trials, "try_moves", lambda *given: calls.append(given) or try_moves(*given))
+    env.reset(seed=1)
+    for _ in range(2):  # the second step has links to keep
+        snapshot = env.snapshot()
+        found = make_policy("search", link_steps=1, guard=100, effort=0.01).assign(snapshot)
+        (task, state, air, *_), value, values = calls[-1], objective(snapshot), []
+        for _ in range(12):
+            direct = rng.random(16) < 0.6
+            wanted = np.where(direct, np.arange(16), rng.choice(np.flatnonzero(direct), 16))
+            search_trials.adopt(snapshot.params, state, wanted)
+            values.append((search_trials.true_value(task, state, air), value(heads_of(state))))
+        ours, expected = np.transpose(values)
+        assert np.ptp(expected) > 0.01
+        np.testing.assert_allclose(ours - ours[0], expected - expected[0], rtol=1e-6, atol=1e-6)
+        env.step(found)
 
 
 def test_in_the_urban_network_it_saves_more_than_measurements_tell_and_changes_nothing():
