@@ -44,7 +44,7 @@ class Lagrangian(VecEnvWrapper):
 
 
 def networks(count: int) -> PerUser:
-    """Networks whose reward is the share of PRBs saved, and nothing else."""
+    """Networks whose reward is the saving in PRBs needed, and nothing else."""
     return PerUser(gym.make_vec("D2DCluster-v0", num_envs=count, energy_weight=0))
 
 

@@ -117,7 +117,12 @@ def test_a_batch_truncates_as_time_limit_does(limit, mode):
 
 @pytest.mark.parametrize(
     ("env_id", "changes"),
-    [("D2DCapacity-v0", {}), ("D2DUrban-v0", {}), (ENV, {"reward": lambda snapshot, info: -info["power_w"]})],
+    [
+        ("D2DCapacity-v0", {}),
+        ("D2DUrban-v0", {}),
+        ("D2DUrban-v1", {}),
+        (ENV, {"reward": lambda snapshot, info: -info["power_w"]}),
+    ],
 )
 def test_what_if_foretells_the_step_and_changes_nothing(env_id, changes):
     env, twin = (gym.make(env_id, **changes).unwrapped for _ in range(2))

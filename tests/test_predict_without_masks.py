@@ -10,7 +10,8 @@ from d2d_gym.agents import load_agent
 from d2d_gym.baselines import POLICIES, make_policy
 
 PAPER, URBAN, CAPACITY, STEPS = "D2DCluster-v0", "D2DUrban-v0", "D2DCapacity-v0", 3
-SIZES = {PAPER: {"n_users": 24}, URBAN: {"n_users": 100}, CAPACITY: {}}
+LIMITED = "D2DUrban-v1"
+SIZES = {PAPER: {"n_users": 24}, URBAN: {"n_users": 100}, LIMITED: {"n_users": 100}, CAPACITY: {}}
 OPTIONS = {
     "margin": {"conflict": 0},
     "search": {"effort": 0.05},
@@ -18,7 +19,7 @@ OPTIONS = {
 }
 NEED_GAINS = ("cs", "rsrp", "search")  # These refuse the urban observation, with or without a mask.
 CASES = [(PAPER, name) for name in (*POLICIES, "pretrained")]
-CASES += [(URBAN, name) for _, name in CASES if name not in NEED_GAINS]
+CASES += [(env_id, name) for env_id in (URBAN, LIMITED) for _, name in CASES if name not in NEED_GAINS]
 CASES += [(CAPACITY, "pretrained")]
 
 

@@ -254,6 +254,29 @@ def test_a_model_for_another_observation_is_told_so(policy, trained, other, tmp_
         assert np.isfinite(score(given, observation=trained))
 
 
+@pytest.mark.parametrize(
+    ("limited", "other", "advice"),
+    [
+        (False, {"observation": "extended", "phone_limits": True}, "set phone_limits to false"),
+        (True, {"observation": "extended"}, "set phone_limits to true"),
+        (True, {}, 'set observation="extended" and phone_limits to true'),
+        (False, {"phone_limits": True}, 'set observation="extended" and phone_limits to false'),
+    ],
+)
+@pytest.mark.parametrize("policy", ["MlpPolicy", GraphPolicy])
+def test_a_model_for_other_phone_limits_is_told_so(policy, limited, other, advice, tmp_path):
+    trained = {"observation": "extended", "phone_limits": limited}
+    envs = batch(**trained)
+    model = PPO(policy, SB3VecEnv(PerUser(envs) if policy == "MlpPolicy" else envs), **QUICK)
+    model.save(tmp_path / "model.zip")
+    for given in (model, tmp_path / "model.zip"):
+        with pytest.raises(
+            InputError, match=f"{advice} in the Scenario, or in the TOML file given as --scenario$"
+        ):
+            score(given, **other)
+        assert np.isfinite(score(given, **trained))
+
+
 def test_a_wrapper_that_needs_an_action_mode_gets_it_or_names_it(tmp_path):
     wrap = functools.partial(RescaleAction, min_action=np.float32(0), max_action=np.float32(1))
     model = PPO("MultiInputPolicy", wrap(gym.make(ENV, **TASK, action_mode="scores")), **QUICK)

@@ -21,6 +21,9 @@ URBAN = PRESETS["D2DUrban-v0"]
 DENSE = URBAN.replace(n_users=24, n_steps=6, n_candidates=23, wrap_around=False, area=(100, 0, 350, 200))
 DENSE = DENSE.replace(energy_budget=2)  # so few steps leave little to spend
 FIXED = DENSE.replace(interference="fixed")
+LIMITED = PRESETS["D2DUrban-v1"].replace(
+    n_users=24, n_steps=6, n_candidates=23, wrap_around=False, area=DENSE.area, energy_budget=2
+)
 
 
 class Script:
@@ -129,12 +132,12 @@ def test_the_tuned_rules_beat_ceea_and_keep_most_users_in_budget(name):
     assert result.values(name, "within_budget")[0] > 0.9
 
 
-@pytest.mark.parametrize("scenario", [DENSE, FIXED], ids=["load", "fixed"])
+@pytest.mark.parametrize("scenario", [DENSE, FIXED, LIMITED], ids=["load", "fixed", "v1"])
 @pytest.mark.parametrize("name", POLICIES)
 def test_predict_plays_as_assign_does_or_refuses(name, scenario):
     expected = play(scenario, make_policy(name))
     assert sum(info["rejected"] for info in expected) == 0
-    if name in ("cs", "rsrp", "search") or (name, scenario) == ("margin", DENSE):
+    if name in ("cs", "rsrp", "search") or (name == "margin" and scenario.interference == "load"):
         with pytest.raises(InputError, match="an observation lacks.*assign"):
             play(scenario, make_policy(name), predict=True)
     elif name != "random":  # whose draws follow the episode seed
@@ -161,11 +164,12 @@ def test_a_conflict_is_what_two_links_truly_cost_each_other():
     assert estimate == pytest.approx(both - left - right, rel=0.02) and estimate > 1e-4
 
 
-def test_an_observation_gives_the_measured_power_and_side_effects():
-    env = D2DClusterEnv(DENSE, "assignment")
+@pytest.mark.parametrize("scenario", [DENSE, LIMITED], ids=["v0", "v1"])
+def test_an_observation_gives_the_measured_power_and_side_effects(scenario):
+    env = D2DClusterEnv(scenario, "assignment")
     env.reset(seed=1)
     observation, true = env.step(make_policy("ecore").assign(env.snapshot()))[0], env.snapshot()
-    seen, pairs = snapshot_from(observation, DENSE, build_model(DENSE)), true.pairs()
+    seen, pairs = snapshot_from(observation, scenario, build_model(scenario)), true.pairs()
     assert_array_equal(seen.last_head, true.last_head)
     for read in ("pair_power", "side_effects"):
         for ours, theirs in zip(getattr(seen, read)(pairs), getattr(true, read)(pairs), strict=True):

@@ -10,7 +10,7 @@ from d2d_gym.network import rows as R
 pytestmark = pytest.mark.filterwarnings("error::d2d_gym.InputWarning")
 
 
-@pytest.mark.parametrize("env_id", ["D2DCluster-v0", "D2DUrban-v0"])
+@pytest.mark.parametrize("env_id", ["D2DCluster-v0", "D2DUrban-v0", "D2DUrban-v1"])
 @pytest.mark.parametrize("mode", ["candidates", "assignment", "scores"])
 @pytest.mark.parametrize("named", [False, True])
 def test_the_environments_own_action_gives_what_its_step_gives(env_id, mode, named):

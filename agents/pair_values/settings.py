@@ -33,6 +33,6 @@ def can_observe(scenario: Scenario) -> bool:
 
 
 def models_reward(scenario: Scenario) -> bool:
-    """Whether the reward consists of PRBs saved and energy alone."""
+    """Whether the reward consists of the saving, energy and lost service alone."""
     others = scenario.reward is not None or scenario.throughput_weight or scenario.role_change_weight
     return bool(scenario.saving_weight) and not others

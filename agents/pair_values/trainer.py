@@ -81,7 +81,10 @@ class PairTrainer:
         if not can_observe(s):
             raise InputError("'pairs' needs a scenario with observation=\"extended\": use --algo ppo")
         if not models_reward(s):
-            raise InputError("'pairs' learns a reward of PRBs saved and energy alone: use --algo ppo")
+            raise InputError(
+                "'pairs' learns a reward of PRBs saved and energy alone, with or without the charge for lost "
+                "service: use --algo ppo"
+            )
         self._scenario, self._episodes, self._device = s, settings.n_envs, device
         self._recipe = recipe or Recipe(**settings.overrides)
         self._config = PairConfig(self._recipe.width, caution=self._recipe.caution).following(s)

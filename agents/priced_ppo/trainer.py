@@ -99,8 +99,9 @@ class UserPPO(PPO):
         self.scenario, self.settings = scenario, settings
         self.steps_per_iteration = settings.n_envs * scenario.n_steps
         self.recipe: dict[str, Any] = {}  # its hyperparameters are all in the settings
-        # Own rewards and role changes reach beyond one step and fall on heads too.
-        self.coupled = scenario.reward is not None or scenario.role_change_weight > 0
+        # Own rewards and role changes reach beyond one step. They fall on heads too, and so does lost service.
+        lasting = scenario.reward is not None or scenario.role_change_weight > 0
+        self.coupled = lasting or scenario.service_weight > 0
         super().__init__(
             SharedPolicy,  # type: ignore[arg-type]
             SB3VecEnv(D2DVectorEnv(settings.n_envs, scenario, n_threads=1)),
@@ -109,7 +110,7 @@ class UserPPO(PPO):
             # SB3 wants a divisor of the rollout; our buffer needs none.
             batch_size=max(2, scenario.n_steps * settings.n_envs),
             n_epochs=settings.epochs,
-            gamma=settings.gamma if self.coupled else 0.0,
+            gamma=settings.gamma if lasting else 0.0,
             gae_lambda=settings.gae_lambda,
             clip_range=settings.clip_range,
             ent_coef=settings.entropy_coef,

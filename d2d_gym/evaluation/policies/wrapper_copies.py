@@ -10,6 +10,7 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium import spaces
 
+from d2d_gym.env.observation import columns
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.errors import InputError
@@ -58,11 +59,21 @@ def shapes(space: spaces.Space) -> Any:
     return space.shape
 
 
-def other_observation(trained: str, scenario: Scenario) -> str:
-    """The message for a policy that was trained with another `observation` than the scenario's."""
+def other_observation(trained: Scenario, scenario: Scenario) -> str:
+    """The message for a policy that was trained on other columns than the scenario shows."""
+    where = "in the Scenario, or in the TOML file given as --scenario"
+    if trained.observation == scenario.observation:
+        was, now = ("with", "lacks") if trained.phone_limits else ("without", "has")
+        return (
+            f"the policy was trained {was} the observation's columns on phone limits, but the scenario {now} them: "
+            f"train it on this task, or set phone_limits to {str(trained.phone_limits).lower()} {where}"
+        )
+    settings = f'observation="{trained.observation}"'
+    if trained.observation == "extended" and trained.phone_limits != scenario.phone_limits:
+        settings += f" and phone_limits to {str(trained.phone_limits).lower()}"
     return (
-        f"the policy was trained with the {trained} observation, but the scenario has the {scenario.observation} "
-        f'one: set observation="{trained}" in the Scenario, or in the TOML file given as --scenario'
+        f"the policy was trained with the {trained.observation} observation, but the scenario has the "
+        f"{scenario.observation} one: set {settings} {where}"
     )
 
 
@@ -82,8 +93,8 @@ def copied_stack(env: Any, scenario: Scenario | None = None) -> Stack | None:
         raise InputError(f"{name} has its own reset or step: put that change in a wrapper instead")
     wrappers = [_copy(layer, chain[k + 1 :]) for k, layer in enumerate(outer) if not is_bystander(layer)]
     stack = Stack(base.action_mode, tuple(reversed(wrappers)), batch)
-    if scenario is not None and wrappers and base.scenario.observation != scenario.observation:
-        raise InputError(other_observation(base.scenario.observation, scenario))
+    if scenario is not None and wrappers and columns(base.scenario) != columns(scenario):
+        raise InputError(other_observation(base.scenario, scenario))
     if scenario is not None and wrappers and not any(isinstance(layer, PerUser) for layer in outer):
         if base.scenario.n_users != scenario.n_users:
             raise InputError(

@@ -1,7 +1,6 @@
 """Loading a Stable-Baselines3 model, and playing it as an `Actor`."""
 
 import copy
-import dataclasses
 import json
 import warnings
 import zipfile
@@ -95,23 +94,33 @@ def _stack(model: Any, scenario: Scenario, given: Wrapped, file: Path | None) ->
     return with_statistics(model, scenario, stack, given.vecnormalize, file)
 
 
+def _with_other_columns(scenario: Scenario) -> list[Scenario]:
+    """The scenario with each of the other layouts of the observation."""
+    extended = scenario.replace(observation="extended")
+    layouts = [scenario.replace(observation="basic")]
+    layouts += [extended.replace(phone_limits=limited) for limited in (False, True)]
+    return [other for other in layouts if columns(other) != columns(scenario)]
+
+
 def _check_observation(model: Any, scenario: Scenario, given: Wrapped, file: Path | None) -> None:
-    """For a model that does not fit: raise an `InputError` if the cause is the scenario's `observation`."""
-    trained = "basic" if scenario.observation == "extended" else "extended"
-    other, message = dataclasses.replace(scenario, observation=trained), other_observation(trained, scenario)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            _stack(model, other, given, file)
-    except InputError as error:
-        space = model.observation_space
-        users = shapes(space).get("users", ()) if isinstance(space, spaces.Dict) else ()
-        if str(error) == other_observation(scenario.observation, other):  # its own environment says otherwise
-            return
-        if isinstance(error, Misfit) and users[-1:] != (len(columns(other)["users"]),):
-            return
-        message += f". Besides, {error}"
-    raise InputError(message) from None
+    """For a model that does not fit: raise an `InputError` if the cause is the observation's columns."""
+    space, messages = model.observation_space, []
+    users = shapes(space).get("users", ()) if isinstance(space, spaces.Dict) else ()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for other in _with_other_columns(scenario):
+            message = other_observation(other, scenario)
+            try:
+                _stack(model, other, given, file)
+            except InputError as error:
+                if str(error) == other_observation(scenario, other):  # its own environment says otherwise
+                    return
+                if not isinstance(error, Misfit) or users[-1:] == (len(columns(other)["users"]),):
+                    messages.append(f"{message}. Besides, {error}")
+            else:
+                raise InputError(message) from None
+    if messages:
+        raise InputError(messages[0]) from None
 
 
 def load_zip(path: Path) -> Any:
