@@ -1,4 +1,4 @@
-"""Time a whole step of D2DUrban-v0 against Sionna's update of path loss and SINR alone, on one thread.
+"""Time a whole step of D2DUrban-v1 against one of v0, and Sionna's update of path loss and SINR alone, on one thread.
 
 Sionna needs a Python of its own: pip install torch==2.13.0 sionna==2.2.0 gymnasium
 """
@@ -23,7 +23,7 @@ from d2d_gym.env.observation import Observation, candidate_index, feature  # noq
 from d2d_gym.limits import FIRST_TRAINING_SEED  # noqa: E402
 from d2d_gym.scenario import PRESETS  # noqa: E402
 
-ENV_ID = "D2DUrban-v0"
+ENV_ID, EARLIER_ID = "D2DUrban-v1", "D2DUrban-v0"
 N_USERS = PRESETS[ENV_ID].n_users
 SIONNA_BATCHES = (1, 2, 4, 8, 16, 32, 64, 128)
 TARGET, GOAL = 3, 10
@@ -39,9 +39,9 @@ def greedy(observation: Observation) -> np.ndarray:
     return action
 
 
-def recorded(n_episodes: int, **changes: Any) -> tuple[Callable[[], int], float]:
+def recorded(n_episodes: int, env_id: str = ENV_ID, **changes: Any) -> tuple[Callable[[], int], float]:
     """Work that replays episodes of `greedy`, resets included, and their mean number of members."""
-    env, episodes, members = gym.make(ENV_ID, **changes), dict[int, list[np.ndarray]](), []
+    env, episodes, members = gym.make(env_id, **changes), dict[int, list[np.ndarray]](), []
     for seed in range(FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + n_episodes):
         (observation, _), episodes[seed], done = env.reset(seed=seed), [], False
         while not done:
@@ -57,6 +57,12 @@ def recorded(n_episodes: int, **changes: Any) -> tuple[Callable[[], int], float]
         return len(members)
 
     return work, float(np.mean(members))
+
+
+def by_turns(works: tuple[Callable[[], int], ...], repeats: int, seconds: float) -> list[Timing]:
+    """Time each work in turn, so that a change in the machine's speed affects all alike."""
+    turns = [[measure(work, 1, seconds).median for work in works] for _ in range(repeats)]
+    return [Timing(float(np.median(times)), min(times), max(times)) for times in zip(*turns, strict=True)]
 
 
 def sionna(python: Path, batches: tuple[int, ...], repeats: int, seconds: float) -> dict[int, Timing]:
@@ -87,9 +93,10 @@ def main() -> None:
     args = parser.parse_args()
     repeats, seconds, short = (1, 0.0, {"n_steps": 3}) if args.quick else (5, 0.5, {})
     print("| One thread | ms for a network: median (range) | Members | Peak MB |\n|---|---|---|---|")
-    work, members = recorded(4, **short)
-    ours = measure(work, repeats, 2 * seconds)
+    (work, members), (earlier_work, earlier_members) = recorded(4, **short), recorded(4, EARLIER_ID, **short)
+    ours, earlier = by_turns((work, earlier_work), 3 * repeats, seconds)
     row(f"our whole step, {N_USERS} users", ours, f"{members:.0f}", f"{resident_mb():.0f}")
+    row(f"the same of {EARLIER_ID}", earlier, f"{earlier_members:.0f}", "")
     if args.sionna_python:
         batches = SIONNA_BATCHES[:3] if args.quick else SIONNA_BATCHES
         theirs = sionna(args.sionna_python.absolute(), batches, repeats, seconds)
@@ -98,6 +105,7 @@ def main() -> None:
     work, members = recorded(1, n_users=10 * N_USERS, **(short or {"n_steps": 30}))
     large = measure(work, repeats, seconds)
     row(f"our whole step, {10 * N_USERS:,} users", large, f"{members:.0f}", f"{resident_mb():.0f}")
+    print(f"\nA step takes {ours.median / earlier.median:.2f} times as long as one of {EARLIER_ID}.")
     if args.sionna_python:
         ratio = min(time.median for time in theirs.values()) / ours.median
         verdicts = (f"{bound}×: {'met' if ratio >= bound else 'MISSED'}" for bound in (TARGET, GOAL))
