@@ -16,6 +16,7 @@ from d2d_gym.env.observation import Observation, candidate_index, observation_sp
 from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers import row_names, user_rows
+from d2d_gym.wrappers.rows import network_scores, row_action_space
 
 Sizes = tuple[int, int, int]  # users, candidates and cells
 
@@ -31,7 +32,11 @@ def describe_policy(algo: str, learner: Any, model: Any, scenario: Scenario) -> 
         options["activation_fn"] = options["activation_fn"].__name__
     options |= {"use_sde": True} if model.use_sde else {}
     own = [key for key, value in options.items() if not _is_json(value)]
-    shown = int(model.action_space.n) - 1 if learner.per_user else None
+    shown = None
+    if learner.per_user:
+        shown = (
+            model.action_space.shape[0] if learner.action_mode == "scores" else int(model.action_space.n) - 1
+        )
     config = {
         "algo": algo,
         "algorithm": stock,
@@ -166,6 +171,8 @@ class GeneralAgent:
             {"action_masks": masks} if "action_masks" in inspect.signature(policy.predict).parameters else {}
         )
         action, state = policy.predict(inputs, state, episode_start, deterministic, **masked)
+        if shown is not None and self.action_mode == "scores":
+            return network_scores(action.reshape(*batch, n, shown), k), state
         return action if shown is None else action.reshape(*batch, n), state
 
     def _check_widths(self, widths: dict[str, int]) -> None:
@@ -200,7 +207,7 @@ class GeneralAgent:
         whole: dict[str, Any] = dict(sorted((usual | own).items()))
         if (shown := self.config["row_candidates"]) is not None:
             rows = user_rows({key: np.zeros(box.shape, np.float32) for key, box in whole.items()}, shown)
-            return spaces.Box(-1, 1, rows.shape[1:]), spaces.Discrete(shown + 1)
+            return spaces.Box(-1, 1, rows.shape[1:]), row_action_space(self.action_mode, shown)
         if self.action_mode == "scores":
             return spaces.Dict(whole), spaces.Box(-1, 1, (n * k,))
         return spaces.Dict(whole), spaces.MultiDiscrete(np.full(n, k + 1))

@@ -19,7 +19,12 @@ from d2d_gym.wrappers import PerUser
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
-_VIEW = {"per_user": bool, "action_mode": str, "defer_charges": bool}  # the fields that `--set` may change
+_VIEW = {
+    "per_user": bool,
+    "action_mode": str,
+    "defer_charges": bool,
+    "credit": str,
+}  # the fields that `--set` may change
 _SET_BY_RUN = ("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model")
 
 
@@ -36,6 +41,7 @@ class Learner(Algorithm):
         per_user: Whether it learns on `PerUser`.
         action_mode: The environment's `action_mode`.
         defer_charges: The option of that name of `PerUser` or `SB3VecEnv`.
+        credit: The option of that name of `PerUser`.
     """
 
     algorithm: str | type
@@ -44,6 +50,7 @@ class Learner(Algorithm):
     per_user: bool = False
     action_mode: str = "candidates"
     defer_charges: bool = True
+    credit: str = "cluster"
 
     def rows(self, scenario: Scenario) -> int:
         """How many of SB3's timesteps one step of one network makes."""
@@ -69,8 +76,10 @@ class Learner(Algorithm):
         envs = D2DVectorEnv(
             self.n_envs if n_envs is None else n_envs, scenario, self.action_mode, n_threads=1
         )
+        if self.credit != "cluster" and not self.per_user:
+            raise InputError(f"credit={self.credit!r} needs per_user=true: a whole network has one reward")
         if self.per_user:
-            venv = SB3VecEnv(PerUser(envs, defer_charges=self.defer_charges))
+            venv = SB3VecEnv(PerUser(envs, credit=self.credit, defer_charges=self.defer_charges))
         else:
             venv = SB3VecEnv(envs, self.defer_charges)
         algorithm, policy = algorithm_class(self.algorithm), policy_class(self.algorithm, self.policy)

@@ -4,7 +4,7 @@ import numpy as np
 
 from d2d_gym.env import outcome as O
 from d2d_gym.env import reward
-from d2d_gym.jit import boolean, int64, kernel, loop
+from d2d_gym.jit import int64, kernel, loop
 from d2d_gym.network import delivery, demand, energy
 from d2d_gym.network import rows as R
 from d2d_gym.network.interference import measured, sidelink
@@ -93,17 +93,17 @@ def apply(
 
 @kernel
 def apply_coupled(
-    p: Params, t: int, user: np.ndarray, cell: np.ndarray, air: Air, out: O.Outcome, b: int
+    p: Params, t: int, user: np.ndarray, cell: np.ndarray, air: Air, out: O.Outcome, b: int, record: bool
 ) -> None:
-    """`apply` for a scenario that `needs_gains`."""
+    """`apply` for a scenario that `needs_gains`. Without `record`, `air` is only read, and shares lack side effects."""
     head, counts, totals, each, load = out.head[b], out.counts[b], out.totals[b], out.per_user[b], out.load[b]
     work, d = np.empty((3, len(head))), delivery.empty_delivery(len(head), cell.shape[1])
     counts[O.REJECTED], link = O.form_linked(p, user, air, head), d.link
-    error = delivery.deliver(p, user, cell, air, head, d, boolean(True))
+    error = delivery.deliver(p, user, cell, air, head, d, record)
     totals[O.ERROR] = larger(error, cell[R.DIRECT_ERROR, 0])
     O.report(d, user, load, totals, each)
-    if p.by_load:  # a member's share rests on what its own cellular links would now cost
+    if p.by_load and record:  # a member's share rests on what its own cellular links would now cost
         measured.measure(p, user, cell, air)
     _close(p, t, user, cell, link[sidelink.PHI], work, out, b)
-    if p.by_load and counts[O.MEMBERS]:
+    if p.by_load and record and counts[O.MEMBERS]:
         reward.credit_side_effects(p, user, cell, air, head, link, totals, each)

@@ -79,7 +79,7 @@ def _outcome(snapshot: Snapshot, given: Any, action_mode: str) -> dict[str, Any]
         air = air._replace(
             **{name: getattr(air, name).copy() for name in ("activity", "busy", "heard", "harm")}
         )
-        accounts.apply_coupled(p, snapshot.step + 1, user, cell, air, batch, 0)
+        accounts.apply_coupled(p, snapshot.step + 1, user, cell, air, batch, 0, True)
         batch.warn_if_unsettled()
     if s.reward is not None:
         apply_own_reward(copy.deepcopy(s.reward), snapshot, batch, 0)

@@ -11,7 +11,7 @@ from d2d_gym.env import accounts, observe
 from d2d_gym.env.observe import Seen
 from d2d_gym.env.outcome import Outcome, read_requests
 from d2d_gym.env.threads import claim
-from d2d_gym.jit import announced, kernel, loop
+from d2d_gym.jit import announced, boolean, kernel, loop
 from d2d_gym.network import delivery, demand, energy, links, traffic
 from d2d_gym.network import rows as R
 from d2d_gym.network.candidates import find_candidates, keep_gaining
@@ -119,7 +119,7 @@ def advance_coupled(
         if todo[b] == ACT:
             state.clock[b] += 1
             read_requests(p, candidates, actions[b], by_assignment, outcome.head[b])
-            accounts.apply_coupled(p, state.clock[b], user, cell, air, outcome, b)
+            accounts.apply_coupled(p, state.clock[b], user, cell, air, outcome, b, boolean(True))
         if todo[b] != LOOK:
             links.remember_phi(user)
             links.move(p, state.paths[b], state.clock[b], user)

@@ -1,17 +1,25 @@
-"""How a network's reward is split among its users and over time. The episode's total stays the same."""
+"""How a network's reward is split among its users and over time. The episode's total stays the same.
+
+The credit "difference" is the exception: it is no split, but asks the simulator what each link adds.
+"""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from d2d_gym.env.actions import choices_of
+from d2d_gym.env.counterfactual import without_each_link
+from d2d_gym.env.outcome import REWARD, Outcome
+from d2d_gym.env.simulator import Simulator
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_choice
 from d2d_gym.scenario import Scenario
 
-CREDITS = ("cluster", "members", "own", "team")
+CREDITS = ("cluster", "members", "own", "team", "difference")
 # The part of a cluster's result that goes to its head. With a half, a user weighs the cluster that it could lead
 # and the one that it could join on the same scale.
-_HEAD_PART = {"cluster": 0.5, "members": 0.0}
+_HEAD_PART = {"cluster": 0.5, "members": 0.0, "difference": 0.0}
 
 
 def split(share: np.ndarray, head: np.ndarray, credit: str) -> np.ndarray:
@@ -20,7 +28,7 @@ def split(share: np.ndarray, head: np.ndarray, credit: str) -> np.ndarray:
     Args:
         share: (B, N) each user's own share, such as `info["reward_share"]`.
         head: (B, N) `info["head"]`.
-        credit: One of `CREDITS`; see `PerUser`.
+        credit: One of `CREDITS`; see `PerUser`. "difference" splits as "members" does.
 
     Returns:
         (B, N) what each user gets.
@@ -38,6 +46,14 @@ def split(share: np.ndarray, head: np.ndarray, credit: str) -> np.ndarray:
     part = _HEAD_PART[credit]
     others = np.where(members > 0, part * of_cluster, own)
     return np.where(member, (1 - part) * with_heads, others).reshape(size, n)
+
+
+def _deferred_charges(results: Mapping[str, np.ndarray], t: Any, scenario: Scenario) -> np.ndarray:
+    """(B, N): the part of each user's charges after step t that the rest of the episode could make up for."""
+    excess = results["overconsumption"] - scenario.energy_budget
+    # A user has been charged for t · excess, and each step that is left could make up for `budget` of it.
+    covered = np.clip(t * excess, 0, (scenario.n_steps - t) * scenario.energy_budget)
+    return scenario.energy_weight * results["cost_share"] / np.where(excess > 0, excess, 1) * covered
 
 
 class Credit:
@@ -60,7 +76,32 @@ class Credit:
         if not isinstance(defer_charges, bool | np.bool_):
             raise InputError(f"defer_charges must be True or False, got {defer_charges!r}")
         self.credit, self.defer_charges = credit, bool(defer_charges)
-        self._deferred = np.zeros(())
+        self._deferred = self._differences = np.zeros(())
+
+    def check(self, scenario: Scenario) -> None:
+        """Refuse a scenario that this credit cannot serve."""
+        if self.credit == "difference" and scenario.reward is not None:
+            raise InputError(
+                'credit="difference" needs the built-in reward: let an own reward return its shares'
+            )
+
+    def before_step(self, simulator: Simulator, actions: Any) -> None:
+        """Call it with the batch's actions before each step. "difference" asks the simulator here."""
+        if self.credit != "difference" or not simulator.started.all():
+            return
+        s, worlds = simulator.scenario, simulator.worlds
+        self.check(s)
+        choices = choices_of(actions, s, simulator.action_mode, worlds.candidates)
+        self._differences = np.zeros(choices.shape)
+        for b in np.flatnonzero(worlds.clock < s.n_steps).tolist():
+            members, whole, without = without_each_link(simulator, b, choices[b])
+            t = worlds.clock[b] + 1
+            self._differences[b, members] = self._total(whole, t, s) - self._total(without, t, s)
+
+    def _total(self, outcome: Outcome, t: int, scenario: Scenario) -> np.ndarray:
+        """Each outcome's reward, up to what earlier steps have fixed."""
+        deferred = _deferred_charges(outcome.infos(), t, scenario).sum(axis=1) if self.defer_charges else 0.0
+        return outcome.totals[:, REWARD] + deferred
 
     def rewards(self, results: Mapping[str, np.ndarray], step: np.ndarray, scenario: Scenario) -> np.ndarray:
         """Each user's reward, (B, N). Call it once for each step.
@@ -70,14 +111,12 @@ class Credit:
             step: (B,) which step of its episode that was, from 1; 0 where the step only began an episode.
             scenario: The task.
         """
+        if self.credit == "difference":
+            return np.where(step[:, None] > 0, self._differences, 0.0)
         share = results["reward_share"]
         if self.defer_charges and scenario.reward is None:
-            t, budget = step[:, None], scenario.energy_budget
-            excess = results["overconsumption"] - budget
-            # A user has been charged for t · excess, and each step that is left could make up for `budget` of it.
-            covered = np.clip(t * excess, 0, (scenario.n_steps - t) * budget)
-            weight = scenario.energy_weight * results["cost_share"] / np.where(excess > 0, excess, 1)
-            before, self._deferred = np.where(t > 1, self._deferred, 0), weight * covered
+            before = np.where(step[:, None] > 1, self._deferred, 0)
+            self._deferred = _deferred_charges(results, step[:, None], scenario)
             share = share + self._deferred - before
         return split(share, results["head"], self.credit)
 

@@ -44,7 +44,7 @@ class D2DParallelEnv(ParallelEnv):
         flat: Observe the Box rows of `PerUser`, with the mask in `info["action_mask"]`, in place of a Dict of
             "observation" and "action_mask".
         row_candidates: With `flat`, the candidates in a row, like `n_candidates` of `PerUser`.
-        credit: As for `PerUser`. The rewards are not scaled here: they add up to the network's.
+        credit: As for `PerUser`. The rewards are not scaled by N here.
         defer_charges: As for `PerUser`.
         **changes: Fields of `Scenario`, or `trace`, applied last.
 
@@ -79,6 +79,7 @@ class D2DParallelEnv(ParallelEnv):
         self.possible_agents = [f"user_{i}" for i in range(self.scenario.n_users)]
         self.agents: list[str] = []
         self._credit, self._flat = Credit(credit, defer_charges), flat
+        self._credit.check(self.scenario)
         if flat:
             self._choices = 1 + shown_candidates(self.scenario, action_mode, row_candidates)
             self.observation_names = row_names(self.scenario, self._choices - 1)
@@ -135,7 +136,9 @@ class D2DParallelEnv(ParallelEnv):
         """
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() first")
-        self._joint, reward, ended, _, info = self._env.step(self._joint_action(actions))
+        action = self._joint_action(actions)
+        self._credit.before_step(self.simulator, action[None])
+        self._joint, reward, ended, _, info = self._env.step(action)
         agents = self.possible_agents
         batch = {key: value[None] for key, value in info.items() if isinstance(value, np.ndarray)}
         rewards = self._credit.rewards(batch, self.simulator.worlds.clock, self.scenario)[0]

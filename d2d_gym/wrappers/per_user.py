@@ -13,7 +13,14 @@ from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers.credit import Credit
-from d2d_gym.wrappers.rows import row_names, shown_candidates, user_rows
+from d2d_gym.wrappers.rows import (
+    checked_row_scores,
+    network_scores,
+    row_action_space,
+    row_names,
+    shown_candidates,
+    user_rows,
+)
 from d2d_gym.wrappers.video import for_recorder
 
 
@@ -21,7 +28,8 @@ class PerUser(VectorEnv):
     """B networks of N users as a vector environment of B · N rows. Row b · N + i is user i of network b.
 
     A row observes a flat Box, whose entries `observation_names` lists. Its action is 0 for direct or k for its k-th
-    candidate. Neither depends on N, so one policy serves networks of any size.
+    candidate. If the batch has `action_mode="scores"`, it is a Box with a score for each of those candidates, and the
+    network grants the pairs of positive score from the highest down. Neither depends on N, so one policy serves networks of any size.
 
     A row's reward is N times its credit. So the mean over a network's rows is the network's reward in each step, or
     with `defer_charges` over each whole episode. `infos["cost"]` is split and scaled alike, and never deferred.
@@ -32,7 +40,9 @@ class PerUser(VectorEnv):
             scenario offers fewer.
         credit: Who gets what. "own": each user its `info["reward_share"]`. "members": a head's share, which is its
             energy charge, goes to its members in equal parts. "cluster": as "members", and then each member gives
-            half to its head. "team": all get the same.
+            half to its head. "team": all get the same. "difference": a member gets the step's true reward less that
+            without its link, and the others 0. This asks the simulator once more for each member, and does not
+            add up to the network's reward.
         defer_charges: Charge only for the overconsumption that the rest of the episode's budget cannot cover,
             rather than charge for all of it and refund later.
 
@@ -42,7 +52,7 @@ class PerUser(VectorEnv):
         observation_names: The name of each entry of a row.
 
     Raises:
-        InputError: For another kind of environment, another `action_mode` than "candidates", or a wrong option.
+        InputError: For another kind of environment, the `action_mode` "assignment", or a wrong option.
     """
 
     def __init__(
@@ -58,13 +68,14 @@ class PerUser(VectorEnv):
             )
         self.n_candidates = shown_candidates(envs.scenario, envs.action_mode, n_candidates)
         self._credit = Credit(credit, defer_charges)
+        self._credit.check(envs.scenario)
         self.envs, self.n_users = envs, envs.scenario.n_users
         self.num_envs = envs.num_envs * self.n_users
         self.metadata, self.render_mode = envs.metadata, envs.render_mode
         self.autoreset_mode = envs.autoreset_mode  # TorchRL reads it here rather than in `metadata`
         self.observation_names = row_names(envs.scenario, self.n_candidates)
         self.single_observation_space = spaces.Box(-1, 1, (len(self.observation_names),), np.float32)
-        self.single_action_space = spaces.Discrete(self.n_candidates + 1)
+        self.single_action_space = row_action_space(envs.action_mode, self.n_candidates)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
@@ -115,7 +126,7 @@ class PerUser(VectorEnv):
         """Step every network.
 
         Args:
-            actions: (B · N,) integers from 0 to `n_candidates`.
+            actions: (B · N,) integers from 0 to `n_candidates`, or (B · N, n_candidates) scores.
 
         Returns:
             Rows, rewards, terminated, truncated and infos, each with a leading axis of B · N. The infos hold
@@ -126,7 +137,7 @@ class PerUser(VectorEnv):
         """
         clock, n = self.envs.simulator.worlds.clock, self.n_users
         following = clock + 1
-        observation, team, terminated, truncated, infos = self.envs.step(self.network_actions(actions))
+        observation, team, terminated, truncated, infos = self.envs.step(self.begin_step(actions))
         results = infos.get("final_info", infos)
         rewards, costs = self.rewards_and_costs(results, np.where(terminated | truncated, following, clock))
         extra = {"cost": costs, "team_reward": team.repeat(n)}
@@ -150,7 +161,11 @@ class PerUser(VectorEnv):
         return user_rows(observation, self.n_candidates).reshape(self.num_envs, -1)
 
     def network_actions(self, actions: Any) -> np.ndarray:
-        """The rows' actions as the batch's, (B, N), or an `InputError` if they are outside the space."""
+        """The rows' actions as the batch's, or an `InputError` if they are outside the space."""
+        if self.envs.action_mode == "scores":
+            shape = (self.num_envs, self.n_candidates)
+            scores = checked_row_scores(actions, shape).reshape(-1, self.n_users, self.n_candidates)
+            return network_scores(scores, self.scenario.n_candidates)
         expected = f"the actions must be {self.num_envs} integers, one for each row"
         try:
             given = np.asarray(actions)
@@ -164,6 +179,12 @@ class PerUser(VectorEnv):
                 f"the action of row {row} is {given[row]}; it must be from 0 to {self.n_candidates}"
             )
         return given.reshape(-1, self.n_users)
+
+    def begin_step(self, actions: Any) -> np.ndarray:
+        """`network_actions`, for a step that is about to be taken. Call `rewards_and_costs` after that step."""
+        actions = self.network_actions(actions)
+        self._credit.before_step(self.envs.simulator, actions)
+        return actions
 
     def rewards_and_costs(
         self, results: Mapping[str, np.ndarray], step: np.ndarray

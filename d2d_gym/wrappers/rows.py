@@ -16,8 +16,10 @@ _INDEX = column("candidates", "index")
 
 def shown_candidates(scenario: Scenario, action_mode: str, asked: int | None) -> int:
     """The number of candidates in a row: `asked` once it is checked, or the default."""
-    if action_mode != "candidates":
-        raise InputError(f'rows for single users need action_mode="candidates", got {action_mode!r}')
+    if action_mode == "assignment":
+        raise InputError(
+            f'rows for single users need action_mode="candidates" or "scores", got {action_mode!r}'
+        )
     if asked is None:
         return min(DEFAULT_CANDIDATES, scenario.n_candidates)
     return check_number("the number of candidates in a row", asked, 1, scenario.n_candidates, whole=True)
@@ -55,6 +57,40 @@ def user_rows(observation: Observation, n_candidates: int = DEFAULT_CANDIDATES) 
     return np.concatenate([users, slots.reshape(*users.shape[:-1], -1), time], axis=-1)
 
 
+def row_action_space(action_mode: str, n_candidates: int) -> spaces.Space:
+    """What one row may do: choose direct or a candidate, or score each candidate."""
+    if action_mode == "scores":
+        return spaces.Box(-1, 1, (n_candidates,), np.float32)
+    return spaces.Discrete(n_candidates + 1)
+
+
+def checked_row_scores(actions: Any, shape: tuple[int, int]) -> np.ndarray:
+    """The scores of all rows as an array of this shape, or an `InputError`."""
+    try:
+        scores = np.asarray(actions, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the actions must be an array of scores: {error}") from None
+    if scores.shape != shape:
+        raise InputError(
+            f"the actions must have shape {shape}, a score for each row and candidate, got {scores.shape}"
+        )
+    return scores
+
+
+def network_scores(scores: np.ndarray, n_candidates: int) -> np.ndarray:
+    """(..., N · K): the `scores` action, from the (..., N, shown) scores of the rows. Later candidates get −1."""
+    padded = np.full((*scores.shape[:-1], n_candidates), -1, scores.dtype)
+    padded[..., : scores.shape[-1]] = scores
+    return padded.reshape(*scores.shape[:-2], -1)
+
+
+def _scores_one_row(observed: spaces.Box, scores: spaces.Box, scenario: Scenario) -> bool:
+    """A whole network has N · K scores, which are more than K unless it has a single user."""
+    if len(scores.shape) != 1 or scores.shape[0] > scenario.n_candidates:
+        return False
+    return scenario.n_users > 1 or observed.shape == (len(row_names(scenario, scores.shape[0])),)
+
+
 def per_user_options(
     observation_space: spaces.Space, action_space: spaces.Space, scenario: Scenario
 ) -> dict[str, Any] | None:
@@ -66,14 +102,20 @@ def per_user_options(
         scenario: The task that it is to play.
 
     Returns:
-        The keywords for `user_rows` and `PerUser`; None unless the spaces are a Box and a Discrete.
+        The keywords for `user_rows` and `PerUser`; None unless a flat Box is observed, and the action is a Discrete
+        or a Box of at most K scores.
 
     Raises:
         InputError: If they are, but do not fit this scenario's rows.
     """
-    if not isinstance(action_space, spaces.Discrete) or not isinstance(observation_space, spaces.Box):
+    if not isinstance(observation_space, spaces.Box):
         return None
-    n_candidates = int(action_space.n) - 1
+    if isinstance(action_space, spaces.Discrete):
+        n_candidates = int(action_space.n) - 1
+    elif isinstance(action_space, spaces.Box) and _scores_one_row(observation_space, action_space, scenario):
+        n_candidates = action_space.shape[0]
+    else:
+        return None
     if not 1 <= n_candidates <= scenario.n_candidates:
         raise InputError(
             f"the model chooses among {n_candidates} candidates, but the scenario offers {scenario.n_candidates}"

@@ -103,7 +103,7 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         """Step every network, and begin the next episode of each that ends."""
         users, scenario, worlds = self.users, self.envs.scenario, self.simulator.worlds
-        actions = users.network_actions(self._actions) if users else self._actions
+        actions = users.begin_step(self._actions) if users else self._actions
         observation, self.outcome = self.simulator.step(actions)
         seen, rewards = self._shown(observation), self.outcome.totals[:, O.REWARD]
         self._returns += rewards

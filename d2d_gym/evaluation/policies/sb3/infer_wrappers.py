@@ -131,6 +131,11 @@ def _guesses(model: Any, scenario: Scenario, mode: str | None) -> Iterator[Stack
             )
         yield Stack("candidates", (functools.partial(PerUser, n_candidates=choices),), batch=True)
         return
+    scores = model.action_space.shape if isinstance(model.action_space, spaces.Box) else ()
+    if len(scores) == 1 and scores[0] <= scenario.n_candidates and mode in (None, "scores"):
+        yield Stack("scores", (functools.partial(PerUser, n_candidates=scores[0]),), batch=True)
+        if scenario.n_users > 1:  # A whole network has more scores than that.
+            return
     plain = Stack(mode or _mode(model, scenario))
     yield plain
     frames = _frames(model, plain.base(scenario).observation_space)
