@@ -43,7 +43,7 @@ class Stage(NamedTuple):
     """Parameters that are fitted together, and the cases that are measured again for each trial of them."""
 
     searched: dict[str, tuple[float, float, float]]  # first step, least, most
-    steps: dict[Case, int]  # how many steps stand for a drop: for a given time, more drops beat more steps
+    steps: dict[Case, int]  # how many steps, spread over a drop, stand for it
     drops: int
 
 
@@ -58,9 +58,9 @@ STAGES = {
             "ul_interference_db": (2, 0, 20),
             "p0_dbm": (3, -110, -60),
         },
-        dict.fromkeys([NONE, ILP, CORE, ECORE, CALB, ECORE.at(30)], 1)
-        | {case.at(140): 1 for case in (NONE, CORE, ECORE, CALB)},
-        drops=200,
+        dict.fromkeys([NONE, ILP, CORE, ECORE, CALB, ECORE.at(30)], 10)
+        | {case.at(140): 10 for case in (NONE, CORE, ECORE, CALB)},
+        drops=40,
     ),
     "energy": Stage(
         {
@@ -73,7 +73,7 @@ STAGES = {
             "max_prbs_to_member": (8, 1, 25),
             "max_prbs_to_head": (8, 1, 25),
         },
-        {TIGHT: 1, LOOSE: 1, ECORE: 12, CALB: 12, CEEA: 120},
+        {TIGHT: 10, LOOSE: 10, ECORE: 20, CALB: 20, CEEA: 120},
         drops=60,
     ),
 }
@@ -112,8 +112,6 @@ def remeasured(study: Study, scenario: Scenario, steps: dict[Case, int]) -> Stud
     for case, n_steps in steps.items():
         coarse = scenario.replace(n_steps=n_steps, step_s=scenario.n_steps * scenario.step_s / n_steps)
         samples[case] = measure(coarse, case, study.seeds)
-        if n_steps == 1 and case in cases.ENERGY:  # one step says nothing of a whole drop's overconsumption
-            samples[case]["overconsumption"] = study.samples[case]["overconsumption"]
     return Study(scenario, study.seeds, samples)
 
 
@@ -132,9 +130,7 @@ def search(start: Scenario, stage: Stage, generations: int, drops: int) -> Scena
     def trial(x: np.ndarray) -> Study:
         return remeasured(study, start.replace(**values_at(x)), stage.steps)
 
-    seeds = training_seeds(drops)
-    whole = {case: measure(start, case, seeds) for case in cases.ENERGY}
-    study = remeasured(Study(start, seeds, whole), start, dict.fromkeys(cases.STATED, 1))
+    study = study_of(start, drops)
     strategy = cma.CMAEvolutionStrategy(np.zeros(len(stage.searched)), 1.0, {"seed": 1, "verbose": -9})
     for _ in range(generations):
         points = strategy.ask()
