@@ -51,6 +51,9 @@ TUNED = {
     ),
 }
 TUNED_CONFLICT = 3.0
+# The same under `phone_limits`, found on D2DUrban-v1.
+LIMITED = {key: (m._replace(service=1.0, crowding=0.5), q) for key, (m, q) in TUNED.items()}
+LIMITED_CONFLICT = 3.0
 _KEPT_SHARES = (0.7, 0.0)  # In each round of granting, an offer must keep this share of its gain on its own.
 _NO_GAINS = np.zeros((0, 0), np.float32)
 # Rows of `queues`: the queue's length, the watts (for one step) that add 1 to it, and the most that a head may add.
@@ -136,8 +139,8 @@ def _form(
 class Margin(Policy):
     """Grants the links of largest measured gain first, once each has paid its margins and its energy.
 
-    It acts on measurements alone, and is tuned for `D2DUrban-v0`. Under fixed interference measured gains are
-    true, so it keeps no margin there. It ignores throughput and role changes.
+    It acts on measurements alone, and is tuned for `D2DUrban-v1` under `phone_limits` and for `D2DUrban-v0`
+    otherwise. Under fixed interference measured gains are true, so it keeps no margin for them. It ignores throughput and role changes.
 
     Args:
         side_effects: Whether to start from the tuning that weighs `harm_prbs` and `relief_prbs`.
@@ -149,26 +152,37 @@ class Margin(Policy):
     def __init__(self, side_effects: bool = True, conflict: float | None = None, **options: float) -> None:
         if not isinstance(side_effects, bool):
             raise InputError(f"side_effects must be true or false, got {side_effects!r}")
-        default = TUNED_CONFLICT * side_effects
-        self.conflict = default if conflict is None else float(check_number("conflict", conflict, 0, 100))
-        margins, queue = TUNED[side_effects]
+        own = None if conflict is None else float(check_number("conflict", conflict, 0, 100))
         own_margins, own_queue = checked_options("margin", options, Margins, Queue)
-        self.margins, self.queue = margins._replace(**own_margins), queue._replace(**own_queue)
-        self._fixed_margins = Margins(setup=margins.setup)._replace(**own_margins)
+        tunings = (TUNED[side_effects], TUNED_CONFLICT), (LIMITED[side_effects], LIMITED_CONFLICT)
+        (self.margins, self.queue, self.conflict), self._limited = (
+            (m._replace(**own_margins), q._replace(**own_queue), usual * side_effects if own is None else own)
+            for (m, q), usual in tunings
+        )
+        self._own_margins = own_margins
 
-    def _margins_in(self, scenario: Scenario) -> Margins:
-        return self.margins if scenario.interference == "load" else self._fixed_margins
+    def _tuning(self, scenario: Scenario) -> tuple[Margins, Queue, float]:
+        margins, queue, conflict = self._limited if scenario.phone_limits else (self.margins, self.queue, self.conflict)
+        if scenario.interference == "load":
+            return margins, queue, conflict
+        exact = Margins(setup=margins.setup, service=margins.service, crowding=margins.crowding)
+        return exact._replace(**self._own_margins), queue, 0.0
+
+    def options_in(self, scenario: Scenario) -> dict[str, float]:
+        """The value that each numeric option has in this scenario."""
+        margins, queue, conflict = self._tuning(scenario)
+        return margins._asdict() | queue._asdict() | {"conflict": conflict}
 
     def reads_last_links(self, scenario: Scenario) -> bool:
         """Whether a kept link is worth more than a new one."""
-        return self._margins_in(scenario).favour_kept(scenario)
+        return self._tuning(scenario)[0].favour_kept(scenario)
 
     @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head."""
-        offers = find_offers(snapshot, self._margins_in(snapshot.scenario))
-        queues = _queues(snapshot.params, snapshot.user, snapshot.step, self.queue)
-        conflict, gain = self.conflict * (snapshot.scenario.interference == "load"), _NO_GAINS
+        margins, queue, conflict = self._tuning(snapshot.scenario)
+        offers, gain = find_offers(snapshot, margins), _NO_GAINS
+        queues = _queues(snapshot.params, snapshot.user, snapshot.step, queue)
         if conflict:
             if snapshot.air is None:
                 raise InputError(
@@ -176,5 +190,5 @@ class Margin(Policy):
                 )
             gain = snapshot.air.d2d_gain
         return _form(
-            snapshot.params, snapshot.user, snapshot.cell, gain, offers, queues, self.queue, conflict
+            snapshot.params, snapshot.user, snapshot.cell, gain, offers, queues, queue, conflict
         )

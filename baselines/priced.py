@@ -59,6 +59,9 @@ URBAN_MARGINS = Margins(
     relief_cap=0.439,
 )
 
+# The same under `phone_limits`, found on D2DUrban-v1.
+LIMITED_CURVE = URBAN_CURVE
+LIMITED_MARGINS = URBAN_MARGINS._replace(service=1.0, crowding=0.5)
 
 _TYPICAL_SHARE = 0.1  # a typical user's mean power, as a share of the scenario's `connected_power_w`
 
@@ -101,7 +104,9 @@ def price_curves(
 
 def default_curve(scenario: Scenario) -> PriceCurve:
     """The curve tuned for the urban task under load coupling, and that for the paper's task otherwise."""
-    return URBAN_CURVE if scenario.interference == "load" else PriceCurve()
+    if scenario.interference != "load":
+        return PriceCurve()
+    return LIMITED_CURVE if scenario.phone_limits else URBAN_CURVE
 
 
 def curves_of(snapshot: Snapshot, curve: PriceCurve) -> np.ndarray:
@@ -115,7 +120,7 @@ class Priced(Policy):
 
     It follows the scenario's weights, budget and link cost, and ignores throughput and role changes. With
     `energy_weight` 0 it only minimises PRBs. Under `interference="load"` it acts on measurements, with the curve
-    and the margins that were tuned for `D2DUrban-v0`.
+    and the margins that were tuned for `D2DUrban-v1` if the scenario has `phone_limits`, or else for `D2DUrban-v0`.
 
     Args:
         **curve: Fields of `PriceCurve` and `Margins` to replace.
@@ -128,9 +133,17 @@ class Priced(Policy):
         own_curve, own_margins = checked_options("priced", curve, PriceCurve, Margins)
         self.curve, self._margins = PriceCurve(**own_curve), Margins(**own_margins)
         self._urban = URBAN_CURVE._replace(**own_curve), URBAN_MARGINS._replace(**own_margins)
+        self._limited = LIMITED_CURVE._replace(**own_curve), LIMITED_MARGINS._replace(**own_margins)
 
     def _tuning(self, scenario: Scenario) -> tuple[PriceCurve, Margins]:
-        return self._urban if scenario.interference == "load" else (self.curve, self._margins)
+        if scenario.interference != "load":
+            return self.curve, self._margins
+        return self._limited if scenario.phone_limits else self._urban
+
+    def options_in(self, scenario: Scenario) -> dict[str, float]:
+        """The value that each option has in this scenario."""
+        curve, margins = self._tuning(scenario)
+        return curve._asdict() | margins._asdict()
 
     def reads_last_links(self, scenario: Scenario) -> bool:
         """Whether a kept link is worth more than a new one."""

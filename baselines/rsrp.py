@@ -1,6 +1,7 @@
 """`rsrp`: 3GPP's relay selection (TS 36.331, 5.10.10 and 5.10.11; TS 38.331, 5.8.14 and 5.8.15)."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,41 @@ from d2d_gym.fields import check_number
 from d2d_gym.network import rows as R
 from d2d_gym.network.grants import assignment, grant_in_order
 from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.scenario import Scenario
 
 _SUBCARRIERS = 12  # of a PRB. RSRP is the power received on one.
+
+
+class _Options(NamedTuple):
+    remote_dbm: float
+    relay_dbm: float
+    sidelink_dbm: float
+    hysteresis_db: float
+    lead_db: float
+    remote_sinr_db: float
+    relay_sinr_db: float
+    max_members: int
+    credit: float
+    reserve: float
+
+
+# Found by `benchmarks/tune_urban.py`. The key is `phone_limits`: D2DUrban-v0 has none, and D2DUrban-v1 has them.
+_TUNED = {
+    False: _Options(-62.0, -90.0, -86.0, 0.0, 0.0, 6.0, 8.0, 1, 0.6, 0.04),
+    True: _Options(-62.0, -90.0, -86.0, 0.0, 0.0, 6.0, 8.0, 1, 0.6, 0.04),
+}
+_RANGES = {
+    "remote_dbm": (-200, 50),
+    "relay_dbm": (-200, 50),
+    "sidelink_dbm": (-200, 50),
+    "hysteresis_db": (0, 100),
+    "lead_db": (-100, 100),
+    "remote_sinr_db": (-200, 200),
+    "relay_sinr_db": (-200, 200),
+    "max_members": (1, math.inf),
+    "credit": (0, math.inf),
+    "reserve": (-1, 1),
+}
 
 
 def _element_dbm(prb_w: np.ndarray) -> np.ndarray:
@@ -23,7 +57,8 @@ class RSRP(Policy):
 
     3GPP leaves it to the upper layers whether a phone looks for a relay or offers to be one. Here its SINR and its
     energy decide that, since RSRP says little in an interference-limited network.
-    The defaults come from `benchmarks/tune_urban.py`; other deployments need their own thresholds.
+    The defaults are tuned for `D2DUrban-v1` under `phone_limits`, and for `D2DUrban-v0` otherwise. Other
+    deployments need their own thresholds.
 
     Args:
         remote_dbm: A user looks for a relay once its cellular RSRP is `hysteresis_db` under this, and until it
@@ -41,26 +76,25 @@ class RSRP(Policy):
 
     def __init__(
         self,
-        remote_dbm: float = -62.0,
-        relay_dbm: float = -90.0,
-        sidelink_dbm: float = -86.0,
-        hysteresis_db: float = 0.0,
-        lead_db: float = 0.0,
-        remote_sinr_db: float = 6.0,
-        relay_sinr_db: float = 8.0,
-        max_members: int = 1,
-        credit: float = 0.6,
-        reserve: float = 0.04,
+        remote_dbm: float | None = None,
+        relay_dbm: float | None = None,
+        sidelink_dbm: float | None = None,
+        hysteresis_db: float | None = None,
+        lead_db: float | None = None,
+        remote_sinr_db: float | None = None,
+        relay_sinr_db: float | None = None,
+        max_members: int | None = None,
+        credit: float | None = None,
+        reserve: float | None = None,
     ) -> None:
-        self.remote_dbm = check_number("remote_dbm", remote_dbm, -200, 50)
-        self.relay_dbm = check_number("relay_dbm", relay_dbm, -200, 50)
-        self.sidelink_dbm = check_number("sidelink_dbm", sidelink_dbm, -200, 50)
-        self.hysteresis_db = check_number("hysteresis_db", hysteresis_db, 0, 100)
-        self.lead_db = check_number("lead_db", lead_db, -100, 100)
-        self.remote_sinr_db = check_number("remote_sinr_db", remote_sinr_db, -200, 200)
-        self.relay_sinr_db = check_number("relay_sinr_db", relay_sinr_db, -200, 200)
-        self.max_members = int(check_number("max_members", max_members, 1, whole=True))
-        self.credit, self.reserve = check_number("credit", credit, 0), check_number("reserve", reserve, -1, 1)
+        given = locals()
+        own = {
+            name: check_number(name, given[name], *limits, whole=name == "max_members")
+            for name, limits in _RANGES.items()
+            if given[name] is not None
+        }
+        vars(self).update(_TUNED[False]._replace(**own)._asdict())
+        self._limited = _TUNED[True]._replace(**own)
         self.reset()
 
     def reset(self) -> None:
@@ -68,37 +102,42 @@ class RSRP(Policy):
         self._remote = self._relay = np.zeros(0, bool)
         self._head = np.zeros(0, np.int64)
 
-    def _has_energy(self, snapshot: Snapshot) -> np.ndarray:
+    def options_in(self, scenario: Scenario) -> dict[str, float]:
+        """The value that each option has in this scenario."""
+        return self._limited._asdict() if scenario.phone_limits else {name: vars(self)[name] for name in _RANGES}
+
+    def _has_energy(self, snapshot: Snapshot, o: _Options) -> np.ndarray:
         s, so_far = snapshot.scenario, snapshot.direct_energy_j
         mean_j = (so_far + snapshot.direct_power_w * s.step_s) / (snapshot.step + 1)
         to_come = mean_j * (s.n_steps - snapshot.step)
-        allowed = so_far + s.energy_budget * (so_far + self.credit * to_come)
-        allowed -= self.reserve * (so_far + to_come)
+        allowed = so_far + s.energy_budget * (so_far + o.credit * to_come)
+        allowed -= o.reserve * (so_far + to_come)
         return snapshot.energy_j < (allowed if s.energy_weight else math.inf)
 
     @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's relay."""
-        n, p, extra_db = snapshot.n_users, snapshot.params[0], self.hysteresis_db
+        o = _Options._make(self.options_in(snapshot.scenario).values())
+        n, p, extra_db = snapshot.n_users, snapshot.params[0], o.hysteresis_db
         if snapshot.step == 0 or len(self._remote) != n:
             self._remote = self._relay = np.zeros(n, bool)
             self._head = np.arange(n)
         site_w = p["site_w"][snapshot.cell[R.TIER].astype(int)[snapshot.serving_bs]]
         rsrp_dbm = _element_dbm(site_w) + snapshot.coupling_gain_db
-        self._remote = rsrp_dbm < self.remote_dbm - extra_db * ~self._remote
-        self._relay = rsrp_dbm > self.relay_dbm + extra_db * ~self._relay
+        self._remote = rsrp_dbm < o.remote_dbm - extra_db * ~self._remote
+        self._relay = rsrp_dbm > o.relay_dbm + extra_db * ~self._relay
         looking = self._remote & (snapshot.rate_dl_bps + snapshot.rate_ul_bps > 0)
-        looking &= snapshot.sinr_dl < 10 ** (self.remote_sinr_db / 10)
-        offering = self._relay & self._has_energy(snapshot)
-        offering &= snapshot.sinr_dl > 10 ** (self.relay_sinr_db / 10)
+        looking &= snapshot.sinr_dl < 10 ** (o.remote_sinr_db / 10)
+        offering = self._relay & self._has_energy(snapshot, o)
+        offering &= snapshot.sinr_dl > 10 ** (o.relay_sinr_db / 10)
         pairs = list_pairs(snapshot, every=True)
         valid = np.flatnonzero(looking[pairs.member] & offering[pairs.head])
         i, j = pairs.member[valid], pairs.head[valid]
         heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.link_gain_db(i, j), self._head[i] == j
         order = np.lexsort((-heard_dbm, ~kept))
-        allowed = heard_dbm > self.sidelink_dbm + extra_db * ~kept
-        allowed &= rsrp_dbm[j] > rsrp_dbm[i] + self.lead_db
+        allowed = heard_dbm > o.sidelink_dbm + extra_db * ~kept
+        allowed &= rsrp_dbm[j] > rsrp_dbm[i] + o.lead_db
         order = order[allowed[order]]
-        granted = grant_in_order(order, i, j, np.ones((len(i), 1)), np.full((n, 1), float(self.max_members)))
+        granted = grant_in_order(order, i, j, np.ones((len(i), 1)), np.full((n, 1), float(o.max_members)))
         self._head = assignment(n, i, j, granted[granted >= 0])
         return self._head.copy()

@@ -1,140 +1,98 @@
-"""Tune rules for `D2DUrban-v0` from their defaults, on training seeds, by a compass search.
+"""Tune a rule for an urban task with CMA-ES, on training seeds. Needs `pip install cma`.
 
-Each option in turn is moved a stride up or down, and further while that raises the mean score of the same episodes.
-A candidate that falls behind after a few episodes is dropped. The scores before and after, on held-out training
-seeds, tell whether the result is better. Rare bursts of interference make single episodes too noisy for CMA-ES.
+All candidates of a generation play the same episodes, and each generation gets new ones, so the search cannot fit a
+few episodes. The result is the mean of the last generations' centres, which averages out the rare bursts of
+interference. The scores before and after, on held-out training seeds, tell whether it is better.
 """
 
 import argparse
-import inspect
+import time
 
+import cma
 import numpy as np
 
 from d2d_gym import limits
 from d2d_gym.baselines import make_policy
-from d2d_gym.baselines.margin import TUNED, TUNED_CONFLICT
-from d2d_gym.baselines.priced import URBAN_CURVE, URBAN_MARGINS
-from d2d_gym.baselines.rsrp import RSRP
 from d2d_gym.env.simulator import Simulator
-from d2d_gym.scenario import PRESETS
+from d2d_gym.scenario import PRESETS, Scenario
 
 Options = dict[str, float]
 
-# The stride in each option.
-MARGINS: Options = {
-    "new_margin": 0.08,
-    "kept_margin": 0.08,
-    "crossing_margin": 0.06,
-    "d2d_margin": 0.15,
-    "setup": 0.3,
-}
-MARGINS |= {"uplink_margin": 0.2}
-SIDE_EFFECTS: Options = {"harm_cap": 0.7, "relief_cap": 0.2, "new_harm": 0.4, "kept_harm": 0.3, "relief": 0.3}
-QUEUE: Options = {
-    "price": 0.7,
-    "queue_price": 4,
-    "backlog": 0.2,
-    "credit": 0.2,
-    "urgency": 0.2,
-    "guard": 0.015,
-}
-QUEUE |= {"member_credit": 0.3, "prior_steps": 4}
-CURVE: Options = {
-    "ceiling": 0.4,
-    "level": 0.5,
-    "level_per_power": 0.3,
-    "level_per_time": 0.5,
-    "level_per_trend": 0.4,
-}
-CURVE |= {
-    "demand": 0.06,
-    "demand_per_power": 0.05,
-    "demand_per_link": 0.06,
-    "link_memory": 0.1,
-    "width": 0.25,
-}
-CURVE |= {"width_per_power": 0.2, "width_growth": 0.08, "margin": 0.5, "guard": 0.01, "guard_per_time": 0.08}
-CURVE |= {"recency": 0.06, "prior_steps": 4}
-THRESHOLDS: Options = {
-    "remote_dbm": 4,
-    "relay_dbm": 4,
-    "sidelink_dbm": 6,
-    "hysteresis_db": 1,
-    "max_members": 1,
-}
-THRESHOLDS |= {"remote_sinr_db": 2, "relay_sinr_db": 2, "lead_db": 3, "credit": 0.2, "reserve": 0.02}
+# Each option's stride: a change that is expected to matter.
+MARGINS = dict(new_margin=0.08, kept_margin=0.08, crossing_margin=0.06, d2d_margin=0.15, setup=0.4)
+MARGINS |= dict(uplink_margin=0.3)
+LIMITS = dict(service=0.5, air_margin=1.5, download_margin=1.0, crowding=0.4, crowding_from=0.15)
+SIDE_EFFECTS = dict(harm_cap=0.7, relief_cap=0.2, new_harm=0.4, kept_harm=0.4, relief=0.3)
+QUEUE = dict(price=0.7, queue_price=4, backlog=0.2, credit=0.2, urgency=0.2, guard=0.01, member_credit=0.3)
+QUEUE |= dict(prior_steps=4)
+CURVE = dict(ceiling=0.4, level=0.5, level_per_power=0.3, level_per_time=0.5, level_per_trend=0.4, demand=0.06)
+CURVE |= dict(demand_per_power=0.05, demand_per_link=0.06, link_memory=0.1, width=0.25, width_per_power=0.2)
+CURVE |= dict(width_growth=0.08, margin=0.5, guard=0.01, guard_per_time=0.04, recency=0.06, prior_steps=4)
+THRESHOLDS = dict(remote_dbm=4, relay_dbm=4, sidelink_dbm=4, hysteresis_db=1, max_members=1, remote_sinr_db=2)
+THRESHOLDS |= dict(relay_sinr_db=2, lead_db=3, credit=0.2, reserve=0.02)
 
-# Each rule's name, its defaults and its strides.
+# Each rule's policy, its fixed options and its strides.
 RULES: dict[str, tuple[str, Options, Options]] = {
-    "margin": (
-        "margin",
-        TUNED[True][0]._asdict() | TUNED[True][1]._asdict() | {"conflict": TUNED_CONFLICT},
-        MARGINS | SIDE_EFFECTS | QUEUE | {"conflict": 1.0},
-    ),
-    "margin-plain": (
-        "margin",
-        TUNED[False][0]._asdict() | TUNED[False][1]._asdict() | {"conflict": 0.0},
-        MARGINS | QUEUE,
-    ),
-    "priced": ("priced", URBAN_CURVE._asdict() | URBAN_MARGINS._asdict(), MARGINS | SIDE_EFFECTS | CURVE),
-    "rsrp": ("rsrp", {name: p.default for name, p in inspect.signature(RSRP).parameters.items()}, THRESHOLDS),
+    "margin": ("margin", {}, MARGINS | SIDE_EFFECTS | QUEUE | {"conflict": 1.0}),
+    "margin-plain": ("margin", {"side_effects": False}, MARGINS | QUEUE),
+    "priced": ("priced", {}, MARGINS | SIDE_EFFECTS | CURVE),
+    "rsrp": ("rsrp", {}, THRESHOLDS),
 }
-HELD_OUT = range(limits.FIRST_TRAINING_SEED + 100_000, limits.FIRST_TRAINING_SEED + 100_016)
-
-
-_GAIN = 3e-4  # in mean score; a smaller one is taken for noise
+HELD_OUT = range(limits.FIRST_TRAINING_SEED + 100_000, limits.FIRST_TRAINING_SEED + 100_032)
 _UNSIGNED = ("hysteresis_db", "credit", "prior_steps", "recency", "conflict", "harm_cap", "relief_cap")
+_POPULATION = 16
 
 
-def score(name: str, options: Options, seed: int) -> float:
-    """The score of one episode."""
-    scenario, policy = PRESETS["D2DUrban-v0"], make_policy(name, **options)
+def score(scenario: Scenario, rule: str, options: Options, seeds: range) -> float:
+    """The mean score of these episodes."""
+    name, fixed, _ = RULES[rule]
+    policy, total = make_policy(name, **fixed, **options), 0.0
     simulator = Simulator(scenario, 1, "assignment", n_threads=1, masks=False)
-    simulator.reset({0: seed})
-    steps = (simulator.step([policy.assign(simulator.snapshot(0))])[1] for _ in range(scenario.n_steps))
-    return float(np.mean([outcome.totals[0, -1] for outcome in steps]))
+    for seed in seeds:
+        simulator.reset({0: seed})
+        policy.reset()
+        for _ in range(scenario.n_steps):
+            total += simulator.step([policy.assign(simulator.snapshot(0))])[1].totals[0, -1]
+    return total / (len(seeds) * scenario.n_steps)
 
 
-def race(name: str, options: Options, seeds: range, best: list[float]) -> list[float] | None:
-    """The candidate's score on each seed, or None unless it beats the `best` scores."""
-    scores = []
-    for count, seed in enumerate(seeds, 1):
-        scores.append(score(name, options, seed))
-        if count >= 2 and np.mean(scores) < np.mean(best[:count]) + _GAIN * (count >= len(seeds) / 2):
-            return None
-    return scores
+def tune(scenario: Scenario, rule: str, episodes: int, each: int, first_seed: int) -> tuple[Options, Options]:
+    """The rule's present options, and those found with a budget of `episodes`, of which a candidate plays `each`."""
+    name, fixed, strides = RULES[rule]
+    strides = strides | (LIMITS if scenario.phone_limits and name != "rsrp" else {})
+    defaults = make_policy(name, **fixed).options_in(scenario)  # type: ignore[attr-defined]
 
+    def options_at(place: np.ndarray) -> Options:
+        moved = {key: defaults[key] + x * stride for (key, stride), x in zip(strides.items(), place, strict=True)}
+        moved |= {key: abs(moved[key]) for key in moved if key in _UNSIGNED}
+        moved = {key: round(float(value), 3) for key, value in moved.items()}
+        return moved | ({"max_members": max(round(moved["max_members"]), 1)} if name == "rsrp" else {})
 
-def sweep(rule: str, options: Options, seeds: range, scale: float) -> Options:
-    """The options after one turn of each."""
-    name, _, strides = RULES[rule]
-    best = [score(name, options, seed) for seed in seeds]
-    for key, stride in strides.items():
-        start = options[key]
-        for sign in (1, -1):
-            while options[key] == start or np.sign(options[key] - start) == sign:
-                whole = key == "max_members"
-                value = round(options[key] + sign * stride * (1 if whole else scale), 3)
-                if (whole and value < 1) or (key in _UNSIGNED and value < 0):
-                    break
-                if (scores := race(name, options | {key: value}, seeds, best)) is None:
-                    break
-                options, best = options | {key: value}, scores
-    return options
+    settings = {"popsize": _POPULATION, "seed": first_seed, "verbose": -9}
+    search, centres = cma.CMAEvolutionStrategy(np.zeros(len(strides)), 0.8, settings), []
+    for generation in range(max(episodes // (each * _POPULATION), 1)):
+        seeds = range(first_seed + generation * each, first_seed + (generation + 1) * each)
+        places = search.ask()
+        search.tell(places, [-score(scenario, rule, options_at(place), seeds) for place in places])
+        centres.append(search.mean.copy())
+    return options_at(np.zeros(len(strides))), options_at(np.mean(centres[-len(centres) // 4 :], axis=0))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rules", nargs="+", choices=RULES)
-    parser.add_argument("--episodes", type=int, default=6, help="on which a candidate must win")
-    parser.add_argument("--stride", type=float, default=1.0, help="scales the strides")
+    parser.add_argument("--env", default="D2DUrban-v1", choices=[env for env in PRESETS if "Urban" in env])
+    parser.add_argument("--episodes", type=int, default=4800, help="the budget for each rule")
+    parser.add_argument("--each", type=int, default=4, help="episodes of one candidate")
     parser.add_argument("--first-seed", type=int, default=limits.FIRST_TRAINING_SEED)
     args = parser.parse_args()
+    scenario = PRESETS[args.env].replace(conflicts_per_user=0)  # the rules do not read that array
     for rule in args.rules:
-        name, start, _ = RULES[rule]
-        found = sweep(rule, start, range(args.first_seed, args.first_seed + args.episodes), args.stride)
-        held_out = (np.mean([score(name, o, seed) for seed in HELD_OUT]) for o in (start, found))
-        print(rule, "{:.4f} -> {:.4f}".format(*held_out), found, flush=True)
+        began = time.process_time()
+        start, found = tune(scenario, rule, args.episodes, args.each, args.first_seed)
+        spent_s = time.process_time() - began
+        before, after = (score(scenario, rule, options, HELD_OUT) for options in (start, found))
+        print(f"{rule}: {before:.4f} -> {after:.4f} in {spent_s:.0f} CPU s: {found}", flush=True)
 
 
 if __name__ == "__main__":

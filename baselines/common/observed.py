@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from d2d_gym.baselines.common.links import check_table_fits
-from d2d_gym.env.observation import Observation, candidate_index, feature
+from d2d_gym.env.observation import LIMIT_FEATURES, Observation, candidate_index, feature
 from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
 from d2d_gym.network.demand import serve_direct
@@ -78,6 +78,14 @@ class ListedSnapshot(Snapshot):
         if self.scenario.observation != "extended":
             raise InputError(f"this observation lacks the side effects of links: {USE_EXTENDED}")
         return self._column("harm_prbs", pairs), self._column("relief_prbs", pairs)
+
+    def limit_effects(self, pairs: Pairs) -> np.ndarray:
+        """The pairs' air time, service loss and cell load, from the observation's columns."""
+        if not self.scenario.phone_limits:
+            return super().limit_effects(pairs)
+        if self.scenario.observation != "extended":
+            raise InputError(f"this observation lacks how near a head is to its limits: {USE_EXTENDED}")
+        return np.array([self._column(name, pairs) for name in LIMIT_FEATURES["candidates"]])
 
 
 def snapshot_from(observation: Observation, scenario: Scenario, model: Model) -> Snapshot:

@@ -11,7 +11,7 @@ from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, kernel
 from d2d_gym.network import rows as R
-from d2d_gym.network.demand import route_prbs
+from d2d_gym.network.demand import route_prbs, service_charge
 from d2d_gym.network.pairs import Pairs, scan_pairs
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
@@ -37,6 +37,12 @@ class Margins(NamedTuple):
     # this multiple of the member's direct PRBs.
     harm_cap: float = 2.0
     relief_cap: float = 0.5
+    # The rest acts under `phone_limits` alone.
+    service: float = 0.0  # weight of the charge for the service that the two users would lose
+    air_margin: float = 0.0  # PRBs subtracted, times the square of the head's air time in the uplink band
+    download_margin: float = 0.0  # the same for the downlink
+    crowding: float = 0.0  # subtracted for each PRB that the link brings into another cell, if that is full
+    crowding_from: float = 0.5  # the share of that cell in use from which this margin rises
 
     def favour_kept(self, scenario: Scenario) -> bool:
         """Whether a link's worth depends on its having been there in the last step."""
@@ -90,6 +96,23 @@ def _net_prbs(
     return prbs
 
 
+@kernel
+def _limit_prbs(
+    params: np.ndarray, user: np.ndarray, direct_prbs: float, pairs: Pairs, effects: np.ndarray, m: Margins
+) -> np.ndarray:
+    """What each pair loses by coming near the limits of its head, and of its head's cell."""
+    p, prbs = params[0], np.empty(len(pairs.head))
+    per_loss = service_charge(p, user) * direct_prbs / (p.saving_weight or 1.0)
+    for e in range(len(prbs)):
+        i, j = pairs.member[e], pairs.head[e]
+        time_dl, time_ul, loss, used = effects[0, e], effects[1, e], effects[2, e], effects[3, e]
+        brought = user[R.RATE_DL, i] * user[R.PHI_DL, j] * (user[R.SERVING, i] != user[R.SERVING, j])
+        fullness = max(used - m.crowding_from, 0.0) / max(1 - m.crowding_from, 1e-9)
+        prbs[e] = m.service * per_loss * loss + m.crowding * brought * fullness
+        prbs[e] += m.air_margin * time_ul**2 + m.download_margin * time_dl**2
+    return prbs
+
+
 def list_pairs(snapshot: Snapshot, every: bool = False) -> Pairs:
     """The last step's links and the pairs that would gain if D2D were free; with `every`, all pairs in range."""
     min_gain = -math.inf if every else 0.0
@@ -107,5 +130,9 @@ def find_offers(snapshot: Snapshot, margins: Margins, every: bool = False) -> Of
     weighed = margins.new_harm or margins.kept_harm or margins.relief
     harm, relief = snapshot.side_effects(pairs) if weighed else np.zeros((2, len(pairs.head)))
     prbs = _net_prbs(float(snapshot.params["setup_prbs"][0]), snapshot.user, pairs, harm, relief, margins)
+    limited = margins.service or margins.air_margin or margins.download_margin or margins.crowding
+    if limited and snapshot.scenario.phone_limits:
+        effects = snapshot.limit_effects(pairs)
+        prbs -= _limit_prbs(snapshot.params, snapshot.user, snapshot.prb_direct, pairs, effects, margins)
     power = snapshot.pair_power(pairs)
     return Offers(pairs.start, pairs.member, pairs.head, pairs.phi, prbs, power.relay_draw, power.member_w)

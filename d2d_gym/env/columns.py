@@ -68,9 +68,17 @@ LIMIT_FEATURES: dict[str, Scales] = {
     },
     "cells": {"used_dl": None, "used_ul": None},
 }
+# With `conflicts_per_user`, the array "conflicts" has a row for each link that would disturb another.
+CONFLICT_FEATURES: Scales = {
+    "victim": None,  # (member · K + slot + 1) / (N · K); 0 in an empty row
+    "source": None,
+    "extra_prbs": 2.0,
+    "interference": 0.1,
+}
 _EXTENDED = {key: FEATURES[key] | EXTENDED_FEATURES[key] for key in FEATURES}
 _ALL = {key: _EXTENDED[key] | LIMIT_FEATURES[key] for key in FEATURES}
 LAYOUTS = (FEATURES, _EXTENDED, _ALL)
+_NAMED = _ALL | {"conflicts": CONFLICT_FEATURES}
 
 
 def _row(name: str, scales: Scales) -> Any:
@@ -88,6 +96,7 @@ CellExtra = _row("CellExtra", EXTENDED_FEATURES["cells"])
 UserLimits = _row("UserLimits", LIMIT_FEATURES["users"])
 CandidateLimits = _row("CandidateLimits", LIMIT_FEATURES["candidates"])
 CellLimits = _row("CellLimits", LIMIT_FEATURES["cells"])
+ConflictRow = _row("ConflictRow", CONFLICT_FEATURES)
 
 
 def divisors(scales: Scales) -> np.ndarray:
@@ -103,16 +112,16 @@ def columns(scenario: Scenario) -> dict[str, tuple[str, ...]]:
 
 def column_scale(key: str, name: str) -> float | None:
     """The scale by which a column is shown, or None if it is shown as it stands."""
-    if key not in _ALL or name not in _ALL[key]:
-        hint = suggest(name, _ALL[key]) if key in _ALL else suggest(key, _ALL)
+    if key not in _NAMED or name not in _NAMED[key]:
+        hint = suggest(name, _NAMED[key]) if key in _NAMED else suggest(key, _NAMED)
         raise UnknownColumn(f"the observation has no column {name!r} in {key!r}: {hint}")
-    return _ALL[key][name]
+    return _NAMED[key][name]
 
 
 def column(key: str, name: str) -> int:
     """Where a column stands, such as `column("users", "phi_dl")`. It is the same in every scenario that has it."""
     column_scale(key, name)
-    return list(_ALL[key]).index(name)
+    return list(_NAMED[key]).index(name)
 
 
 class UnknownColumn(InputError, KeyError):

@@ -6,6 +6,7 @@ from gymnasium import spaces
 from d2d_gym.env.columns import (
     CANDIDATE_FEATURES,
     CELL_FEATURES,
+    CONFLICT_FEATURES,
     EXTENDED_FEATURES,
     FEATURES,
     LIMIT_FEATURES,
@@ -20,6 +21,7 @@ from d2d_gym.scenario import Scenario
 __all__ = [
     "CANDIDATE_FEATURES",
     "CELL_FEATURES",
+    "CONFLICT_FEATURES",
     "EXTENDED_FEATURES",
     "FEATURES",
     "LIMIT_FEATURES",
@@ -29,6 +31,7 @@ __all__ = [
     "column",
     "column_scale",
     "columns",
+    "conflict_slots",
     "feature",
     "observation_space",
     "to_assignment",
@@ -43,11 +46,14 @@ def observation_space(scenario: Scenario, n_choices: int) -> spaces.Dict:
     n, k = scenario.n_users, scenario.n_candidates
     width = {key: len(names) for key, names in columns(scenario).items()}
     mask = {"action_mask": spaces.Box(0, 1, (n, n_choices), np.int8)} if n_choices else {}
+    rows = n * scenario.conflicts_per_user
+    conflicts = {"conflicts": spaces.Box(0, 1, (rows, len(CONFLICT_FEATURES)), np.float32)} if rows else {}
     return spaces.Dict(
         {
             **mask,
             "candidates": spaces.Box(-1, 1, (n, k, width["candidates"]), np.float32),
             "cells": spaces.Box(0, 1, (scenario.n_cells, width["cells"]), np.float32),
+            **conflicts,
             "time": spaces.Box(0, 1, (2,), np.float32),  # the share of the episode left, and of one step
             "users": spaces.Box(-1, 1, (n, width["users"]), np.float32),
         }
@@ -59,16 +65,19 @@ def feature(observation: Observation, key: str, name: str) -> np.ndarray:
 
     Args:
         observation: one observation or a batch.
-        key: "users", "candidates" or "cells".
+        key: "users", "candidates", "cells" or "conflicts".
         name: the column.
 
     Returns:
-        (..., N), (..., N, K) or (..., C) floats.
+        (..., N), (..., N, K), (..., C) or (..., rows) floats.
 
     Raises:
         InputError: if this observation has no such column.
     """
-    scale, place, values = column_scale(key, name), column(key, name), np.asarray(observation[key])
+    scale, place = column_scale(key, name), column(key, name)
+    if key == "conflicts" and key not in observation:
+        raise UnknownColumn('the array "conflicts" needs a scenario with conflicts_per_user')
+    values = np.asarray(observation[key])
     if place >= values.shape[-1]:
         more = " and phone_limits=True" if name in LIMIT_FEATURES[key] else ""
         raise UnknownColumn(f'the column {name!r} needs a scenario with observation="extended"{more}')
@@ -80,6 +89,13 @@ def candidate_index(observation: Observation) -> np.ndarray:
     """(..., N, K): the user in each candidate slot, -1 in an empty one."""
     shown = feature(observation, "candidates", "index")
     return np.rint(shown * shown.shape[-2]).astype(np.int64) - 1
+
+
+def conflict_slots(observation: Observation) -> tuple[np.ndarray, np.ndarray]:
+    """(..., rows) each: the victim and the source of each conflict, as member · K + slot; -1 in an empty row."""
+    n, k = observation["candidates"].shape[-3:-1]
+    victim, source = (feature(observation, "conflicts", name) * (n * k) for name in ("victim", "source"))
+    return np.rint(victim).astype(np.int64) - 1, np.rint(source).astype(np.int64) - 1
 
 
 def to_candidate_action(head: np.ndarray, candidates: np.ndarray) -> np.ndarray:

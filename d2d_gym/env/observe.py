@@ -5,20 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d2d_gym.env import columns as C
-from d2d_gym.jit import formula, hot, int64, loop
+from d2d_gym.jit import formula, hot, int64, kernel, loop
 from d2d_gym.network import energy
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
 from d2d_gym.network.demand import clustering_gain, route_prbs
-from d2d_gym.network.interference import coupled, measured, sidelink
-from d2d_gym.network.limited_pair import direct_times, limited_pair
+from d2d_gym.network.interference import conflicts, coupled, measured, sidelink
+from d2d_gym.network.limited_pair import direct_times, limited_pair, used_share
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio.link_budget import distance_m2, smaller
+from d2d_gym.network.radio.link_budget import distance_m2
 
 _RUN = 16  # rows that are scaled in one vectorised loop
 _USER, _CANDIDATE, _CELL = (
     tuple(np.tile(C.divisors(layout[key]), _RUN) for layout in C.LAYOUTS) for key in C.FEATURES
 )
+_CONFLICT = (np.tile(C.divisors(C.CONFLICT_FEATURES), _RUN),) * len(C.LAYOUTS)
 _USER_WIDTH, _CANDIDATE_WIDTH, _CELL_WIDTH = map(len, C.FEATURES.values())  # of the basic columns
 _USER_EXTENDED, _CANDIDATE_EXTENDED, _CELL_EXTENDED = map(len, C.LAYOUTS[1].values())
 
@@ -95,11 +96,6 @@ def _pair_powers_w(p: Params, user: np.ndarray, i: int, j: int, phi: float) -> t
     """The power of head j and of its only member i, over a link of full power."""
     draw = energy.add(energy.head_draw(p, user, j, j), energy.relay_draw(p, user, i, j, phi))
     return energy.power_w(p, draw), energy.member_power_w(p, user, i, phi)
-
-
-@formula
-def _used(cell: np.ndarray, band: int, k: int) -> float:
-    return smaller(cell[R.DIRECT_USED_DL + band, k] / cell[R.PRBS, k], 1.0)
 
 
 @formula
@@ -215,7 +211,7 @@ def observe_links(
                         head_air_time_dl=pair.time_dl,
                         head_air_time_ul=pair.time_ul,
                         service_loss=pair.service_loss,
-                        head_cell_used_dl=_used(cell, int64(0), int64(user[R.SERVING, j])),
+                        head_cell_used_dl=used_share(cell, int64(0), int64(user[R.SERVING, j])),
                     )
                     _put(out[i, k], _CANDIDATE_EXTENDED, limits)
             else:
@@ -266,7 +262,7 @@ def observe_extended(
         if p.phone_limits:
             time_dl, time_ul = direct_times(p, user, i)
             limits = C.UserLimits(
-                air_time_dl=time_dl, air_time_ul=time_ul, cell_used_dl=here * _used(cell, int64(0), k)
+                air_time_dl=time_dl, air_time_ul=time_ul, cell_used_dl=here * used_share(cell, int64(0), k)
             )
             _put(users[i], _USER_EXTENDED, limits)
     for k in range(cell.shape[1]):
@@ -278,5 +274,23 @@ def observe_extended(
         )
         _put(cells[k], _CELL_WIDTH, of_cell)
         if p.phone_limits:
-            used = C.CellLimits(used_dl=_used(cell, int64(0), k), used_ul=_used(cell, int64(1), k))
+            used = C.CellLimits(used_dl=used_share(cell, int64(0), k), used_ul=used_share(cell, int64(1), k))
             _put(cells[k], _CELL_EXTENDED, used)
+
+
+@kernel
+def observe_conflicts(params: np.ndarray, state: S.State, airs: S.Air, out: np.ndarray) -> None:
+    """Fill the zeros of `out`, (B, rows, columns). It is called on its own, so only those who need it compile it."""
+    found = np.empty((out.shape[1], conflicts.COLUMNS))
+    for b in range(len(out)):
+        index, air = state.candidates[b], S.air_of(airs, b)
+        count = conflicts.find_conflicts(params[0], state.user[b], state.cell[b], air, index, found)
+        for r in range(count):
+            row = C.ConflictRow(
+                victim=(found[r, conflicts.VICTIM] + 1) / index.size,
+                source=(found[r, conflicts.SOURCE] + 1) / index.size,
+                extra_prbs=found[r, conflicts.EXTRA_PRBS],
+                interference=found[r, conflicts.INTERFERENCE],
+            )
+            _put(out[b, r], 0, row)
+        _scale(out[b].reshape(out[b].size)[: count * out.shape[2]], out.shape[2], _CONFLICT)

@@ -11,7 +11,7 @@ from d2d_gym import limits
 from d2d_gym.env import actions as A
 from d2d_gym.env.actions import ACTION_MODES
 from d2d_gym.env.observation import Observation, observation_space
-from d2d_gym.env.observe import Seen
+from d2d_gym.env.observe import Seen, observe_conflicts
 from d2d_gym.env.outcome import Outcome, empty_outcome
 from d2d_gym.env.own_reward import apply_own_reward
 from d2d_gym.env.threads import available_cores, run_split
@@ -84,9 +84,10 @@ class Simulator(Versioned):
         self._doubts_left = _EPISODES_DOUBTED
         self._mask = np.empty(0, np.int8)
         self._kernel: Any = None
+        self._conflict_kernel: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_kernel": None}
+        return super().__getstate__() | {"_kernel": None, "_conflict_kernel": None}
 
     def _upgrade(self) -> None:
         old, w = vars(self), self.worlds
@@ -215,6 +216,7 @@ class Simulator(Versioned):
             "action_mask": seen.action_mask,
             "candidates": seen.candidates,
             "cells": seen.cells,
+            **(self._conflicts() if self.scenario.conflicts_per_user else {}),
             "time": seen.time,
             "users": seen.users,
         }
@@ -223,3 +225,13 @@ class Simulator(Versioned):
         else:
             del observation["action_mask"]
         return observation, outcome
+
+    def _conflicts(self) -> Observation:
+        w, shape = self.worlds, self.observation_space["conflicts"].shape or ()
+        conflicts = np.zeros((self.size, *shape), np.float32)
+        if w.air is not None and self.scenario.interference == "load":  # otherwise no link disturbs another
+            arguments = w.model.params, w.state, w.air, conflicts
+            if self._conflict_kernel is None:
+                self._conflict_kernel = observe_conflicts.specialised(*arguments)  # type: ignore[attr-defined]
+            self._conflict_kernel(*arguments)
+        return {"conflicts": conflicts}

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.jit import boolean, formula, int64
+from d2d_gym.jit import boolean, formula, int64, kernel
 from d2d_gym.network import rows as R
 from d2d_gym.network.delivery import air_time
 from d2d_gym.network.interference import phone_limits as L
 from d2d_gym.network.interference import sidelink
 from d2d_gym.network.params import Params
-from d2d_gym.network.radio.link_budget import larger
+from d2d_gym.network.radio.link_budget import larger, smaller
+from d2d_gym.network.state import Air
 
 
 class LimitedPair(NamedTuple):
@@ -58,3 +59,23 @@ def limited_pair(p: Params, user: np.ndarray, i: int, j: int, link: np.ndarray, 
     heard_dl, up = user[R.COVERED_DL, j], uploaded * user[R.COVERED_UL, j]
     loss = _loss(p, user, j, own * heard_dl, up) + _loss(p, user, i, forwarded * heard_dl, up)
     return LimitedPair(download, forward + upload, head_w, member_w, loss)
+
+
+@formula
+def used_share(cell: np.ndarray, band: int, k: int) -> float:
+    """The share of cell k's PRBs in one band that are used without clusters."""
+    return smaller(cell[R.DIRECT_USED_DL + band, k] / cell[R.PRBS, k], 1.0)
+
+
+@kernel
+def limit_effects(
+    params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: Air, member: np.ndarray, head: np.ndarray
+) -> np.ndarray:
+    """(4, pairs): the air time that the head needs in each band, the service loss, and `used_share` of its downlink."""
+    p, link, out = params[0], np.empty((sidelink.LINK_ROWS, len(head))), np.empty((4, len(head)))
+    sidelink.price_pairs(p, user, cell, air, member, head, link)
+    for e in range(len(head)):
+        pair = limited_pair(p, user, member[e], head[e], link, e)
+        out[0, e], out[1, e], out[2, e] = pair.time_dl, pair.time_ul, pair.service_loss
+        out[3, e] = used_share(cell, int64(0), int64(user[R.SERVING, head[e]]))
+    return out

@@ -10,6 +10,7 @@ import numpy as np
 from d2d_gym.errors import InputError
 from d2d_gym.network import rows as R
 from d2d_gym.network.interference import coupled, sidelink
+from d2d_gym.network.limited_pair import limit_effects
 from d2d_gym.network.pairs import PairPower, Pairs, d2d_matrix, find_pairs, pair_power
 from d2d_gym.network.params import Model, build_model, listed_model
 from d2d_gym.network.radio.link_budget import channel_gain
@@ -200,6 +201,12 @@ class Snapshot(Versioned):
         """The observation's `harm_prbs` and `relief_prbs` for each of these pairs; 0 under fixed interference."""
         harm, relief = np.zeros((2, len(pairs.head))) if self.air is None else self._effects(pairs)[2:4]
         return harm, relief
+
+    def limit_effects(self, pairs: Pairs) -> np.ndarray:
+        """(4, pairs): the observation's candidate columns for `phone_limits`, in their order; 0 without them."""
+        if self.air is None or not self.scenario.phone_limits:
+            return np.zeros((4, len(pairs.head)))
+        return limit_effects(self.params, self.user, self.cell, self.air, pairs.member, pairs.head)
 
     def _effects(self, pairs: Pairs) -> np.ndarray:
         assert self.air is not None

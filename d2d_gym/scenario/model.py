@@ -58,6 +58,9 @@ class Scenario:
     step_s: float = _episode(5.0, "length of a step", low=0.001, high=86_400)
     n_candidates: int = _episode(8, "candidate heads offered to each user", low=1, high=limits.MAX_CANDIDATES)
     gaining_candidates: bool = _episode(False, "offer only links that gain, or were in use in the last step")
+    conflicts_per_user: int = _episode(
+        0, 'rows of the observation\'s "conflicts" for each user; 0 leaves that array out', low=0, high=100
+    )
     observation: str = _episode(
         "basic",
         "extended adds columns on interference and on the last step's links",

@@ -28,5 +28,6 @@ PRESETS["D2DUrban-v1"] = PRESETS["D2DUrban-v0"].replace(
     service_weight=5,
     traffic=(TrafficClass(0.5, 64e3, 64e3, "voip"), TrafficClass(0.5, 3e6, 3e5, "video")),
     gaining_candidates=True,
+    conflicts_per_user=2,
 )
 DEFAULT_ENV = "D2DCluster-v0"

@@ -1,0 +1,146 @@
+"""Conflicts: the candidate links that would disturb each other if both formed, by what the network can measure.
+
+A link is named by its slot, member · K + k. Links of one cell never conflict, since they get different PRBs.
+"""
+
+import math
+
+import numpy as np
+
+from d2d_gym.jit import float32, formula, hot, int64, kernel, loop
+from d2d_gym.network import rows as R
+from d2d_gym.network import state as S
+from d2d_gym.network.demand import clustering_gain
+from d2d_gym.network.interference import phone_limits, sidelink
+from d2d_gym.network.interference.measured import from_others
+from d2d_gym.network.params import Params
+from d2d_gym.network.radio.link_budget import larger, link_cost, smaller
+from d2d_gym.network.radio.math64 import exp2, log2
+
+LEAST_PRBS = 0.05  # A conflict that costs its victim fewer PRBs is never listed.
+VICTIM, SOURCE, EXTRA_PRBS, INTERFERENCE, COLUMNS = range(5)  # the last is interference over signal
+_SLOT, _MEMBER, _HEAD, _CELL, _TIER = range(5)  # rows of `ends`
+
+
+@kernel
+def _likely_links(
+    p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, index: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `ends` of the E candidate links that gain or were in use, and the watts, (2, E), of head and member.
+
+    The watts are for each PRB, averaged over the band, and are those that the link would send on its own.
+    """
+    ends, count = np.empty((5, index.size), np.int64), 0
+    for i in range(len(index)):
+        for k in range(index.shape[1] if user[R.RATE_DL, i] + user[R.RATE_UL, i] > 0 else 0):
+            ends[_SLOT, count], ends[_MEMBER, count] = i * index.shape[1] + k, i
+            ends[_HEAD, count] = index[i, k]
+            count += index[i, k] >= 0
+    link, watts, kept = np.empty((sidelink.LINK_ROWS, count)), np.empty((2, count)), 0
+    sidelink.price_pairs(p, user, cell, air, ends[_MEMBER, :count], ends[_HEAD, :count], link)
+    for e in range(count):
+        i, j = ends[_MEMBER, e], ends[_HEAD, e]
+        k = int64(user[R.SERVING, j])
+        prbs = (user[R.RATE_DL, i] + user[R.RATE_UL, i]) * link[sidelink.PHI, e]
+        forward, collect = phone_limits.link_times(p, user, i, link, e)
+        overload = larger(larger(prbs / cell[R.PRBS, k], p.phone_limits * (forward + collect)), 1.0)
+        per_prb = 1 / (overload * cell[R.PRBS, k])
+        watts[0, kept], watts[1, kept] = per_prb * link[sidelink.HEAD_W, e], per_prb * link[sidelink.MEMBER_W, e]
+        ends[_SLOT, kept], ends[_MEMBER, kept], ends[_HEAD, kept] = ends[_SLOT, e], i, j
+        ends[_CELL, kept], ends[_TIER, kept] = k, cell[R.TIER, k]
+        kept += p.gaining or user[R.LAST_HEAD, i] == j + 1 or clustering_gain(user, i, j, link[sidelink.PHI, e]) > 0
+    return ends, watts[:, :kept]
+
+
+@formula
+def _tolerated_w(p: Params, rate_bps: float, signal_w: float, noise_w: float) -> float:
+    """The added interference up to which a flow needs at most half of LEAST_PRBS more: eq. (1), inverted."""
+    if p.cqi or rate_bps == 0:
+        return 0.0 if rate_bps else math.inf
+    bits = log2(1 + smaller(signal_w / noise_w, p.sinr_cap))
+    return signal_w / (exp2(1 / (1 / bits + 0.5 * LEAST_PRBS * p.shannon_hz / rate_bps)) - 1) - noise_w
+
+
+@formula
+def _budget(p: Params, user: np.ndarray, air: S.Air, ends: np.ndarray, e: int, way: int) -> tuple[float, float]:
+    """The signal and the measured noise of link e, at its member (`way` is 0) or at its head (`way` is 1)."""
+    sender, receiver = ends[_HEAD - way, e], ends[_MEMBER + way, e]
+    gain, tier = air.d2d_gain[sender, receiver], float32(ends[_TIER, e])
+    others_w = from_others(air.heard, int64(S.EMISSION), air, ends[_CELL, e], tier, receiver, sender, gain)
+    return sidelink.power_w(p, user, sender, gain) * gain, p.noise_d2d_w + others_w
+
+
+@loop
+@hot
+def _disturb(
+    p: Params,
+    user: np.ndarray,
+    air: S.Air,
+    ends: np.ndarray,
+    watts: np.ndarray,
+    e: int,
+    sources: np.ndarray,
+    work: np.ndarray,
+) -> int:
+    """List the `sources` that may matter to link e, and return their number.
+
+    `work[0]` gets the PRBs that each would cost it, and `work[1]` its interference over the signal.
+    """
+    members, heads, k = ends[_MEMBER], ends[_HEAD], ends[_CELL, e]
+    i, j, count = members[e], heads[e], 0
+    (down_w, down_noise_w), (up_w, up_noise_w) = _budget(p, user, air, ends, e, int64(0)), _budget(p, user, air, ends, e, int64(1))
+    down_bps, up_bps, to_member, to_head = user[R.RATE_DL, i], user[R.RATE_UL, i], air.d2d_gain[i], air.d2d_gain[j]
+    most_down_w = _tolerated_w(p, down_bps, down_w, down_noise_w)
+    most_up_w = _tolerated_w(p, up_bps, up_w, up_noise_w)
+    extra, worst, down, up = work[0], work[1], work[2], work[3]
+    for s in range(watts.shape[1]):
+        m, h = np.uint64(members[s]), np.uint64(heads[s])
+        at_member = watts[0, s] * to_member[h] + watts[1, s] * to_member[m]
+        at_head = watts[0, s] * to_head[h] + watts[1, s] * to_head[m]
+        if (at_member > most_down_w) | (at_head > most_up_w):
+            together = members[s] != i and members[s] != j and heads[s] != i
+            if together and ends[_CELL, s] != k and ends[_TIER, s] == ends[_TIER, e]:
+                down[count], up[count] = down_w / (down_noise_w + at_member), up_w / (up_noise_w + at_head)
+                worst[count] = larger((down_bps > 0) * at_member / down_w, (up_bps > 0) * at_head / up_w)
+                sources[count] = s
+                count += 1
+    down[count], up[count] = down_w / down_noise_w, up_w / up_noise_w  # the link alone
+    link_cost(p, 1.0, down[: count + 1])
+    link_cost(p, 1.0, up[: count + 1])
+    for c in range(count):
+        extra[c] = down_bps * (down[c] - down[count]) + up_bps * (up[c] - up[count])
+    return count
+
+
+@loop
+def _drop_under(least_prbs: float, out: np.ndarray) -> int:
+    """Move the conflicts that cost more than this to the front of `out`, and return their number."""
+    count = 0
+    for row in range(len(out)):
+        for column in range(COLUMNS):
+            out[count, column] = out[row, column]
+        count += out[row, EXTRA_PRBS] > least_prbs
+    return count
+
+
+@kernel
+def find_conflicts(
+    p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, index: np.ndarray, out: np.ndarray
+) -> int:
+    """List the conflicts among the (N, K) candidates in `out`, (rows, COLUMNS), and return their number.
+
+    They are ordered by victim and then by source. If they do not fit, LEAST_PRBS is doubled until they do.
+    """
+    ends, watts = _likely_links(p, user, cell, air, index)
+    sources, work = np.empty(watts.shape[1], np.int64), np.empty((4, watts.shape[1]))
+    least_prbs, count = LEAST_PRBS, 0
+    for e in range(watts.shape[1]):
+        for s in range(_disturb(p, user, air, ends, watts, e, sources, work)):
+            while work[0, s] > least_prbs and count == len(out):
+                least_prbs *= 2
+                count = _drop_under(least_prbs, out)
+            if work[0, s] > least_prbs:
+                out[count, VICTIM], out[count, SOURCE] = ends[_SLOT, e], ends[_SLOT, sources[s]]
+                out[count, EXTRA_PRBS], out[count, INTERFERENCE] = work[0, s], work[1, s]
+                count += 1
+    return count
