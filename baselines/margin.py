@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.baselines.common.conflicts import conflict_prbs
+from d2d_gym.baselines.common.conflicts import conflict_prbs, exposure_prbs
 from d2d_gym.baselines.common.observed import USE_ASSIGN
 from d2d_gym.baselines.common.offers import Margins, Offers, checked_options, find_offers
 from d2d_gym.baselines.common.policy import Policy, explains_memory
@@ -36,6 +36,13 @@ class Queue(NamedTuple):
     prior_steps: float = 5.0  # weight, in steps, of the network's mean power in the estimate of a user's
 
 
+class Exposure(NamedTuple):
+    """How `margin` weighs the uplinks of direct users that are new since the last step. It needs `conflict`."""
+
+    exposure: float = 0.0  # weight of the PRBs that they would cost a link
+    former_members: float = 0.5  # weight of the uplink of a user who was a member, and may stay one
+
+
 # Found by `benchmarks/tune_urban.py`. The key of `TUNED` is the option `side_effects`.
 _MARGINS = Margins(crossing_margin=-0.014, uplink_margin=0.24)
 _SIDE_EFFECTS = {"new_harm": 0.719, "kept_harm": 1.862, "relief": 0.6, "harm_cap": 3.367, "relief_cap": 0.6}
@@ -52,8 +59,14 @@ TUNED = {
 }
 TUNED_CONFLICT = 3.0
 # The same under `phone_limits`, found on D2DUrban-v1.
-LIMITED = {key: (m._replace(service=1.0, crowding=0.5), q) for key, (m, q) in TUNED.items()}
-LIMITED_CONFLICT = 3.0
+LIMITED = {
+    True: (
+        Margins(new_margin=-0.313, kept_margin=-0.436, crossing_margin=-0.051, d2d_margin=0.703, setup=0.855, uplink_margin=1.744, harm_cap=7.146, relief_cap=0.188, new_harm=3.519, kept_harm=3.613, relief=0.728, service=0.221, air_margin=1.113, download_margin=0.848, crowding=-0.395, crowding_from=0.38),
+        Queue(price=2.395, queue_price=25.54, backlog=1.038, credit=0.656, urgency=-0.765, guard=-0.009, member_credit=0.741, prior_steps=1.435),
+    ),
+    False: (TUNED[False][0]._replace(service=1.0), TUNED[False][1]),
+}
+LIMITED_CONFLICT, LIMITED_EXPOSURE = 3.455, Exposure(2.0)
 _KEPT_SHARES = (0.7, 0.0)  # In each round of granting, an offer must keep this share of its gain on its own.
 _NO_GAINS = np.zeros((0, 0), np.float32)
 # Rows of `queues`: the queue's length, the watts (for one step) that add 1 to it, and the most that a head may add.
@@ -146,14 +159,14 @@ class Margin(Policy):
         side_effects: Whether to start from the tuning that weighs `harm_prbs` and `relief_prbs`.
         conflict: The weight of what a link and those already granted would cost each other, by the measured gains
             between their phones. An observation lacks those, so `predict` needs 0. Without `side_effects` it is 0.
-        **options: Fields of `Margins` and `Queue` to replace.
+        **options: Fields of `Margins`, `Queue` and `Exposure` to replace.
     """
 
     def __init__(self, side_effects: bool = True, conflict: float | None = None, **options: float) -> None:
         if not isinstance(side_effects, bool):
             raise InputError(f"side_effects must be true or false, got {side_effects!r}")
         own = None if conflict is None else float(check_number("conflict", conflict, 0, 100))
-        own_margins, own_queue = checked_options("margin", options, Margins, Queue)
+        own_margins, own_queue, self._own_exposure = checked_options("margin", options, Margins, Queue, Exposure)
         tunings = (TUNED[side_effects], TUNED_CONFLICT), (LIMITED[side_effects], LIMITED_CONFLICT)
         (self.margins, self.queue, self.conflict), self._limited = (
             (m._replace(**own_margins), q._replace(**own_queue), usual * side_effects if own is None else own)
@@ -168,10 +181,13 @@ class Margin(Policy):
         exact = Margins(setup=margins.setup, service=margins.service, crowding=margins.crowding)
         return exact._replace(**self._own_margins), queue, 0.0
 
+    def _exposure(self, scenario: Scenario) -> Exposure:
+        return (LIMITED_EXPOSURE if scenario.phone_limits else Exposure())._replace(**self._own_exposure)
+
     def options_in(self, scenario: Scenario) -> dict[str, float]:
         """The value that each numeric option has in this scenario."""
         margins, queue, conflict = self._tuning(scenario)
-        return margins._asdict() | queue._asdict() | {"conflict": conflict}
+        return margins._asdict() | queue._asdict() | self._exposure(scenario)._asdict() | {"conflict": conflict}
 
     def reads_last_links(self, scenario: Scenario) -> bool:
         """Whether a kept link is worth more than a new one."""
@@ -188,7 +204,10 @@ class Margin(Policy):
                 raise InputError(
                     f"an observation lacks the gains that margin weighs: set conflict=0, or {USE_ASSIGN}"
                 )
-            gain = snapshot.air.d2d_gain
+            gain, (weight, former) = snapshot.air.d2d_gain, self._exposure(snapshot.scenario)
+            if weight:
+                network = snapshot.params, snapshot.user, snapshot.cell, snapshot.air
+                offers.prbs[:] -= weight * exposure_prbs(*network, offers, abs(former))
         return _form(
             snapshot.params, snapshot.user, snapshot.cell, gain, offers, queues, queue, conflict
         )

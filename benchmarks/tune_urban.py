@@ -23,6 +23,7 @@ MARGINS = dict(new_margin=0.08, kept_margin=0.08, crossing_margin=0.06, d2d_marg
 MARGINS |= dict(uplink_margin=0.3)
 LIMITS = dict(service=0.5, air_margin=1.5, download_margin=1.0, crowding=0.4, crowding_from=0.15)
 SIDE_EFFECTS = dict(harm_cap=0.7, relief_cap=0.2, new_harm=0.4, kept_harm=0.4, relief=0.3)
+CONFLICTS = dict(conflict=1.0, exposure=0.8, former_members=0.2)
 QUEUE = dict(price=0.7, queue_price=4, backlog=0.2, credit=0.2, urgency=0.2, guard=0.01, member_credit=0.3)
 QUEUE |= dict(prior_steps=4)
 CURVE = dict(ceiling=0.4, level=0.5, level_per_power=0.3, level_per_time=0.5, level_per_trend=0.4, demand=0.06)
@@ -33,7 +34,7 @@ THRESHOLDS |= dict(relay_sinr_db=2, lead_db=3, credit=0.2, reserve=0.02)
 
 # Each rule's policy, its fixed options and its strides.
 RULES: dict[str, tuple[str, Options, Options]] = {
-    "margin": ("margin", {}, MARGINS | SIDE_EFFECTS | QUEUE | {"conflict": 1.0}),
+    "margin": ("margin", {}, MARGINS | SIDE_EFFECTS | QUEUE | CONFLICTS),
     "margin-plain": ("margin", {"side_effects": False}, MARGINS | QUEUE),
     "priced": ("priced", {}, MARGINS | SIDE_EFFECTS | CURVE),
     "rsrp": ("rsrp", {}, THRESHOLDS),

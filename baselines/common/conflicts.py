@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from d2d_gym.baselines.common.offers import Offers
-from d2d_gym.jit import formula, int64, loop
+from d2d_gym.jit import formula, int64, kernel, loop
 from d2d_gym.network import rows as R
+from d2d_gym.network.interference.conflicts import unmeasured_w
 from d2d_gym.network.interference.sidelink import power_w
 from d2d_gym.network.params import Params
+from d2d_gym.network.state import Air
 
 
 @formula
@@ -19,12 +21,20 @@ def _direction(user: np.ndarray, offers: Offers, e: int, up: int) -> tuple[int, 
     return (i, j, prbs) if up else (j, i, prbs)
 
 
+@formula
+def _under(p: Params, phi: float, prbs: float, added_over_signal: float) -> float:
+    """The additional PRBs that a flow of this cost needs, by eq. (1), under more interference."""
+    bits = 1 / (phi * p.shannon_hz)
+    sinr = 1 / (1 / (2**bits - 1) + added_over_signal)
+    return prbs * (bits / math.log2(1 + max(sinr, p.sinr_outage)) - 1)
+
+
 @loop
 def _extra_prbs(
     p: Params, user: np.ndarray, band_prbs: float, gain: np.ndarray, offers: Offers, victim: int, source: int
 ) -> float:
-    """The additional PRBs that link `victim` needs, by eq. (1), once link `source` is on the air."""
-    bits, extra = 1 / (offers.phi[victim] * p.shannon_hz), 0.0
+    """The additional PRBs that link `victim` needs once link `source` is on the air."""
+    extra = 0.0
     for up in range(2):
         sender, receiver, prbs = _direction(user, offers, victim, up)
         if prbs > 0:
@@ -34,8 +44,7 @@ def _extra_prbs(
                 share = min(its_prbs / band_prbs, 1.0)
                 heard_w += share * power_w(p, user, other, gain[other, peer]) * gain[other, receiver]
             signal_w = power_w(p, user, sender, gain[sender, receiver]) * gain[sender, receiver]
-            sinr = 1 / (1 / (2**bits - 1) + heard_w / signal_w)
-            extra += prbs * (bits / math.log2(1 + max(sinr, p.sinr_outage)) - 1)
+            extra += _under(p, offers.phi[victim], prbs, heard_w / signal_w)
     return extra
 
 
@@ -62,3 +71,28 @@ def conflict_prbs(
             total += _extra_prbs(p, user, cell[R.PRBS, q], gain, offers, e, g)
             total += _extra_prbs(p, user, cell[R.PRBS, k], gain, offers, g, e)
     return total
+
+
+@kernel
+def exposure_prbs(
+    params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: Air, offers: Offers, former_members: float
+) -> np.ndarray:
+    """The PRBs that each offer loses to direct users' uplinks that the measurements do not hold yet.
+
+    The uplink of a user who was a member counts with the weight `former_members`, since it may be one again.
+    """
+    p, prbs, emitted_w = params[0], np.zeros(len(offers.head)), np.empty(user.shape[1])
+    for u in range(len(emitted_w)):
+        emitted_w[u] = unmeasured_w(p, user, cell, air, u) * (former_members if user[R.LAST_HEAD, u] else 1.0)
+    loud = np.flatnonzero(emitted_w)
+    for e in range(len(prbs)):
+        k = int64(user[R.SERVING, offers.head[e]])
+        for up in range(2):
+            (sender, receiver, needed), heard_w = _direction(user, offers, e, up), 0.0
+            for u in loud:
+                q = int64(user[R.SERVING, u])
+                if q != k and cell[R.TIER, q] == cell[R.TIER, k] and u != offers.member[e]:
+                    heard_w += emitted_w[u] * air.d2d_gain[receiver, u]
+            gain = air.d2d_gain[sender, receiver]
+            prbs[e] += _under(p, offers.phi[e], needed, heard_w / (power_w(p, user, sender, gain) * gain))
+    return prbs

@@ -68,9 +68,9 @@ LIMIT_FEATURES: dict[str, Scales] = {
     },
     "cells": {"used_dl": None, "used_ul": None},
 }
-# With `conflicts_per_user`, the array "conflicts" has a row for each link that would disturb another.
+# With `conflicts_per_user`, the array "conflicts" has a row for each choice that would disturb a candidate link.
 CONFLICT_FEATURES: Scales = {
-    "victim": None,  # (member · K + slot + 1) / (N · K); 0 in an empty row
+    "victim": None,  # (user · (K + 1) + choice + 1) / (N · (K + 1)); 0 in an empty row
     "source": None,
     "extra_prbs": 2.0,
     "interference": 0.1,

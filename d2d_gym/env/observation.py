@@ -31,7 +31,7 @@ __all__ = [
     "column",
     "column_scale",
     "columns",
-    "conflict_slots",
+    "conflict_choices",
     "feature",
     "observation_space",
     "to_assignment",
@@ -91,10 +91,10 @@ def candidate_index(observation: Observation) -> np.ndarray:
     return np.rint(shown * shown.shape[-2]).astype(np.int64) - 1
 
 
-def conflict_slots(observation: Observation) -> tuple[np.ndarray, np.ndarray]:
-    """(..., rows) each: the victim and the source of each conflict, as member · K + slot; -1 in an empty row."""
+def conflict_choices(observation: Observation) -> tuple[np.ndarray, np.ndarray]:
+    """(..., rows) each: the victim and the source of each conflict, as user · (K + 1) + choice; -1 in an empty row."""
     n, k = observation["candidates"].shape[-3:-1]
-    victim, source = (feature(observation, "conflicts", name) * (n * k) for name in ("victim", "source"))
+    victim, source = (feature(observation, "conflicts", name) * (n * (k + 1)) for name in ("victim", "source"))
     return np.rint(victim).astype(np.int64) - 1, np.rint(source).astype(np.int64) - 1
 
 

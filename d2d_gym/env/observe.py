@@ -287,8 +287,8 @@ def observe_conflicts(params: np.ndarray, state: S.State, airs: S.Air, out: np.n
         count = conflicts.find_conflicts(params[0], state.user[b], state.cell[b], air, index, found)
         for r in range(count):
             row = C.ConflictRow(
-                victim=(found[r, conflicts.VICTIM] + 1) / index.size,
-                source=(found[r, conflicts.SOURCE] + 1) / index.size,
+                victim=(found[r, conflicts.VICTIM] + 1) / (index.size + len(index)),
+                source=(found[r, conflicts.SOURCE] + 1) / (index.size + len(index)),
                 extra_prbs=found[r, conflicts.EXTRA_PRBS],
                 interference=found[r, conflicts.INTERFERENCE],
             )

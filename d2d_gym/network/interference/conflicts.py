@@ -1,6 +1,8 @@
-"""Conflicts: the candidate links that would disturb each other if both formed, by what the network can measure.
+"""Conflicts: which choices of other users would disturb a candidate link, by what the network can measure.
 
-A link is named by its slot, member · K + k. Links of one cell never conflict, since they get different PRBs.
+A choice is named by its place in the action mask, user · (K + 1) + choice. The *victim* is a link. The *source* is
+another link, or a user who stays direct and whose uplink the last step's measurements hardly hold: its session has
+just begun, or it was a member. Choices within one cell never conflict, since they get different PRBs.
 """
 
 import math
@@ -19,37 +21,65 @@ from d2d_gym.network.radio.math64 import exp2, log2
 
 LEAST_PRBS = 0.05  # A conflict that costs its victim fewer PRBs is never listed.
 VICTIM, SOURCE, EXTRA_PRBS, INTERFERENCE, COLUMNS = range(5)  # the last is interference over signal
-_SLOT, _MEMBER, _HEAD, _CELL, _TIER = range(5)  # rows of `ends`
+_CHOICE, _MEMBER, _HEAD, _CELL, _TIER = range(5)  # rows of `ends`
+
+
+@formula
+def _uplink_w(p: Params, user: np.ndarray, j: int, rate_bps: float, cell_prbs: float) -> float:
+    """The watts for each PRB, averaged over the band, with which user j would send this rate to its site."""
+    most = smaller(p.max_prbs_ul, cell_prbs) if p.phone_limits else cell_prbs
+    return user[R.UL_POWER, j] * smaller(rate_bps * user[R.PHI_UL, j], most) / cell_prbs
+
+
+@formula
+def unmeasured_w(p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, u: int) -> float:
+    """How much more user u emits if it stays direct than in the last step; 0 unless that at least doubles it."""
+    if user[R.RATE_UL, u] == 0:
+        return 0.0
+    k = int64(user[R.SERVING, u])
+    now_w = _uplink_w(p, user, u, user[R.RATE_UL, u], cell[R.PRBS, k])
+    last_w = air.activity[S.EMISSION, u] * (air.activity[S.LINK_CELL, u] == k)
+    return now_w - last_w if now_w >= 2 * last_w else 0.0
 
 
 @kernel
-def _likely_links(
+def _list_sources(
     p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, index: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `ends` of the E candidate links that gain or were in use, and the watts, (2, E), of head and member.
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The `ends` of all sources, the watts that each adds at its head and its member, and how many are links.
 
-    The watts are for each PRB, averaged over the band, and are those that the link would send on its own.
+    The links come first: those candidates that gain or were in use, as they would send on their own.
     """
-    ends, count = np.empty((5, index.size), np.int64), 0
-    for i in range(len(index)):
-        for k in range(index.shape[1] if user[R.RATE_DL, i] + user[R.RATE_UL, i] > 0 else 0):
-            ends[_SLOT, count], ends[_MEMBER, count] = i * index.shape[1] + k, i
+    (n, n_slots), count = index.shape, 0
+    ends = np.empty((5, index.size + n), np.int64)
+    for i in range(n):
+        for k in range(n_slots if user[R.RATE_DL, i] + user[R.RATE_UL, i] > 0 else 0):
+            ends[_CHOICE, count], ends[_MEMBER, count] = i * (n_slots + 1) + k + 1, i
             ends[_HEAD, count] = index[i, k]
             count += index[i, k] >= 0
-    link, watts, kept = np.empty((sidelink.LINK_ROWS, count)), np.empty((2, count)), 0
+    link, watts, kept = np.empty((sidelink.LINK_ROWS, count)), np.zeros((2, count + n)), 0
     sidelink.price_pairs(p, user, cell, air, ends[_MEMBER, :count], ends[_HEAD, :count], link)
     for e in range(count):
-        i, j = ends[_MEMBER, e], ends[_HEAD, e]
-        k = int64(user[R.SERVING, j])
-        prbs = (user[R.RATE_DL, i] + user[R.RATE_UL, i]) * link[sidelink.PHI, e]
-        forward, collect = phone_limits.link_times(p, user, i, link, e)
-        overload = larger(larger(prbs / cell[R.PRBS, k], p.phone_limits * (forward + collect)), 1.0)
-        per_prb = 1 / (overload * cell[R.PRBS, k])
-        watts[0, kept], watts[1, kept] = per_prb * link[sidelink.HEAD_W, e], per_prb * link[sidelink.MEMBER_W, e]
-        ends[_SLOT, kept], ends[_MEMBER, kept], ends[_HEAD, kept] = ends[_SLOT, e], i, j
-        ends[_CELL, kept], ends[_TIER, kept] = k, cell[R.TIER, k]
-        kept += p.gaining or user[R.LAST_HEAD, i] == j + 1 or clustering_gain(user, i, j, link[sidelink.PHI, e]) > 0
-    return ends, watts[:, :kept]
+        i, j, phi = ends[_MEMBER, e], ends[_HEAD, e], link[sidelink.PHI, e]
+        if p.gaining or user[R.LAST_HEAD, i] == j + 1 or clustering_gain(user, i, j, phi) > 0:
+            cell_prbs = cell[R.PRBS, int64(user[R.SERVING, j])]
+            forward, collect = phone_limits.link_times(p, user, i, link, e)
+            needed = (user[R.RATE_DL, i] + user[R.RATE_UL, i]) * phi / cell_prbs
+            per_prb = 1 / (cell_prbs * larger(larger(needed, p.phone_limits * (forward + collect)), 1.0))
+            relayed_w = _uplink_w(p, user, j, user[R.RATE_UL, i], cell_prbs)
+            watts[0, kept] = per_prb * link[sidelink.HEAD_W, e] + relayed_w
+            watts[1, kept] = per_prb * link[sidelink.MEMBER_W, e]
+            ends[_CHOICE, kept], ends[_MEMBER, kept], ends[_HEAD, kept] = ends[_CHOICE, e], i, j
+            kept += 1
+    count = kept
+    for u in range(n):
+        ends[_CHOICE, count], ends[_MEMBER, count], ends[_HEAD, count] = u * (n_slots + 1), u, u
+        watts[0, count] = unmeasured_w(p, user, cell, air, u)
+        count += watts[0, count] > 0
+    for s in range(count):
+        ends[_CELL, s] = user[R.SERVING, ends[_HEAD, s]]
+        ends[_TIER, s] = cell[R.TIER, ends[_CELL, s]]
+    return ends, watts[:, :count].copy(), kept
 
 
 @formula
@@ -129,18 +159,18 @@ def find_conflicts(
 ) -> int:
     """List the conflicts among the (N, K) candidates in `out`, (rows, COLUMNS), and return their number.
 
-    They are ordered by victim and then by source. If they do not fit, LEAST_PRBS is doubled until they do.
+    They are ordered by victim, and then as the sources are. If they do not fit, LEAST_PRBS is doubled until they do.
     """
-    ends, watts = _likely_links(p, user, cell, air, index)
+    ends, watts, n_links = _list_sources(p, user, cell, air, index)
     sources, work = np.empty(watts.shape[1], np.int64), np.empty((4, watts.shape[1]))
     least_prbs, count = LEAST_PRBS, 0
-    for e in range(watts.shape[1]):
+    for e in range(n_links):
         for s in range(_disturb(p, user, air, ends, watts, e, sources, work)):
             while work[0, s] > least_prbs and count == len(out):
                 least_prbs *= 2
                 count = _drop_under(least_prbs, out)
             if work[0, s] > least_prbs:
-                out[count, VICTIM], out[count, SOURCE] = ends[_SLOT, e], ends[_SLOT, sources[s]]
+                out[count, VICTIM], out[count, SOURCE] = ends[_CHOICE, e], ends[_CHOICE, sources[s]]
                 out[count, EXTRA_PRBS], out[count, INTERFERENCE] = work[0, s], work[1, s]
                 count += 1
     return count

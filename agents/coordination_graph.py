@@ -1,0 +1,472 @@
+"""`dcg`: a general learner that coordinates links, after deep coordination graphs (Böhmer, Kurin and Whiteson, 2020).
+
+Users are nodes, and candidate links are edges. The value of a set of links is the sum of three learned parts:
+
+- each link's *payoff* in this step, from a graph network;
+- a *pair payoff* for two links that share a head, or that the observation lists as a conflict;
+- each link's *effect on the future*: how much the value V of its two users changes when it shifts their columns.
+
+The payoffs are regressed on each member's credit, V is learned by TD(λ), and the shifts are regressed on the next
+observation. The agent forms the best link, updates the others' values, and repeats. No formula of the task is used.
+
+To change it, copy this file and run `d2d-gym train --algo my_copy.py:DCG`.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from d2d_gym.agents.acting import CompiledAgent
+from d2d_gym.agents.algorithm import Algorithm
+from d2d_gym.agents.checkpoint import Tensors, section
+from d2d_gym.agents.columns import Layout, Selection, checked_layout, layout_of
+from d2d_gym.agents.optimizers import moments_of, restore_moments
+from d2d_gym.env.observation import Observation, candidate_index, column, conflict_choices, feature
+from d2d_gym.env.vector import D2DVectorEnv
+from d2d_gym.errors import InputError
+from d2d_gym.fields import check_fields, setting
+from d2d_gym.scenario import Scenario
+from d2d_gym.wrappers.credit import Credit
+
+UNREAD = ("x_m", "y_m", "cell", "index", "head_allowance_w")  # places, indices, and a copy of a user's column
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """What `--set` can change."""
+
+    credit: str = setting("difference", "of each link", choices=("difference", "members"))
+    width: int = setting(64, "of the hidden layers", low=2, high=4096)
+    n_candidates: int = setting(8, "the slots of a user that are looked at", low=1)
+    learning_rate: float = setting(3e-3, "falls linearly to 0", low=0, high=1)
+    noise: float = setting(0.15, "scale of the logistic noise on each link's value while exploring", low=0)
+    epochs: int = setting(1, "passes of the graph network over an iteration", low=0, high=100)
+    outlier: float = setting(10.0, "the Huber loss of the payoffs is linear beyond this error", low=1e-6)
+    gamma: float = setting(1.0, "the discount of V", low=0, high=1)
+    trace: float = setting(0.9, "λ of V's targets", low=0, high=1)
+    value_updates: int = setting(60, "updates of V in an iteration", low=0, high=10**4)
+    value_batch: int = setting(1024, "steps of users in one such update", low=1, high=10**5)
+    future: float = setting(1.0, "x")
+    runner: float = setting(1.0, "x")
+    context: float = setting(1.0, "x")
+    weigh: float = setting(1.0, "x")
+    gate: float = setting(0.0, "x")
+    pairs: float = setting(1.0, "x")
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+
+class Graph(NamedTuple):
+    """A batch of networks as one graph of U users, E links and C conflicts."""
+
+    users: Tensor  # (U, inputs): first those that a link can shift, then the others that V reads, then flags
+    links: Tensor  # (E, inputs)
+    member: Tensor  # (E,)
+    head: Tensor  # (E,)
+    slot: Tensor  # (E,) the head's place among the member's candidates
+    conflicts: Tensor  # (2, C) the victim and the source, as indices of links
+    strengths: Tensor  # (C, 6) how much the source disturbs the victim, the victim the source, and the source would spare it
+
+
+def _spread_out(shown: np.ndarray) -> np.ndarray:
+    """A column shows x / (scale + |x|). This is log(1 + |x| / scale) with its sign, which keeps large values apart."""
+    return np.copysign(np.log(np.maximum(1 - np.abs(shown), 1e-4)), shown)
+
+
+class Reader:
+    """Turns observations with these columns into graphs."""
+
+    def __init__(self, layout: Layout, n_candidates: int) -> None:
+        self.n_candidates = n_candidates
+        self.selections = [Selection(key, scales) for key, scales in layout.items()]
+        self._amounts, self._flags = (
+            {
+                key: [column(key, name) for name in scales if name not in UNREAD and bool(scales[name]) == scaled]
+                for key, scales in layout.items()
+            }
+            for scaled in (True, False)
+        )
+        width = {key: len(self._amounts[key]) + len(self._flags[key]) for key in layout}
+        self.n_shifted, self.n_link = len(self._amounts["users"]), width["candidates"] + 4
+        self.n_valued = self.n_shifted + width["cells"] + 2 * len(self._amounts["candidates"]) + 2
+        self.n_user = self.n_valued + len(self._flags["users"])
+
+    def _read(self, key: str, rows: np.ndarray) -> list[np.ndarray]:
+        return [_spread_out(rows[:, self._amounts[key]]), rows[:, self._flags[key]]]
+
+    def __call__(self, batch: Observation) -> Graph:
+        """The graph of a batch of observations."""
+        size, n, k, width = batch["candidates"].shape
+        heads = candidate_index(batch).reshape(size * n, k)
+        member, slot = np.nonzero(heads[:, : self.n_candidates] >= 0)
+        head = heads[member, slot] + member // n * n
+        of_link = self._read("candidates", batch["candidates"].reshape(-1, k, width)[member, slot])
+
+        n_cells = batch["cells"].shape[1]
+        cell = np.rint(feature(batch, "users", "cell") * n_cells - 1).clip(0).astype(int)
+        of_cell = np.hstack(self._read("cells", batch["cells"].reshape(size * n_cells, -1)))
+        amounts, flags = self._read("users", batch["users"].reshape(size * n, -1))
+        positive, empty = torch.from_numpy(of_link[0]).relu(), torch.zeros(size * n, of_link[0].shape[1])
+        around = [empty.index_add(0, torch.from_numpy(end), positive).log1p().numpy() for end in (member, head)]
+        left, step = batch["time"].repeat(n, axis=0).T
+        time = np.stack([left, np.log(left + step)], axis=1)
+        cell += n_cells * np.arange(size)[:, None]
+        users = np.hstack([amounts, of_cell[cell.ravel()], *around, time, flags])
+
+        conflicts, strengths, exposure = _read_conflicts(batch, member, slot)
+        parts = users, np.hstack([*of_link, exposure]), member, head, slot, conflicts, strengths
+        return Graph(*map(torch.from_numpy, parts))
+
+
+def _read_conflicts(batch: Observation, member: np.ndarray, slot: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`Graph.conflicts`, `Graph.strengths`, and each link's exposure to direct users: those with links, and the rest.
+
+    Where a direct user disturbs a link, each link of that user would spare the victim, and so forms a pair with it.
+    """
+    size, n, k, _ = batch["candidates"].shape
+    exposure = np.zeros((len(member), 2, 2), np.float32)
+    if "conflicts" not in batch:
+        return np.zeros((2, 0), np.int64), np.zeros((0, 6), np.float32), exposure.reshape(-1, 4)
+    link_at, choices = np.full(size * n * (k + 1), -1), np.array(conflict_choices(batch))
+    link_at[member * (k + 1) + slot + 1] = np.arange(len(member))
+    b, row = np.nonzero(choices[0] >= 0)
+    choices, strength = choices[:, b, row] + b * n * (k + 1), _spread_out(batch["conflicts"][b, row, 2:])
+    victim, source = link_at[choices]
+
+    of_links = (victim >= 0) & (source >= 0)
+    name, reverse = (victim * len(member) + source)[of_links], (source * len(member) + victim)[of_links]
+    place = np.searchsorted(name, reverse) % max(len(name), 1)  # the rows are in the order of `name`
+    forth = strength[of_links]
+    back = forth[place] * (name[place] == reverse)[:, None]
+
+    direct = np.flatnonzero((victim >= 0) & (choices[1] % (k + 1) == 0))
+    its_links = link_at.reshape(-1, k + 1)[choices[1, direct] // (k + 1)]
+    np.add.at(exposure, (victim[direct], (its_links < 0).all(axis=1).astype(int)), np.expm1(strength[direct]))
+    spared, choice = np.nonzero(its_links >= 0)
+    pairs = np.hstack([[victim[of_links], source[of_links]], [victim[direct[spared]], its_links[spared, choice]]])
+    strengths = np.zeros((pairs.shape[1], 6), np.float32)
+    strengths[: len(forth), :4], strengths[len(forth) :, 4:] = np.hstack([forth, back]), strength[direct[spared]]
+    return pairs, strengths, np.log1p(exposure).reshape(-1, 4)
+
+
+def _mlp(*sizes: int) -> nn.Sequential:
+    layers = [part for pair in zip(sizes, sizes[1:], strict=False) for part in (nn.Linear(*pair), nn.SiLU())]
+    return nn.Sequential(*layers[:-1])
+
+
+class Standardise(nn.Module):
+    """Gives each input the mean 0 and the spread 1 that it had in the first iteration."""
+
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(width))
+        self.register_buffer("spread", torch.ones(width))
+
+    def fit(self, rows: Tensor) -> None:
+        """Take the mean and the spread of these rows."""
+        if len(rows) > 1:
+            self.mean, self.spread = rows.mean(0), rows.std(0) + 0.05
+
+    def forward(self, rows: Tensor) -> Tensor:
+        """The standardised rows, which may lack the last columns."""
+        return (rows - self.mean[: rows.shape[-1]]) / self.spread[: rows.shape[-1]]
+
+
+class Networks(nn.Module):
+    """All that is learned. Values are in the unit of `PerUser`'s rewards: N times the network's reward."""
+
+    change: Tensor
+
+    def __init__(self, reader: Reader, width: int) -> None:
+        super().__init__()
+        self.n_shifted, self.n_valued = reader.n_shifted, reader.n_valued
+        self.users, self.links = Standardise(reader.n_user), Standardise(reader.n_link)
+        self.register_buffer("change", torch.full((self.n_shifted,), 0.01))  # of each column, in a usual step
+        self.embed = nn.Sequential(_mlp(2 * reader.n_user + reader.n_link, width, width), nn.SiLU())
+        self.message = nn.Linear(width, 4 * (width // 4))
+        self.loudness = nn.Linear(6, 2 * (width // 4), bias=False)
+        self.payoff = _mlp(width + 6 * (width // 4), width, width, 1)
+        self.pair = _mlp(2 * width + 7, width, width // 2, 1)
+        self.shift = _mlp(2 * reader.n_user + reader.n_link, width, 2 * self.n_shifted)
+        self.drift = _mlp(reader.n_user, width, self.n_shifted)
+        self.value = _mlp(self.n_valued, width, width, 1)
+        self.register_buffer("gate", torch.ones(2, self.n_shifted))
+        self.register_buffer("read", torch.ones(self.n_valued))
+
+    def inputs(self, g: Graph, links: Any = slice(None)) -> Tensor:
+        """Each link's columns and those of its two users."""
+        return torch.cat([self.users(g.users[g.member[links]]), self.users(g.users[g.head[links]]), self.links(g.links[links])], 1)
+
+    def payoffs(self, g: Graph, embedded: Tensor, links: Any = slice(None)) -> Tensor:
+        """Each link's payoff, given what the other links of its two users tell them."""
+        to_member, to_head, to_victim, to_source = self.message(embedded).chunk(4, 1)
+        (victim, source), loudness = g.conflicts, self.loudness(g.strengths).chunk(2, 1)
+        suffered = torch.zeros_like(to_victim).index_add(0, victim, to_victim[source] * loudness[0])
+        caused = torch.zeros_like(to_source).index_add(0, source, to_source[victim] * loudness[1])
+        empty = torch.zeros(len(g.users), to_member.shape[1])
+        heard = torch.cat([empty.index_add(0, g.member, to_member), empty.index_add(0, g.head, to_head)], 1)
+        heard = torch.cat([heard[g.member[links]], heard[g.head[links]], suffered[links], caused[links]], 1)
+        rows = torch.cat([embedded[links], heard * (1 + heard.abs()).rsqrt()], 1)
+        return self.payoff(rows)[:, 0].clamp(-8, 8).sinh()  # sinh reaches the rare, large losses
+
+    def pair_payoffs(self, g: Graph, embedded: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:
+        """The (2, P) ordered pairs among the marked links that conflict or share a head, and their payoffs."""
+        listed, links = among[g.conflicts].all(0), among.nonzero()[:, 0]
+        shared = links[torch.from_numpy(_equal_pairs(g.head[links].numpy()))]
+        pairs = torch.cat([g.conflicts[:, listed], shared], 1)
+        kinds = torch.cat([functional.pad(g.strengths[listed], (0, 1)), torch.eye(7)[6].expand(shared.shape[1], 7)])
+        rows = torch.cat([embedded[pairs[0]], embedded[pairs[1]], kinds], 1)
+        return pairs, 0.3 * self.pair(rows)[:, 0].clamp(-8, 8).sinh()
+
+    def shifts(self, inputs: Tensor) -> Tensor:
+        """(links, 2, columns): how each link shifts its member's columns and its head's, in units of `change`."""
+        return self.shift(inputs).unflatten(1, (2, -1))
+
+    def values(self, users: Tensor) -> Tensor:
+        """V of each user."""
+        return 3 * self.value(self.users(users[..., : self.n_valued]) * self.read)[..., 0].clamp(-8, 8).sinh()
+
+    def futures(self, g: Graph, inputs: Tensor) -> Tensor:
+        """Each link's effect on the V of its two users."""
+        ends = torch.stack([g.member, g.head], 1)
+        shifted = g.users[ends]
+        shifted[..., : self.n_shifted] += self.shifts(inputs) * self.change * self.gate
+        touched, place = ends.unique(return_inverse=True)
+        return (self.values(shifted) - self.values(g.users[touched])[place]).sum(1)
+
+
+def _equal_pairs(labels: np.ndarray) -> np.ndarray:
+    """(2, P): every ordered pair of different places that have the same label."""
+    order, pairs = np.argsort(labels, kind="stable"), [np.zeros((2, 0), np.int64)]
+    for gap in range(1, len(labels)):
+        first = np.flatnonzero(labels[order[gap:]] == labels[order[:-gap]])
+        if not len(first):
+            break
+        pairs += [np.stack([order[first], order[first + gap]]), np.stack([order[first + gap], order[first]])]
+    return np.hstack(pairs)
+
+
+def choose(member: np.ndarray, head: np.ndarray, value: np.ndarray, pairs: np.ndarray, payoff: np.ndarray) -> list[int]:
+    """The links to form, greedily. A member has one head, and a head is no member."""
+    value, chosen = value.copy(), []
+    one, other, payoff = pairs.ravel(), pairs[::-1].ravel(), np.tile(payoff, 2)
+    order = np.argsort(one)
+    other, payoff, start = other[order], payoff[order], np.searchsorted(one[order], np.arange(len(value) + 1))
+    while len(value) and value[e := int(value.argmax())] > 0:
+        chosen.append(e)
+        np.add.at(value, other[start[e] : start[e + 1]], payoff[start[e] : start[e + 1]])
+        value[(member == member[e]) | (member == head[e]) | (head == member[e])] = -np.inf
+    return chosen
+
+
+class Decision(NamedTuple):
+    """The links to form, with the values that led to them."""
+
+    action: np.ndarray  # (U,)
+    formed: Tensor  # indices of links
+    payoff: Tensor  # (E,)
+    value: Tensor  # (E,) with the effect on the future
+
+
+@torch.no_grad()
+def decide(nets: Networks, g: Graph, noise: Any = 0.0, future=1.0, use_pairs=1.0) -> Decision:
+    """Value each link, add the noise, and choose."""
+    inputs = nets.inputs(g)
+    embedded = nets.embed(inputs)
+    payoff = nets.payoffs(g, embedded)
+    value = payoff + future * nets.futures(g, inputs) if future else payoff
+    gaining = value + noise > 0
+    pairs, pair_payoff = nets.pair_payoffs(g, embedded, gaining)
+    links, place = gaining.nonzero()[:, 0], gaining.cumsum(0) - 1
+    offers = g.member[links], g.head[links], (value + noise)[links], place[pairs], use_pairs * pair_payoff
+    formed = links[choose(*(part.numpy() for part in offers))]
+    action = np.zeros(len(g.users), np.int64)
+    action[g.member[formed].numpy()] = g.slot[formed].numpy() + 1
+    return Decision(action, formed, payoff, value)
+
+
+class GraphAgent(CompiledAgent):
+    """Acts on the observation alone, on a network of any size."""
+
+    algo = "dcg"
+
+    def __init__(self, config: dict[str, Any], weights: Tensors) -> None:
+        self.config, self.weights = config, weights
+        self._reader = Reader(checked_layout(config["columns"]), config["n_candidates"])
+        with torch.random.fork_rng(devices=[]):
+            self._nets = Networks(self._reader, config["width"])
+        wanted = self._nets.state_dict()
+        self._nets.load_state_dict({name: torch.from_numpy(self._weights(name, *w.shape)) for name, w in wanted.items()})
+
+    def _choose(self, observation: Observation, deterministic: bool) -> tuple[np.ndarray, np.ndarray]:
+        is_batch = self._is_batch(observation, self._reader.selections)
+        batch = observation if is_batch else {key: values[None] for key, values in observation.items()}
+        action = decide(self._nets, self._reader(batch), 0.0, self.config["future"], self.config["pairs"]).action
+        return action.reshape(observation["users"].shape[:-1]), candidate_index(observation)
+
+
+class Step(NamedTuple):
+    """One step of all networks."""
+
+    graph: Graph
+    formed: Tensor  # the links that formed
+    credit: Tensor  # of each of those
+    reward: Tensor  # (U,) what V adds up
+
+
+class GraphTrainer:
+    """An iteration plays one episode in each network, and then learns from it."""
+
+    logged = ("score", "payoff_loss", "shift_loss", "value_loss")
+
+    def __init__(self, scenario: Scenario, settings: Any, h: Hyperparameters) -> None:
+        self.envs, self.h = D2DVectorEnv(settings.n_envs, scenario, n_threads=1), h
+        self.steps_per_iteration, self.recipe = settings.n_envs * scenario.n_steps, dataclasses.asdict(h)
+        self.config = {"columns": layout_of(scenario), "width": h.width, "n_candidates": h.n_candidates, "future": h.future, "pairs": h.pairs}
+        self.reader = Reader(layout_of(scenario), h.n_candidates)
+        Credit(h.credit, True).check(scenario)
+        torch.manual_seed(settings.seed)
+        self.nets = Networks(self.reader, h.width)
+        self.optimizers = {"adam": torch.optim.Adam(self.nets.parameters(), fused=True)}
+        if not h.context:
+            self.nets.read[-2 - 2 * len(self.reader._amounts["candidates"]):-2] = 0
+
+    def iterate(self, first_seed: int, budget_left: float) -> dict[str, float]:
+        """Train on the episodes from `first_seed` on."""
+        h, rng = self.h, np.random.default_rng(first_seed)
+        steps, score = self.play(first_seed, h.noise * (0.3 + 0.7 * budget_left), rng)
+        users = torch.stack([step.graph.users for step in steps])  # (T, U, inputs)
+        if budget_left == 1:
+            self.nets.users.fit(users.flatten(0, 1))
+            self.nets.links.fit(torch.cat([step.graph.links for step in steps]))
+            self.nets.change = users[..., : self.reader.n_shifted].diff(dim=0).abs().mean((0, 1)).nan_to_num() + 1e-3
+        self.optimizers["adam"].param_groups[0]["lr"] = h.learning_rate * budget_left
+        losses: dict[str, list[float]] = {name: [] for name in self.logged[1:]}
+        self.stats = torch.zeros(2, 2, self.reader.n_shifted)
+        for t in (t for _ in range(h.epochs) for t in rng.permutation(len(steps))):
+            if len(steps[t].formed):
+                terms = {"payoff_loss": self.payoff_loss(steps[t])}
+                if t + 1 < len(steps) and h.future:
+                    terms["shift_loss"] = self.shift_loss(steps[t], users[t + 1])
+                self.descend(terms, losses)
+        if h.gate:
+            self.explained = 1 - self.stats[0] / (self.stats[1] + 1e-6)
+            self.nets.gate = (self.explained > h.gate).float()
+        returns = self.returns(users, torch.stack([step.reward for step in steps])).flatten()
+        for rows in rng.integers(len(returns), size=(h.value_updates * (h.future > 0), h.value_batch)):
+            value = self.nets.values(users.flatten(0, 1)[rows])
+            loss = (value - returns[rows]).square() / (3 + value.detach().abs())
+            self.descend({"value_loss": loss.mean()}, losses)
+        return {"score": score} | {name: float(np.mean(each)) for name, each in losses.items() if each}
+
+    def play(self, first_seed: int, noise: float, rng: np.random.Generator) -> tuple[list[Step], float]:
+        """An episode in each network, and their mean score."""
+        s, size = self.envs.scenario, self.envs.num_envs
+        of_links, of_users = Credit(self.h.credit, defer_charges=True), Credit("own", defer_charges=True)
+        (observation, _), steps, score = self.envs.reset(seed=first_seed), [], 0.0
+        for t in range(1, s.n_steps + 1):
+            g = self.reader(observation)
+            d = decide(self.nets, g, torch.from_numpy(rng.logistic(0, noise, len(g.links))), self.h.future, self.h.pairs)
+            of_links.before_step(self.envs.simulator, d.action.reshape(size, -1))
+            observation, team, _, _, infos = self.envs.step(d.action.reshape(size, -1))
+            credit, own = (
+                torch.from_numpy(s.n_users * kind.rewards(infos, np.full(size, t), s).ravel()).float()
+                for kind in (of_links, of_users)
+            )
+            steps.append(Step(g, d.formed, credit[g.member[d.formed]], self.booked(g, d, own)))
+            score += team.mean() / s.n_steps
+        return steps, float(score)
+
+    def booked(self, g: Graph, d: Decision, own: Tensor) -> Tensor:
+        """Each user's reward for V. A head gets its links' payoffs, less what their members could get elsewhere."""
+        member, head = g.member[d.formed], g.head[d.formed]
+        others = d.value.index_fill(0, d.formed, 0).masked_fill(torch.isin(g.head, member), 0)
+        elsewhere = torch.zeros(len(own)).scatter_reduce(0, g.member, others, "amax")[member]
+        elsewhere = self.h.runner * elsewhere.minimum(d.value[d.formed].relu())
+        reward = own.clamp(-50, 50).index_fill(0, head, 0).index_copy(0, member, elsewhere)
+        return reward.index_add(0, head, d.payoff[d.formed] - elsewhere)
+
+    def payoff_loss(self, step: Step) -> Tensor:
+        """A link's credit should equal its payoff, plus its pair payoffs with the other links that formed."""
+        g, nets = step.graph, self.nets
+        embedded = nets.embed(nets.inputs(g))
+        formed = torch.zeros(len(g.links), dtype=torch.bool).index_fill(0, step.formed, True)
+        pairs, pair_payoff = nets.pair_payoffs(g, embedded, formed)
+        together = torch.zeros(len(g.links)).index_add(0, pairs.flatten(), self.h.pairs * pair_payoff.repeat(2))
+        predicted = nets.payoffs(g, embedded, step.formed) + together[step.formed]
+        loss = functional.huber_loss(predicted, step.credit, reduction="none", delta=self.h.outlier)
+        return (loss / (1 + predicted.detach().abs()) ** self.h.weigh).mean()
+
+    def shift_loss(self, step: Step, following: Tensor) -> Tensor:
+        """The change of a user's columns should equal its own drift, plus the shifts of its links."""
+        g, nets, n = step.graph, self.nets, self.reader.n_shifted
+        touched, place = torch.stack([g.member, g.head], 1).unique(return_inverse=True)
+        shifts = nets.shifts(nets.inputs(g, step.formed)).flatten(0, 1)
+        drift = nets.drift(nets.users(g.users[touched]))
+        predicted = drift.index_add(0, place[step.formed].flatten(), shifts)
+        change = (following[touched, :n] - g.users[touched, :n]) / nets.change
+        if self.h.gate:
+            with torch.no_grad():
+                self.stats[0] += (predicted - change)[place[step.formed]].abs().sum(0)
+                self.stats[1] += (drift - change)[place[step.formed]].abs().sum(0)
+        return functional.smooth_l1_loss(predicted, change, beta=0.1)
+
+    @torch.no_grad()
+    def returns(self, users: Tensor, rewards: Tensor) -> Tensor:
+        """(T, U) λ-returns."""
+        returns, h = rewards.clone(), self.h
+        for t in reversed(range(len(rewards) - 1)):
+            returns[t] += h.gamma * (h.trace * returns[t + 1] + (1 - h.trace) * self.nets.values(users[t + 1]))
+        return returns
+
+    def descend(self, terms: dict[str, Tensor], losses: dict[str, list[float]]) -> None:
+        """One update on the sum of these losses, which are also noted."""
+        self.optimizers["adam"].zero_grad()
+        torch.stack(list(terms.values())).sum().backward()
+        nn.utils.clip_grad_norm_(self.nets.parameters(), 10.0, foreach=True)
+        self.optimizers["adam"].step()
+        for name, loss in terms.items():
+            losses[name].append(loss.item())
+
+    def agent(self) -> GraphAgent:
+        """An agent with a copy of the present weights."""
+        return GraphAgent(self.config, {name: w.numpy().copy() for name, w in self.nets.state_dict().items()})
+
+    def state(self) -> Tensors:
+        """What training needs to go on, besides the agent."""
+        return {name: moment.numpy().copy() for name, moment in moments_of(self.optimizers).items()}
+
+    def restore(self, stored: Tensors) -> None:
+        """Go on from a checkpoint's tensors."""
+        tensors = {name: torch.from_numpy(array) for name, array in stored.items()}
+        self.nets.load_state_dict(section("agent", tensors))
+        restore_moments(self.optimizers, tensors)
+
+
+class CoordinationGraph(Algorithm):
+    """What `--algo` names."""
+
+    hyperparameters = Hyperparameters
+
+    def trainer(self, scenario: Scenario, settings: Any, device: str) -> GraphTrainer:
+        """A `GraphTrainer`. Its networks are so small that it always uses the CPU."""
+        return GraphTrainer(scenario, settings, self.configured(settings.overrides))
+
+    def load(self, config: dict[str, Any], weights: Tensors, scenario: Scenario | None) -> GraphAgent:
+        """A `GraphAgent`, if the scenario shows the columns that it reads."""
+        shown = config["columns"] if scenario is None else layout_of(scenario)
+        if missing := [name for key in shown for name in config["columns"][key] if name not in shown[key]]:
+            raise InputError(f"this agent reads columns that this scenario does not show: {', '.join(missing)}")
+        return GraphAgent(config, weights)
+
+
+DCG = CoordinationGraph("a graph network that coordinates links", steps=96_000, n_envs=8)
