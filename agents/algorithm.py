@@ -1,8 +1,9 @@
 """What it takes to be an algorithm: `Algorithm`, with its `Trainer` and its agent. See docs/training.md."""
 
 import dataclasses
+import importlib
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
@@ -112,3 +113,37 @@ class Algorithm:
     def following(self, agent: Any, scenario: Scenario) -> Any:
         """A shipped agent, adapted to the terms of the scenario that it will play."""
         return agent
+
+
+@dataclass(frozen=True)
+class Deferred(Algorithm):
+    """Stands for the algorithm at `place`, "MODULE:NAME", whose module loads torch and so is imported on first use."""
+
+    place: str
+    default_for: Callable[[Scenario], bool]
+
+    @property
+    def algorithm(self) -> Algorithm:
+        """What it stands for."""
+        module, name = self.place.split(":")
+        return getattr(importlib.import_module(module), name)
+
+    def trainer(self, scenario: Scenario, settings: Any, device: str) -> Any:
+        """The algorithm's."""
+        return self.algorithm.trainer(scenario, settings, device)
+
+    def load(self, config: dict[str, Any], weights: Tensors, scenario: Scenario | None) -> Any:
+        """The algorithm's."""
+        return self.algorithm.load(config, weights, scenario)
+
+    def configured(self, overrides: Mapping[str, Any]) -> Any:
+        """The algorithm's."""
+        return self.algorithm.configured(overrides)
+
+    def suits(self, scenario: Scenario) -> bool:
+        """Whether `default_for` holds."""
+        return self.default_for(scenario)
+
+    def following(self, agent: Any, scenario: Scenario) -> Any:
+        """The algorithm's."""
+        return self.algorithm.following(agent, scenario)

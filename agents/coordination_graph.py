@@ -26,6 +26,7 @@ from d2d_gym.agents.algorithm import Algorithm
 from d2d_gym.agents.checkpoint import Tensors, section
 from d2d_gym.agents.columns import Layout, Selection, checked_layout, layout_of
 from d2d_gym.agents.optimizers import moments_of, restore_moments
+from d2d_gym.agents.variation import varied
 from d2d_gym.env.observation import Observation, candidate_index, column, conflict_choices, feature
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.errors import InputError
@@ -34,6 +35,7 @@ from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers.credit import Credit
 
 UNREAD = ("x_m", "y_m", "cell", "index", "head_allowance_w")  # places, indices, and a copy of a user's column
+_LARGEST_SHARE = 50.0  # V counts a larger share as this, so that no single step swamps a batch
 
 
 @dataclass(frozen=True)
@@ -41,22 +43,17 @@ class Hyperparameters:
     """What `--set` can change."""
 
     credit: str = setting("difference", "of each link", choices=("difference", "members"))
-    width: int = setting(64, "of the hidden layers", low=2, high=4096)
-    n_candidates: int = setting(8, "the slots of a user that are looked at", low=1)
-    learning_rate: float = setting(3e-3, "falls linearly to 0", low=0, high=1)
+    variety: float = setting(0.5, "the share of episodes whose scenario is `varied`", low=0, high=1)
+    width: int = setting(96, "of the hidden layers", low=4, high=4096)
+    n_candidates: int = setting(4, "the slots of a user that are looked at", low=1)
+    learning_rate: float = setting(2e-3, "falls linearly to 0", low=0, high=1)
     noise: float = setting(0.15, "scale of the logistic noise on each link's value while exploring", low=0)
-    epochs: int = setting(1, "passes of the graph network over an iteration", low=0, high=100)
+    epochs: int = setting(2, "passes of the graph network over an iteration", low=0, high=100)
     outlier: float = setting(10.0, "the Huber loss of the payoffs is linear beyond this error", low=1e-6)
     gamma: float = setting(1.0, "the discount of V", low=0, high=1)
-    trace: float = setting(0.9, "λ of V's targets", low=0, high=1)
-    value_updates: int = setting(60, "updates of V in an iteration", low=0, high=10**4)
+    trace: float = setting(0.95, "λ of V's targets", low=0, high=1)
+    value_updates: int = setting(100, "updates of V in an iteration", low=0, high=10**4)
     value_batch: int = setting(1024, "steps of users in one such update", low=1, high=10**5)
-    future: float = setting(1.0, "x")
-    runner: float = setting(1.0, "x")
-    context: float = setting(1.0, "x")
-    weigh: float = setting(1.0, "x")
-    gate: float = setting(0.0, "x")
-    pairs: float = setting(1.0, "x")
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -87,21 +84,25 @@ class Reader:
         self.selections = [Selection(key, scales) for key, scales in layout.items()]
         self._amounts, self._flags = (
             {
-                key: [column(key, name) for name in scales if name not in UNREAD and bool(scales[name]) == scaled]
+                key: [
+                    column(key, name)
+                    for name in scales
+                    if name not in UNREAD and bool(scales[name]) == scaled
+                ]
                 for key, scales in layout.items()
             }
             for scaled in (True, False)
         )
         width = {key: len(self._amounts[key]) + len(self._flags[key]) for key in layout}
         self.n_shifted, self.n_link = len(self._amounts["users"]), width["candidates"] + 4
-        self.n_valued = self.n_shifted + width["cells"] + 2 * len(self._amounts["candidates"]) + 2
+        self.n_valued = self.n_shifted + width["cells"] + 2 * len(self._amounts["candidates"]) + 3
         self.n_user = self.n_valued + len(self._flags["users"])
 
     def _read(self, key: str, rows: np.ndarray) -> list[np.ndarray]:
         return [_spread_out(rows[:, self._amounts[key]]), rows[:, self._flags[key]]]
 
-    def __call__(self, batch: Observation) -> Graph:
-        """The graph of a batch of observations."""
+    def __call__(self, batch: Observation, budget: Any) -> Graph:
+        """The graph of a batch of observations. They do not show the energy budget, so each network's is given."""
         size, n, k, width = batch["candidates"].shape
         heads = candidate_index(batch).reshape(size * n, k)
         member, slot = np.nonzero(heads[:, : self.n_candidates] >= 0)
@@ -113,11 +114,14 @@ class Reader:
         of_cell = np.hstack(self._read("cells", batch["cells"].reshape(size * n_cells, -1)))
         amounts, flags = self._read("users", batch["users"].reshape(size * n, -1))
         positive, empty = torch.from_numpy(of_link[0]).relu(), torch.zeros(size * n, of_link[0].shape[1])
-        around = [empty.index_add(0, torch.from_numpy(end), positive).log1p().numpy() for end in (member, head)]
+        around = [
+            empty.index_add(0, torch.from_numpy(end), positive).log1p().numpy() for end in (member, head)
+        ]
         left, step = batch["time"].repeat(n, axis=0).T
-        time = np.stack([left, np.log(left + step)], axis=1)
+        budget = np.broadcast_to(np.float32(budget), size).repeat(n)
+        terms = np.stack([left, np.log(left + step), budget], axis=1)
         cell += n_cells * np.arange(size)[:, None]
-        users = np.hstack([amounts, of_cell[cell.ravel()], *around, time, flags])
+        users = np.hstack([amounts, of_cell[cell.ravel()], *around, terms, flags])
 
         conflicts, strengths, exposure = _read_conflicts(batch, member, slot)
         parts = users, np.hstack([*of_link, exposure]), member, head, slot, conflicts, strengths
@@ -149,9 +153,14 @@ def _read_conflicts(batch: Observation, member: np.ndarray, slot: np.ndarray) ->
     its_links = link_at.reshape(-1, k + 1)[choices[1, direct] // (k + 1)]
     np.add.at(exposure, (victim[direct], (its_links < 0).all(axis=1).astype(int)), np.expm1(strength[direct]))
     spared, choice = np.nonzero(its_links >= 0)
-    pairs = np.hstack([[victim[of_links], source[of_links]], [victim[direct[spared]], its_links[spared, choice]]])
+    pairs = np.hstack(
+        [[victim[of_links], source[of_links]], [victim[direct[spared]], its_links[spared, choice]]]
+    )
     strengths = np.zeros((pairs.shape[1], 6), np.float32)
-    strengths[: len(forth), :4], strengths[len(forth) :, 4:] = np.hstack([forth, back]), strength[direct[spared]]
+    strengths[: len(forth), :4], strengths[len(forth) :, 4:] = (
+        np.hstack([forth, back]),
+        strength[direct[spared]],
+    )
     return pairs, strengths, np.log1p(exposure).reshape(-1, 4)
 
 
@@ -199,12 +208,17 @@ class Networks(nn.Module):
         self.shift = _mlp(2 * reader.n_user + reader.n_link, width, 2 * self.n_shifted)
         self.drift = _mlp(reader.n_user, width, self.n_shifted)
         self.value = _mlp(self.n_valued, width, width, 1)
-        self.register_buffer("gate", torch.ones(2, self.n_shifted))
-        self.register_buffer("read", torch.ones(self.n_valued))
 
     def inputs(self, g: Graph, links: Any = slice(None)) -> Tensor:
         """Each link's columns and those of its two users."""
-        return torch.cat([self.users(g.users[g.member[links]]), self.users(g.users[g.head[links]]), self.links(g.links[links])], 1)
+        return torch.cat(
+            [
+                self.users(g.users[g.member[links]]),
+                self.users(g.users[g.head[links]]),
+                self.links(g.links[links]),
+            ],
+            1,
+        )
 
     def payoffs(self, g: Graph, embedded: Tensor, links: Any = slice(None)) -> Tensor:
         """Each link's payoff, given what the other links of its two users tell them."""
@@ -223,7 +237,9 @@ class Networks(nn.Module):
         listed, links = among[g.conflicts].all(0), among.nonzero()[:, 0]
         shared = links[torch.from_numpy(_equal_pairs(g.head[links].numpy()))]
         pairs = torch.cat([g.conflicts[:, listed], shared], 1)
-        kinds = torch.cat([functional.pad(g.strengths[listed], (0, 1)), torch.eye(7)[6].expand(shared.shape[1], 7)])
+        kinds = torch.cat(
+            [functional.pad(g.strengths[listed], (0, 1)), torch.eye(7)[6].expand(shared.shape[1], 7)]
+        )
         rows = torch.cat([embedded[pairs[0]], embedded[pairs[1]], kinds], 1)
         return pairs, 0.3 * self.pair(rows)[:, 0].clamp(-8, 8).sinh()
 
@@ -233,13 +249,13 @@ class Networks(nn.Module):
 
     def values(self, users: Tensor) -> Tensor:
         """V of each user."""
-        return 3 * self.value(self.users(users[..., : self.n_valued]) * self.read)[..., 0].clamp(-8, 8).sinh()
+        return 3 * self.value(self.users(users[..., : self.n_valued]))[..., 0].clamp(-8, 8).sinh()
 
     def futures(self, g: Graph, inputs: Tensor) -> Tensor:
         """Each link's effect on the V of its two users."""
         ends = torch.stack([g.member, g.head], 1)
         shifted = g.users[ends]
-        shifted[..., : self.n_shifted] += self.shifts(inputs) * self.change * self.gate
+        shifted[..., : self.n_shifted] += self.shifts(inputs) * self.change
         touched, place = ends.unique(return_inverse=True)
         return (self.values(shifted) - self.values(g.users[touched])[place]).sum(1)
 
@@ -255,7 +271,9 @@ def _equal_pairs(labels: np.ndarray) -> np.ndarray:
     return np.hstack(pairs)
 
 
-def choose(member: np.ndarray, head: np.ndarray, value: np.ndarray, pairs: np.ndarray, payoff: np.ndarray) -> list[int]:
+def choose(
+    member: np.ndarray, head: np.ndarray, value: np.ndarray, pairs: np.ndarray, payoff: np.ndarray
+) -> list[int]:
     """The links to form, greedily. A member has one head, and a head is no member."""
     value, chosen = value.copy(), []
     one, other, payoff = pairs.ravel(), pairs[::-1].ravel(), np.tile(payoff, 2)
@@ -269,29 +287,28 @@ def choose(member: np.ndarray, head: np.ndarray, value: np.ndarray, pairs: np.nd
 
 
 class Decision(NamedTuple):
-    """The links to form, with the values that led to them."""
+    """The links to form."""
 
     action: np.ndarray  # (U,)
     formed: Tensor  # indices of links
-    payoff: Tensor  # (E,)
-    value: Tensor  # (E,) with the effect on the future
+    payoff: Tensor  # of each of those
 
 
 @torch.no_grad()
-def decide(nets: Networks, g: Graph, noise: Any = 0.0, future=1.0, use_pairs=1.0) -> Decision:
+def decide(nets: Networks, g: Graph, noise: Any = 0.0) -> Decision:
     """Value each link, add the noise, and choose."""
     inputs = nets.inputs(g)
     embedded = nets.embed(inputs)
     payoff = nets.payoffs(g, embedded)
-    value = payoff + future * nets.futures(g, inputs) if future else payoff
-    gaining = value + noise > 0
+    value = payoff + nets.futures(g, inputs) + noise
+    gaining = value > 0
     pairs, pair_payoff = nets.pair_payoffs(g, embedded, gaining)
     links, place = gaining.nonzero()[:, 0], gaining.cumsum(0) - 1
-    offers = g.member[links], g.head[links], (value + noise)[links], place[pairs], use_pairs * pair_payoff
+    offers = g.member[links], g.head[links], value[links], place[pairs], pair_payoff
     formed = links[choose(*(part.numpy() for part in offers))]
     action = np.zeros(len(g.users), np.int64)
     action[g.member[formed].numpy()] = g.slot[formed].numpy() + 1
-    return Decision(action, formed, payoff, value)
+    return Decision(action, formed, payoff[formed])
 
 
 class GraphAgent(CompiledAgent):
@@ -305,12 +322,14 @@ class GraphAgent(CompiledAgent):
         with torch.random.fork_rng(devices=[]):
             self._nets = Networks(self._reader, config["width"])
         wanted = self._nets.state_dict()
-        self._nets.load_state_dict({name: torch.from_numpy(self._weights(name, *w.shape)) for name, w in wanted.items()})
+        self._nets.load_state_dict(
+            {name: torch.from_numpy(self._weights(name, *w.shape)) for name, w in wanted.items()}
+        )
 
     def _choose(self, observation: Observation, deterministic: bool) -> tuple[np.ndarray, np.ndarray]:
         is_batch = self._is_batch(observation, self._reader.selections)
         batch = observation if is_batch else {key: values[None] for key, values in observation.items()}
-        action = decide(self._nets, self._reader(batch), 0.0, self.config["future"], self.config["pairs"]).action
+        action = decide(self._nets, self._reader(batch, self.config["energy_budget"])).action
         return action.reshape(observation["users"].shape[:-1]), candidate_index(observation)
 
 
@@ -323,22 +342,45 @@ class Step(NamedTuple):
     reward: Tensor  # (U,) what V adds up
 
 
+class Episode:
+    """One network while it is played."""
+
+    def __init__(self, env: D2DVectorEnv, task: Scenario, seed: int, credit: str) -> None:
+        self.env, self.credits = env, [Credit(credit, defer_charges=True), Credit("own", defer_charges=True)]
+        self.observation = env.reset(seed=seed, options={"scenario": task})[0]
+        self.rewards: list[float] = []
+
+    def step(self, action: np.ndarray) -> np.ndarray:
+        """(2, N): each member's credit for its link, and each user's own share of the reward, both times N."""
+        self.credits[0].before_step(self.env.simulator, action)
+        self.observation, reward, _, _, infos = self.env.step(action)
+        self.rewards.append(reward[0])
+        s, t = self.env.scenario, np.array([len(self.rewards)])
+        return np.vstack(
+            [s.n_users * credit.rewards(infos, t, s) for credit in self.credits], dtype=np.float32
+        )
+
+
 class GraphTrainer:
     """An iteration plays one episode in each network, and then learns from it."""
 
     logged = ("score", "payoff_loss", "shift_loss", "value_loss")
 
     def __init__(self, scenario: Scenario, settings: Any, h: Hyperparameters) -> None:
-        self.envs, self.h = D2DVectorEnv(settings.n_envs, scenario, n_threads=1), h
+        self.scenario, self.h = scenario, h
+        self.envs = [D2DVectorEnv(1, scenario) for _ in range(settings.n_envs)]
         self.steps_per_iteration, self.recipe = settings.n_envs * scenario.n_steps, dataclasses.asdict(h)
-        self.config = {"columns": layout_of(scenario), "width": h.width, "n_candidates": h.n_candidates, "future": h.future, "pairs": h.pairs}
+        self.config = {
+            "columns": layout_of(scenario),
+            "width": h.width,
+            "n_candidates": h.n_candidates,
+            "energy_budget": scenario.energy_budget,
+        }
         self.reader = Reader(layout_of(scenario), h.n_candidates)
         Credit(h.credit, True).check(scenario)
         torch.manual_seed(settings.seed)
         self.nets = Networks(self.reader, h.width)
         self.optimizers = {"adam": torch.optim.Adam(self.nets.parameters(), fused=True)}
-        if not h.context:
-            self.nets.read[-2 - 2 * len(self.reader._amounts["candidates"]):-2] = 0
 
     def iterate(self, first_seed: int, budget_left: float) -> dict[str, float]:
         """Train on the episodes from `first_seed` on."""
@@ -348,21 +390,19 @@ class GraphTrainer:
         if budget_left == 1:
             self.nets.users.fit(users.flatten(0, 1))
             self.nets.links.fit(torch.cat([step.graph.links for step in steps]))
-            self.nets.change = users[..., : self.reader.n_shifted].diff(dim=0).abs().mean((0, 1)).nan_to_num() + 1e-3
+            self.nets.change = (
+                users[..., : self.reader.n_shifted].diff(dim=0).abs().mean((0, 1)).nan_to_num() + 1e-3
+            )
         self.optimizers["adam"].param_groups[0]["lr"] = h.learning_rate * budget_left
         losses: dict[str, list[float]] = {name: [] for name in self.logged[1:]}
-        self.stats = torch.zeros(2, 2, self.reader.n_shifted)
         for t in (t for _ in range(h.epochs) for t in rng.permutation(len(steps))):
             if len(steps[t].formed):
                 terms = {"payoff_loss": self.payoff_loss(steps[t])}
-                if t + 1 < len(steps) and h.future:
+                if t + 1 < len(steps):
                     terms["shift_loss"] = self.shift_loss(steps[t], users[t + 1])
                 self.descend(terms, losses)
-        if h.gate:
-            self.explained = 1 - self.stats[0] / (self.stats[1] + 1e-6)
-            self.nets.gate = (self.explained > h.gate).float()
         returns = self.returns(users, torch.stack([step.reward for step in steps])).flatten()
-        for rows in rng.integers(len(returns), size=(h.value_updates * (h.future > 0), h.value_batch)):
+        for rows in rng.integers(len(returns), size=(h.value_updates, h.value_batch)):
             value = self.nets.values(users.flatten(0, 1)[rows])
             loss = (value - returns[rows]).square() / (3 + value.detach().abs())
             self.descend({"value_loss": loss.mean()}, losses)
@@ -370,30 +410,25 @@ class GraphTrainer:
 
     def play(self, first_seed: int, noise: float, rng: np.random.Generator) -> tuple[list[Step], float]:
         """An episode in each network, and their mean score."""
-        s, size = self.envs.scenario, self.envs.num_envs
-        of_links, of_users = Credit(self.h.credit, defer_charges=True), Credit("own", defer_charges=True)
-        (observation, _), steps, score = self.envs.reset(seed=first_seed), [], 0.0
-        for t in range(1, s.n_steps + 1):
-            g = self.reader(observation)
-            d = decide(self.nets, g, torch.from_numpy(rng.logistic(0, noise, len(g.links))), self.h.future, self.h.pairs)
-            of_links.before_step(self.envs.simulator, d.action.reshape(size, -1))
-            observation, team, _, _, infos = self.envs.step(d.action.reshape(size, -1))
-            credit, own = (
-                torch.from_numpy(s.n_users * kind.rewards(infos, np.full(size, t), s).ravel()).float()
-                for kind in (of_links, of_users)
+        s, credit = self.scenario, self.h.credit
+        tasks = [varied(s, rng) if rng.random() < self.h.variety else s for _ in self.envs]
+        episodes = [Episode(env, tasks[b], first_seed + b, credit) for b, env in enumerate(self.envs)]
+        steps, budgets = [], [task.energy_budget for task in tasks]
+        for _ in range(s.n_steps):
+            batch = {
+                key: np.concatenate([e.observation[key] for e in episodes]) for key in episodes[0].observation
+            }
+            g = self.reader(batch, budgets)
+            d = decide(self.nets, g, torch.from_numpy(rng.logistic(0, noise, len(g.links))))
+            actions = d.action.reshape(len(episodes), 1, -1)
+            of_links, own = torch.from_numpy(
+                np.hstack([e.step(a) for e, a in zip(episodes, actions, strict=True)])
             )
-            steps.append(Step(g, d.formed, credit[g.member[d.formed]], self.booked(g, d, own)))
-            score += team.mean() / s.n_steps
-        return steps, float(score)
-
-    def booked(self, g: Graph, d: Decision, own: Tensor) -> Tensor:
-        """Each user's reward for V. A head gets its links' payoffs, less what their members could get elsewhere."""
-        member, head = g.member[d.formed], g.head[d.formed]
-        others = d.value.index_fill(0, d.formed, 0).masked_fill(torch.isin(g.head, member), 0)
-        elsewhere = torch.zeros(len(own)).scatter_reduce(0, g.member, others, "amax")[member]
-        elsewhere = self.h.runner * elsewhere.minimum(d.value[d.formed].relu())
-        reward = own.clamp(-50, 50).index_fill(0, head, 0).index_copy(0, member, elsewhere)
-        return reward.index_add(0, head, d.payoff[d.formed] - elsewhere)
+            member, head = g.member[d.formed], g.head[d.formed]
+            # For V, a link's payoff goes to its head, and a direct user has its own share of the reward.
+            reward = own.clamp(-_LARGEST_SHARE, _LARGEST_SHARE).index_fill(0, torch.cat([member, head]), 0)
+            steps.append(Step(g, d.formed, of_links[member], reward.index_add(0, head, d.payoff)))
+        return steps, float(np.mean([episode.rewards for episode in episodes]))
 
     def payoff_loss(self, step: Step) -> Tensor:
         """A link's credit should equal its payoff, plus its pair payoffs with the other links that formed."""
@@ -401,10 +436,10 @@ class GraphTrainer:
         embedded = nets.embed(nets.inputs(g))
         formed = torch.zeros(len(g.links), dtype=torch.bool).index_fill(0, step.formed, True)
         pairs, pair_payoff = nets.pair_payoffs(g, embedded, formed)
-        together = torch.zeros(len(g.links)).index_add(0, pairs.flatten(), self.h.pairs * pair_payoff.repeat(2))
+        together = torch.zeros(len(g.links)).index_add(0, pairs.flatten(), pair_payoff.repeat(2))
         predicted = nets.payoffs(g, embedded, step.formed) + together[step.formed]
         loss = functional.huber_loss(predicted, step.credit, reduction="none", delta=self.h.outlier)
-        return (loss / (1 + predicted.detach().abs()) ** self.h.weigh).mean()
+        return (loss / (1 + predicted.detach().abs())).mean()
 
     def shift_loss(self, step: Step, following: Tensor) -> Tensor:
         """The change of a user's columns should equal its own drift, plus the shifts of its links."""
@@ -414,10 +449,6 @@ class GraphTrainer:
         drift = nets.drift(nets.users(g.users[touched]))
         predicted = drift.index_add(0, place[step.formed].flatten(), shifts)
         change = (following[touched, :n] - g.users[touched, :n]) / nets.change
-        if self.h.gate:
-            with torch.no_grad():
-                self.stats[0] += (predicted - change)[place[step.formed]].abs().sum(0)
-                self.stats[1] += (drift - change)[place[step.formed]].abs().sum(0)
         return functional.smooth_l1_loss(predicted, change, beta=0.1)
 
     @torch.no_grad()
@@ -425,7 +456,9 @@ class GraphTrainer:
         """(T, U) λ-returns."""
         returns, h = rewards.clone(), self.h
         for t in reversed(range(len(rewards) - 1)):
-            returns[t] += h.gamma * (h.trace * returns[t + 1] + (1 - h.trace) * self.nets.values(users[t + 1]))
+            returns[t] += h.gamma * (
+                h.trace * returns[t + 1] + (1 - h.trace) * self.nets.values(users[t + 1])
+            )
         return returns
 
     def descend(self, terms: dict[str, Tensor], losses: dict[str, list[float]]) -> None:
@@ -465,8 +498,14 @@ class CoordinationGraph(Algorithm):
         """A `GraphAgent`, if the scenario shows the columns that it reads."""
         shown = config["columns"] if scenario is None else layout_of(scenario)
         if missing := [name for key in shown for name in config["columns"][key] if name not in shown[key]]:
-            raise InputError(f"this agent reads columns that this scenario does not show: {', '.join(missing)}")
+            raise InputError(
+                f"this agent reads columns that this scenario does not show: {', '.join(missing)}"
+            )
         return GraphAgent(config, weights)
 
+    def following(self, agent: GraphAgent, scenario: Scenario) -> GraphAgent:
+        """The same weights with the scenario's energy budget."""
+        return GraphAgent(agent.config | {"energy_budget": scenario.energy_budget}, agent.weights)
 
-DCG = CoordinationGraph("a graph network that coordinates links", steps=96_000, n_envs=8)
+
+DCG = CoordinationGraph("a general graph learner that coordinates links", steps=230_400, n_envs=8)

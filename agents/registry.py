@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from d2d_gym.agents.algorithm import Algorithm
+from d2d_gym.agents.algorithm import Algorithm, Deferred
 from d2d_gym.agents.general.learners import LEARNERS
 from d2d_gym.agents.pair_values.algorithm import PAIRS
 from d2d_gym.agents.priced_ppo.algorithm import PPO
@@ -14,7 +14,14 @@ from d2d_gym.errors import InputError, suggest
 from d2d_gym.own_code import import_object, remembered_code
 from d2d_gym.scenario import Scenario
 
-ALGORITHMS = ChainMap[str, Any]({}, LEARNERS, {"ppo": PPO, "pairs": PAIRS})
+_DCG = Deferred(
+    "a general graph learner that coordinates links",
+    steps=230_400,
+    n_envs=8,
+    place="d2d_gym.agents.coordination_graph:DCG",
+    default_for=lambda scenario: scenario.conflicts_per_user > 0 and scenario.reward is None,
+)
+ALGORITHMS = ChainMap[str, Any]({}, LEARNERS, {"ppo": PPO, "dcg": _DCG, "pairs": PAIRS})
 
 
 def default_algo(scenario: Scenario) -> str:

@@ -61,10 +61,60 @@ TUNED_CONFLICT = 3.0
 # The same under `phone_limits`, found on D2DUrban-v1.
 LIMITED = {
     True: (
-        Margins(new_margin=-0.313, kept_margin=-0.436, crossing_margin=-0.051, d2d_margin=0.703, setup=0.855, uplink_margin=1.744, harm_cap=7.146, relief_cap=0.188, new_harm=3.519, kept_harm=3.613, relief=0.728, service=0.221, air_margin=1.113, download_margin=0.848, crowding=-0.395, crowding_from=0.38),
-        Queue(price=2.395, queue_price=25.54, backlog=1.038, credit=0.656, urgency=-0.765, guard=-0.009, member_credit=0.741, prior_steps=1.435),
+        Margins(
+            new_margin=-0.313,
+            kept_margin=-0.436,
+            crossing_margin=-0.051,
+            d2d_margin=0.703,
+            setup=0.855,
+            uplink_margin=1.744,
+            harm_cap=7.146,
+            relief_cap=0.188,
+            new_harm=3.519,
+            kept_harm=3.613,
+            relief=0.728,
+            service=0.221,
+            air_margin=1.113,
+            download_margin=0.848,
+            crowding=-0.395,
+            crowding_from=0.38,
+        ),
+        Queue(
+            price=2.395,
+            queue_price=25.54,
+            backlog=1.038,
+            credit=0.656,
+            urgency=-0.765,
+            guard=-0.009,
+            member_credit=0.741,
+            prior_steps=1.435,
+        ),
     ),
-    False: (TUNED[False][0]._replace(service=1.0), TUNED[False][1]),
+    False: (
+        Margins(
+            new_margin=0.107,
+            kept_margin=0.002,
+            crossing_margin=0.012,
+            d2d_margin=0.175,
+            setup=1.841,
+            uplink_margin=0.946,
+            service=0.085,
+            air_margin=-0.923,
+            download_margin=0.829,
+            crowding=0.11,
+            crowding_from=0.236,
+        ),
+        Queue(
+            price=0.346,
+            queue_price=27.066,
+            backlog=0.379,
+            credit=0.425,
+            urgency=0.415,
+            guard=0.002,
+            member_credit=0.814,
+            prior_steps=10.384,
+        ),
+    ),
 }
 LIMITED_CONFLICT, LIMITED_EXPOSURE = 3.455, Exposure(2.0)
 _KEPT_SHARES = (0.7, 0.0)  # In each round of granting, an offer must keep this share of its gain on its own.
@@ -166,7 +216,9 @@ class Margin(Policy):
         if not isinstance(side_effects, bool):
             raise InputError(f"side_effects must be true or false, got {side_effects!r}")
         own = None if conflict is None else float(check_number("conflict", conflict, 0, 100))
-        own_margins, own_queue, self._own_exposure = checked_options("margin", options, Margins, Queue, Exposure)
+        own_margins, own_queue, self._own_exposure = checked_options(
+            "margin", options, Margins, Queue, Exposure
+        )
         tunings = (TUNED[side_effects], TUNED_CONFLICT), (LIMITED[side_effects], LIMITED_CONFLICT)
         (self.margins, self.queue, self.conflict), self._limited = (
             (m._replace(**own_margins), q._replace(**own_queue), usual * side_effects if own is None else own)
@@ -175,7 +227,9 @@ class Margin(Policy):
         self._own_margins = own_margins
 
     def _tuning(self, scenario: Scenario) -> tuple[Margins, Queue, float]:
-        margins, queue, conflict = self._limited if scenario.phone_limits else (self.margins, self.queue, self.conflict)
+        margins, queue, conflict = (
+            self._limited if scenario.phone_limits else (self.margins, self.queue, self.conflict)
+        )
         if scenario.interference == "load":
             return margins, queue, conflict
         exact = Margins(setup=margins.setup, service=margins.service, crowding=margins.crowding)
@@ -187,7 +241,9 @@ class Margin(Policy):
     def options_in(self, scenario: Scenario) -> dict[str, float]:
         """The value that each numeric option has in this scenario."""
         margins, queue, conflict = self._tuning(scenario)
-        return margins._asdict() | queue._asdict() | self._exposure(scenario)._asdict() | {"conflict": conflict}
+        return (
+            margins._asdict() | queue._asdict() | self._exposure(scenario)._asdict() | {"conflict": conflict}
+        )
 
     def reads_last_links(self, scenario: Scenario) -> bool:
         """Whether a kept link is worth more than a new one."""
@@ -208,6 +264,4 @@ class Margin(Policy):
             if weight:
                 network = snapshot.params, snapshot.user, snapshot.cell, snapshot.air
                 offers.prbs[:] -= weight * exposure_prbs(*network, offers, abs(former))
-        return _form(
-            snapshot.params, snapshot.user, snapshot.cell, gain, offers, queues, queue, conflict
-        )
+        return _form(snapshot.params, snapshot.user, snapshot.cell, gain, offers, queues, queue, conflict)

@@ -60,8 +60,43 @@ URBAN_MARGINS = Margins(
 )
 
 # The same under `phone_limits`, found on D2DUrban-v1.
-LIMITED_CURVE = URBAN_CURVE
-LIMITED_MARGINS = URBAN_MARGINS._replace(service=1.0, crowding=0.5)
+LIMITED_CURVE = PriceCurve(
+    ceiling=1.14,
+    level=-3.166,
+    level_per_power=-0.37,
+    level_per_time=1.052,
+    level_per_trend=0.034,
+    demand=-0.029,
+    demand_per_power=-0.017,
+    demand_per_link=0.268,
+    link_memory=0.223,
+    width=0.323,
+    width_per_power=0.042,
+    width_growth=0.832,
+    margin=1.839,
+    guard=-0.044,
+    guard_per_time=0.092,
+    recency=0.141,
+    prior_steps=1.38,
+)
+LIMITED_MARGINS = Margins(
+    new_margin=-0.028,
+    kept_margin=-0.001,
+    crossing_margin=0.059,
+    d2d_margin=-0.028,
+    setup=1.698,
+    uplink_margin=1.213,
+    harm_cap=4.778,
+    relief_cap=0.205,
+    new_harm=2.012,
+    kept_harm=0.885,
+    relief=0.551,
+    service=0.16,
+    air_margin=1.204,
+    download_margin=0.47,
+    crowding=-0.49,
+    crowding_from=0.376,
+)
 
 _TYPICAL_SHARE = 0.1  # a typical user's mean power, as a share of the scenario's `connected_power_w`
 

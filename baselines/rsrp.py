@@ -32,7 +32,7 @@ class _Options(NamedTuple):
 # Found by `benchmarks/tune_urban.py`. The key is `phone_limits`: D2DUrban-v0 has none, and D2DUrban-v1 has them.
 _TUNED = {
     False: _Options(-62.0, -90.0, -86.0, 0.0, 0.0, 6.0, 8.0, 1, 0.6, 0.04),
-    True: _Options(-62.0, -90.0, -86.0, 0.0, 0.0, 6.0, 8.0, 1, 0.6, 0.04),
+    True: _Options(-65.981, -99.257, -88.706, 2.282, -7.235, 7.184, 9.169, 3, 0.921, 0.078),
 }
 _RANGES = {
     "remote_dbm": (-200, 50),
@@ -104,7 +104,9 @@ class RSRP(Policy):
 
     def options_in(self, scenario: Scenario) -> dict[str, float]:
         """The value that each option has in this scenario."""
-        return self._limited._asdict() if scenario.phone_limits else {name: vars(self)[name] for name in _RANGES}
+        return (
+            self._limited._asdict() if scenario.phone_limits else {name: vars(self)[name] for name in _RANGES}
+        )
 
     def _has_energy(self, snapshot: Snapshot, o: _Options) -> np.ndarray:
         s, so_far = snapshot.scenario, snapshot.direct_energy_j

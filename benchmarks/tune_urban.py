@@ -26,7 +26,9 @@ SIDE_EFFECTS = dict(harm_cap=0.7, relief_cap=0.2, new_harm=0.4, kept_harm=0.4, r
 CONFLICTS = dict(conflict=1.0, exposure=0.8, former_members=0.2)
 QUEUE = dict(price=0.7, queue_price=4, backlog=0.2, credit=0.2, urgency=0.2, guard=0.01, member_credit=0.3)
 QUEUE |= dict(prior_steps=4)
-CURVE = dict(ceiling=0.4, level=0.5, level_per_power=0.3, level_per_time=0.5, level_per_trend=0.4, demand=0.06)
+CURVE = dict(
+    ceiling=0.4, level=0.5, level_per_power=0.3, level_per_time=0.5, level_per_trend=0.4, demand=0.06
+)
 CURVE |= dict(demand_per_power=0.05, demand_per_link=0.06, link_memory=0.1, width=0.25, width_per_power=0.2)
 CURVE |= dict(width_growth=0.08, margin=0.5, guard=0.01, guard_per_time=0.04, recency=0.06, prior_steps=4)
 THRESHOLDS = dict(remote_dbm=4, relay_dbm=4, sidelink_dbm=4, hysteresis_db=1, max_members=1, remote_sinr_db=2)
@@ -64,7 +66,9 @@ def tune(scenario: Scenario, rule: str, episodes: int, each: int, first_seed: in
     defaults = make_policy(name, **fixed).options_in(scenario)  # type: ignore[attr-defined]
 
     def options_at(place: np.ndarray) -> Options:
-        moved = {key: defaults[key] + x * stride for (key, stride), x in zip(strides.items(), place, strict=True)}
+        moved = {
+            key: defaults[key] + x * stride for (key, stride), x in zip(strides.items(), place, strict=True)
+        }
         moved |= {key: abs(moved[key]) for key in moved if key in _UNSIGNED}
         moved = {key: round(float(value), 3) for key, value in moved.items()}
         return moved | ({"max_members": max(round(moved["max_members"]), 1)} if name == "rsrp" else {})

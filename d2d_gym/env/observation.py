@@ -94,7 +94,9 @@ def candidate_index(observation: Observation) -> np.ndarray:
 def conflict_choices(observation: Observation) -> tuple[np.ndarray, np.ndarray]:
     """(..., rows) each: the victim and the source of each conflict, as user · (K + 1) + choice; -1 in an empty row."""
     n, k = observation["candidates"].shape[-3:-1]
-    victim, source = (feature(observation, "conflicts", name) * (n * (k + 1)) for name in ("victim", "source"))
+    victim, source = (
+        feature(observation, "conflicts", name) * (n * (k + 1)) for name in ("victim", "source")
+    )
     return np.rint(victim).astype(np.int64) - 1, np.rint(source).astype(np.int64) - 1
 
 

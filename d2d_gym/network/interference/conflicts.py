@@ -92,7 +92,9 @@ def _tolerated_w(p: Params, rate_bps: float, signal_w: float, noise_w: float) ->
 
 
 @formula
-def _budget(p: Params, user: np.ndarray, air: S.Air, ends: np.ndarray, e: int, way: int) -> tuple[float, float]:
+def _budget(
+    p: Params, user: np.ndarray, air: S.Air, ends: np.ndarray, e: int, way: int
+) -> tuple[float, float]:
     """The signal and the measured noise of link e, at its member (`way` is 0) or at its head (`way` is 1)."""
     sender, receiver = ends[_HEAD - way, e], ends[_MEMBER + way, e]
     gain, tier = air.d2d_gain[sender, receiver], float32(ends[_TIER, e])
@@ -118,8 +120,16 @@ def _disturb(
     """
     members, heads, k = ends[_MEMBER], ends[_HEAD], ends[_CELL, e]
     i, j, count = members[e], heads[e], 0
-    (down_w, down_noise_w), (up_w, up_noise_w) = _budget(p, user, air, ends, e, int64(0)), _budget(p, user, air, ends, e, int64(1))
-    down_bps, up_bps, to_member, to_head = user[R.RATE_DL, i], user[R.RATE_UL, i], air.d2d_gain[i], air.d2d_gain[j]
+    (down_w, down_noise_w), (up_w, up_noise_w) = (
+        _budget(p, user, air, ends, e, int64(0)),
+        _budget(p, user, air, ends, e, int64(1)),
+    )
+    down_bps, up_bps, to_member, to_head = (
+        user[R.RATE_DL, i],
+        user[R.RATE_UL, i],
+        air.d2d_gain[i],
+        air.d2d_gain[j],
+    )
     most_down_w = _tolerated_w(p, down_bps, down_w, down_noise_w)
     most_up_w = _tolerated_w(p, up_bps, up_w, up_noise_w)
     extra, worst, down, up = work[0], work[1], work[2], work[3]
