@@ -62,32 +62,32 @@ TUNED_CONFLICT = 3.0
 LIMITED = {
     True: (
         Margins(
-            new_margin=-0.313,
-            kept_margin=-0.436,
-            crossing_margin=-0.051,
-            d2d_margin=0.703,
-            setup=0.855,
-            uplink_margin=1.744,
-            harm_cap=7.146,
-            relief_cap=0.188,
-            new_harm=3.519,
-            kept_harm=3.613,
-            relief=0.728,
-            service=0.221,
-            air_margin=1.113,
-            download_margin=0.848,
-            crowding=-0.395,
-            crowding_from=0.38,
+            new_margin=-0.294,
+            kept_margin=-0.375,
+            crossing_margin=-0.091,
+            d2d_margin=-0.072,
+            setup=0.287,
+            uplink_margin=2.991,
+            harm_cap=7.717,
+            relief_cap=0.345,
+            new_harm=3.537,
+            kept_harm=2.918,
+            relief=1.254,
+            service=0.581,
+            air_margin=3.494,
+            download_margin=0.762,
+            crowding=-0.724,
+            crowding_from=0.294,
         ),
         Queue(
-            price=2.395,
-            queue_price=25.54,
-            backlog=1.038,
-            credit=0.656,
-            urgency=-0.765,
-            guard=-0.009,
-            member_credit=0.741,
-            prior_steps=1.435,
+            price=1.471,
+            queue_price=27.902,
+            backlog=2.209,
+            credit=0.824,
+            urgency=-1.034,
+            guard=-0.003,
+            member_credit=0.723,
+            prior_steps=0.237,
         ),
     ),
     False: (
@@ -116,7 +116,7 @@ LIMITED = {
         ),
     ),
 }
-LIMITED_CONFLICT, LIMITED_EXPOSURE = 3.455, Exposure(2.0)
+LIMITED_CONFLICT, LIMITED_EXPOSURE = 2.24, Exposure(exposure=2.852, former_members=0.455)
 _KEPT_SHARES = (0.7, 0.0)  # In each round of granting, an offer must keep this share of its gain on its own.
 _NO_GAINS = np.zeros((0, 0), np.float32)
 # Rows of `queues`: the queue's length, the watts (for one step) that add 1 to it, and the most that a head may add.

@@ -47,7 +47,7 @@ def describe_policy(algo: str, learner: Any, model: Any, scenario: Scenario) -> 
         "row_names": None if shown is None else row_names(scenario, shown),
         "sizes": (scenario.n_users, scenario.n_candidates, scenario.n_cells),
         "columns": layout_of(scenario),
-    }
+    } | ({"conflicts_per_user": scenario.conflicts_per_user} if scenario.conflicts_per_user else {})
     return json.loads(json.dumps(config | ({"own_code": own} if own or not policy else {})))
 
 
@@ -102,7 +102,11 @@ class GeneralAgent:
         check_unmoved(self.columns)
         task, shown = scenario or Scenario(), config["row_candidates"]
         comparable = shown is not None and shown <= task.n_candidates and layout_of(task) == self.columns
-        if comparable and list(row_names(task, shown)) != config["row_names"]:
+        self._conflicts = config.get("conflicts_per_user", 0)
+        if (
+            comparable
+            and row_names(task.replace(conflicts_per_user=self._conflicts), shown) != config["row_names"]
+        ):
             raise InputError("the weights were trained on other rows than PerUser now makes: train again")
         for name, values in weights.items():
             if not np.isfinite(values).all():
@@ -112,6 +116,7 @@ class GeneralAgent:
             self._policy(tuple(config["sizes"]))
         else:
             self._check_widths({key: len(names) for key, names in layout_of(scenario).items()})
+            self._check_conflicts(scenario.conflicts_per_user)
             self._policy((scenario.n_users, scenario.n_candidates, scenario.n_cells))
 
     @property
@@ -146,6 +151,10 @@ class GeneralAgent:
             seen = {key: observation[key][..., : len(names)] for key, names in self.columns.items()}
             *batch, n, k, _ = seen["candidates"].shape
             n_cells, seen["time"] = seen["cells"].shape[-2], observation["time"]
+            self._check_conflicts(
+                observation["conflicts"].shape[-2] // n if "conflicts" in observation else 0
+            )
+            seen |= {"conflicts": observation["conflicts"]} if self._conflicts else {}
         except InputError:
             raise
         except (AttributeError, IndexError, KeyError, TypeError, ValueError):
@@ -183,6 +192,15 @@ class GeneralAgent:
                     + ", ".join(missing)
                 )
 
+    def _check_conflicts(self, per_user: int) -> None:
+        """Rows can be made from any list of conflicts. A whole network needs one of the length that it knows."""
+        if self._conflicts and not (
+            per_user if self.config["row_candidates"] else per_user == self._conflicts
+        ):
+            raise InputError(
+                f"this {self.algo} agent needs a scenario with conflicts_per_user={self._conflicts}"
+            )
+
     def _policy(self, sizes: Sizes) -> BasePolicy:
         """The policy for a network of these sizes; all of them hold the same weights."""
         c, per_user = self.config, self.config["row_candidates"] is not None
@@ -201,7 +219,9 @@ class GeneralAgent:
         return self._policies[key]
 
     def _spaces(self, n: int, k: int, n_cells: int) -> tuple[spaces.Space, spaces.Space]:
-        usual = observation_space(Scenario(n_users=n, n_candidates=k), k + 1).spaces
+        usual = observation_space(
+            Scenario(n_users=n, n_candidates=k, conflicts_per_user=self._conflicts), k + 1
+        ).spaces
         leading = {"users": (n,), "candidates": (n, k), "cells": (n_cells,)}
         own = {key: spaces.Box(-1, 1, (*leading[key], len(names))) for key, names in self.columns.items()}
         whole: dict[str, Any] = dict(sorted((usual | own).items()))

@@ -176,6 +176,17 @@ def _sac(rows: int) -> dict[str, Any]:
     return {"gamma": 0.5, "batch_size": 64, "buffer_size": 10_000, "policy_kwargs": {"net_arch": [64, 64]}}
 
 
+def _sac_rows(rows: int) -> dict[str, Any]:
+    return {
+        "gamma": 0.0,
+        "batch_size": 1024,
+        "buffer_size": 200_000,
+        "ent_coef": 0.02,
+        "learning_rate": _fading(2e-3),
+        "policy_kwargs": {"net_arch": [64, 64]},
+    }
+
+
 LEARNERS: dict[str, Learner] = {
     "ppo-mlp": Learner(
         "PPO with an MLP, on a row for each user", 48_000, 4, "PPO", "MlpPolicy", _ppo_mlp, per_user=True
@@ -185,6 +196,16 @@ LEARNERS: dict[str, Learner] = {
     ),
     "dqn": Learner(
         "DQN with an MLP, on a row for each user", 9_600, 4, "DQN", "MlpPolicy", _dqn, per_user=True
+    ),
+    "sac-rows": Learner(
+        "SAC with an MLP, on each user's scores",
+        9_600,
+        4,
+        "SAC",
+        "MlpPolicy",
+        _sac_rows,
+        per_user=True,
+        action_mode="scores",
     ),
     "sac": Learner(
         "SAC with an MLP, on the whole network's scores",

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from d2d_gym.env.observation import Observation, column, columns
+from d2d_gym.env.observation import Observation, column, column_scale, columns, conflict_choices, feature
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.scenario import Scenario
 
 DEFAULT_CANDIDATES = 4  # later ones are seldom worth joining, and each makes a row wider and exploring slower
 _INDEX = column("candidates", "index")
+# A row cannot hold the list of conflicts, so each slot gets these sums of their `extra_prbs`: what its link would suffer
+# from users who stay direct, from former members who turn direct, and from other links; and what it would cause.
+CONFLICT_SUMS = ("from_direct_prbs", "from_members_prbs", "from_links_prbs", "to_links_prbs")
 
 
 def shown_candidates(scenario: Scenario, action_mode: str, asked: int | None) -> int:
@@ -29,14 +32,31 @@ def row_names(scenario: Scenario, n_candidates: int) -> list[str]:
     """The name of each entry of a row with `n_candidates` slots, such as "candidate_1.gain_prbs"."""
     names = columns(scenario)
     slot = ["filled" if name == "index" else name for name in names["candidates"]]
+    slot += CONFLICT_SUMS if scenario.conflicts_per_user else ()
     slots = [f"candidate_{k}.{name}" for k in range(1, n_candidates + 1) for name in slot]
     return [*names["users"], *slots, "time_left", "time_step"]
+
+
+def _conflict_sums(observation: Observation, n_candidates: int) -> np.ndarray:
+    """(..., N, n_candidates, CONFLICT_SUMS), shown as `extra_prbs` is."""
+    *batch, n, k, _ = observation["candidates"].shape
+    victim, source = (choices.reshape(-1, choices.shape[-1]) for choices in conflict_choices(observation))
+    b, row = np.nonzero(victim >= 0)
+    prbs = feature(observation, "conflicts", "extra_prbs").reshape(victim.shape)[b, row]
+    sums = np.zeros((len(victim) * n * (k + 1), len(CONFLICT_SUMS)), np.float32)
+    victim, source = victim[b, row] + b * n * (k + 1), source[b, row] + b * n * (k + 1)
+    was_member = feature(observation, "users", "was_member").ravel()[source // (k + 1)] > 0
+    np.add.at(sums, (victim, np.where(source % (k + 1), 2, was_member)), prbs)
+    np.add.at(sums, (source, 3), prbs)
+    sums = sums.reshape(*batch, n, k + 1, -1)[..., 1 : n_candidates + 1, :]
+    return sums / (np.float32(column_scale("conflicts", "extra_prbs")) + sums)
 
 
 def user_rows(observation: Observation, n_candidates: int = DEFAULT_CANDIDATES) -> np.ndarray:
     """Each user's own columns, those of its best candidates, and the time.
 
     A candidate's `index` means nothing to a single user, so `filled` takes its place: 1, or 0 in an empty slot.
+    If the observation lists conflicts, each slot also gets the `CONFLICT_SUMS`.
 
     Args:
         observation: One Dict observation, or a batch of B.
@@ -53,6 +73,8 @@ def user_rows(observation: Observation, n_candidates: int = DEFAULT_CANDIDATES) 
         raise InputError(f"n_candidates must be from 1 to {candidates.shape[-2]}, got {n_candidates}")
     slots = candidates[..., :n_candidates, :].copy()
     slots[..., _INDEX] = slots[..., _INDEX] > 0
+    if "conflicts" in observation:
+        slots = np.concatenate([slots, _conflict_sums(observation, n_candidates)], axis=-1)
     time = np.broadcast_to(observation["time"][..., None, :], (*users.shape[:-1], 2))
     return np.concatenate([users, slots.reshape(*users.shape[:-1], -1), time], axis=-1)
 
