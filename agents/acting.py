@@ -1,4 +1,4 @@
-"""What `Agent` and `PairAgent` share: checked weights, and `predict` around their own way of choosing."""
+"""What our own agents share: checked weights, and `predict` around their own way of choosing."""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -14,7 +14,7 @@ from d2d_gym.errors import InputError
 
 
 class CompiledAgent(ABC):
-    """An agent that acts through NumPy and compiled code, without torch, on a network of any size."""
+    """An agent that acts on a network of any size, and can answer in every action mode."""
 
     config: Any
     weights: dict[str, np.ndarray]
@@ -49,7 +49,7 @@ class CompiledAgent(ABC):
             observation: The environment's own Dict observation, or a batch of them.
             state: Returned as it is.
             episode_start: Not used.
-            deterministic: False makes an `Agent` sample each user's choice. A `PairAgent` never samples.
+            deterministic: False makes an `Agent` sample each user's choice. The other agents never sample.
 
         Returns:
             The action, with a leading batch axis if the observation has one, and `state`.

@@ -26,7 +26,7 @@ from d2d_gym.agents.algorithm import Algorithm
 from d2d_gym.agents.checkpoint import Tensors, section
 from d2d_gym.agents.columns import Layout, Selection, checked_layout, layout_of
 from d2d_gym.agents.optimizers import moments_of, restore_moments
-from d2d_gym.agents.variation import varied
+from d2d_gym.agents.variation import BUDGETS, varied
 from d2d_gym.env.observation import Observation, candidate_index, column, conflict_choices, feature
 from d2d_gym.env.vector import D2DVectorEnv
 from d2d_gym.errors import InputError
@@ -35,6 +35,8 @@ from d2d_gym.scenario import Scenario
 from d2d_gym.wrappers.credit import Credit
 
 UNREAD = ("x_m", "y_m", "cell", "index", "head_allowance_w")  # places, indices, and a copy of a user's column
+_NEEDS_CONFLICTS = "this agent needs a scenario with conflicts_per_user"
+_AT_ONCE = 16  # networks in one decision; the time of `choose` grows with the square of their number
 _LARGEST_SHARE = 50.0  # V counts a larger share as this, so that no single step swamps a batch
 
 
@@ -68,7 +70,8 @@ class Graph(NamedTuple):
     head: Tensor  # (E,)
     slot: Tensor  # (E,) the head's place among the member's candidates
     conflicts: Tensor  # (2, C) the victim and the source, as indices of links
-    strengths: Tensor  # (C, 6) how much the source disturbs the victim, the victim the source, and the source would spare it
+    # (C, 6) two columns each for how much the source disturbs the victim, is disturbed by it, and would spare it
+    strengths: Tensor
 
 
 def _spread_out(shown: np.ndarray) -> np.ndarray:
@@ -315,6 +318,9 @@ class GraphAgent(CompiledAgent):
     """Acts on the observation alone, on a network of any size."""
 
     algo = "dcg"
+    _too_few_columns = (
+        "this agent reads columns that this observation lacks: play it on the kind of task that it learned"
+    )
 
     def __init__(self, config: dict[str, Any], weights: Tensors) -> None:
         self.config, self.weights = config, weights
@@ -329,7 +335,14 @@ class GraphAgent(CompiledAgent):
     def _choose(self, observation: Observation, deterministic: bool) -> tuple[np.ndarray, np.ndarray]:
         is_batch = self._is_batch(observation, self._reader.selections)
         batch = observation if is_batch else {key: values[None] for key, values in observation.items()}
-        action = decide(self._nets, self._reader(batch, self.config["energy_budget"])).action
+        if self.config.get("conflicts") and "conflicts" not in batch:
+            raise InputError(_NEEDS_CONFLICTS)
+        parts = (
+            {key: values[b : b + _AT_ONCE] for key, values in batch.items()}
+            for b in range(0, len(batch["users"]), _AT_ONCE)
+        )
+        graphs = (self._reader(part, self.config["energy_budget"]) for part in parts)
+        action = np.concatenate([decide(self._nets, graph).action for graph in graphs])
         return action.reshape(observation["users"].shape[:-1]), candidate_index(observation)
 
 
@@ -375,6 +388,7 @@ class GraphTrainer:
             "width": h.width,
             "n_candidates": h.n_candidates,
             "energy_budget": scenario.energy_budget,
+            "conflicts": scenario.conflicts_per_user > 0,
         }
         self.reader = Reader(layout_of(scenario), h.n_candidates)
         Credit(h.credit, True).check(scenario)
@@ -501,11 +515,16 @@ class CoordinationGraph(Algorithm):
             raise InputError(
                 f"this agent reads columns that this scenario does not show: {', '.join(missing)}"
             )
+        if config.get("conflicts") and scenario is not None and not scenario.conflicts_per_user:
+            raise InputError(_NEEDS_CONFLICTS)
         return GraphAgent(config, weights)
 
     def following(self, agent: GraphAgent, scenario: Scenario) -> GraphAgent:
-        """The same weights with the scenario's energy budget."""
-        return GraphAgent(agent.config | {"energy_budget": scenario.energy_budget}, agent.weights)
+        """The same weights with the scenario's energy budget, or the nearest that they were trained on."""
+        budget = np.clip(
+            scenario.energy_budget, *(factor * agent.config["energy_budget"] for factor in BUDGETS)
+        )
+        return GraphAgent(agent.config | {"energy_budget": float(budget)}, agent.weights)
 
 
 DCG = CoordinationGraph("a general graph learner that coordinates links", steps=230_400, n_envs=8)

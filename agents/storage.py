@@ -29,6 +29,7 @@ PRETRAINED = ("pretrained", "ppo")  # the names of the shipped agent; the second
 # The shipped agent is the first of these files whose test the scenario passes, or else the default.
 _SHIPPED_FOR: dict[str, Callable[[Scenario], bool]] = {
     "capacity.safetensors": lambda scenario: scenario.throughput_weight > 0 and scenario.energy_weight == 0,
+    "urban-v1.safetensors": lambda s: can_observe(s) and s.phone_limits and s.conflicts_per_user > 0,
     "urban.safetensors": can_observe,
 }
 _SHIPPED_DEFAULT = "cluster.safetensors"
@@ -75,12 +76,13 @@ def load_agent(source: str | os.PathLike = "pretrained", scenario: Scenario | No
     Args:
         source: `"pretrained"` for the shipped agent, a run's folder for its best agent, or a `.safetensors` file.
         scenario: The task that it will play. The shipped agent is the capacity agent if this rewards throughput
-            and does not charge for energy, or else the urban agent if it has the extended observation. It keeps
-            to this scenario's `energy_budget`. An own agent stays as trained.
+            and does not charge for energy, or else an urban agent if it has the extended observation: that of
+            `D2DUrban-v1` with phone limits and conflicts, and that of `v0` without. It keeps to this scenario's
+            `energy_budget`. An own agent stays as trained.
 
     Returns:
-        An `Agent`, a `PairAgent`, a `GeneralAgent` or an own algorithm's agent. All have `predict` and
-        `action_mode`, and the first three also `algo` and `fingerprint`.
+        The agent of the algorithm that trained it. All have `predict` and `action_mode`, and those of the
+        built-in algorithms also `algo` and `fingerprint`.
 
     Raises:
         InputError: If the file is no whole checkpoint, needs own code that you have not named, or holds an agent that

@@ -7,6 +7,7 @@ import numpy as np
 
 from d2d_gym.scenario import Scenario
 
+BUDGETS = (0.25, 1.5)  # the range of the factor on the energy budget
 _CHANCE = 0.4  # that each of the settings is varied
 
 
@@ -26,7 +27,7 @@ def varied(s: Scenario, rng: np.random.Generator) -> Scenario:
     if speed and isinstance(s.mobility, str):
         changes["speed_kmh"] = rng.uniform(0, 40)
     if budget:
-        changes["energy_budget"] = s.energy_budget * rng.uniform(0.25, 1.5)
+        changes["energy_budget"] = s.energy_budget * rng.uniform(*BUDGETS)
     if indoors and s.channel != "paper":
         changes["indoor_share"] = rng.uniform(0, 0.8)
     return s.replace(**changes)

@@ -202,8 +202,9 @@ def _form(
 class Margin(Policy):
     """Grants the links of largest measured gain first, once each has paid its margins and its energy.
 
-    It acts on measurements alone, and is tuned for `D2DUrban-v1` under `phone_limits` and for `D2DUrban-v0`
-    otherwise. Under fixed interference measured gains are true, so it keeps no margin for them. It ignores throughput and role changes.
+    It acts on measurements alone. It is tuned for `D2DUrban-v1` under `phone_limits`, and for `D2DUrban-v0`
+    otherwise. Under fixed interference measured gains are true, so it keeps no margin for them. It ignores
+    throughput and role changes.
 
     Args:
         side_effects: Whether to start from the tuning that weighs `harm_prbs` and `relief_prbs`.

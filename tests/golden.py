@@ -69,6 +69,7 @@ CASES = {
         (),
     ),
     "urban-policies": ("D2DUrban-v0", {"n_steps": 8}, ("rsrp", "priced", "margin", "search", "ceea", "ppo")),
+    "urban-v1": ("D2DUrban-v1", {"n_steps": 8}, ("rsrp", "priced", "margin", "search", "pretrained")),
     "later-policies": ("D2DCluster-v0", {"n_steps": 20}, ("rsrp", "margin", "search")),
 }
 SCALARS = (

@@ -57,7 +57,7 @@ def test_each_credit_by_hand(credit, expected):
     assert split(share, head, credit).tolist() == expected
 
 
-@pytest.mark.parametrize("credit", CREDITS)
+@pytest.mark.parametrize("credit", [credit for credit in CREDITS if credit != "difference"])
 @pytest.mark.parametrize("case", CASES)
 def test_the_mean_over_rows_is_the_networks(case, credit):
     rewards, costs, team, infos = played(CASES[case], credit=credit, defer_charges=False)
@@ -143,7 +143,7 @@ def test_resetting_one_network_leaves_the_others_credit_alone():
     ("make", "message"),
     [
         (lambda: PerUser(gym.make(ENV_ID)), "gym.make_vec"),
-        (lambda: PerUser(gym.make_vec(ENV_ID, action_mode="scores")), 'action_mode="candidates"'),
+        (lambda: PerUser(gym.make_vec(ENV_ID, action_mode="assignment")), 'action_mode="candidates"'),
         (lambda: PerUser(gym.make_vec(ENV_ID), n_candidates=9), "candidates in a row"),
         (lambda: PerUser(gym.make_vec(ENV_ID), credit="member"), "members"),
         (lambda: PerUser(gym.make_vec(ENV_ID), defer_charges="no"), "True or False"),

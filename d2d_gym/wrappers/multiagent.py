@@ -26,7 +26,7 @@ __all__ = ["D2DParallelEnv", "parallel_env"]
 
 Infos = dict[str, dict[str, Any]]
 _OWN_INFO = ("head", "overconsumption", "saving_share", "power_w", "served_dl_bps", "served_ul_bps")
-_STATE_KEYS = ("users", "candidates", "cells", "time")
+_STATE_KEYS = ("users", "candidates", "cells", "time", "conflicts")
 _PRESENT = column("users", "present")
 
 
@@ -90,7 +90,8 @@ class D2DParallelEnv(ParallelEnv):
         # Each agent has spaces of its own, so that seeding one leaves the others alone.
         self.action_spaces = {agent: spaces.Discrete(self._choices) for agent in self.possible_agents}
         self.observation_spaces = {agent: self._new_observation_space() for agent in self.possible_agents}
-        size = sum(spaces.flatdim(self.simulator.observation_space[key]) for key in _STATE_KEYS)
+        whole = self.simulator.observation_space.spaces
+        size = sum(spaces.flatdim(whole[key]) for key in _STATE_KEYS if key in whole)
         self.state_space = spaces.Box(-1, 1, (size,), np.float32)
         self._index = {agent: i for i, agent in enumerate(self.possible_agents)}
         self._joint: Observation = {}
@@ -155,10 +156,10 @@ class D2DParallelEnv(ParallelEnv):
         )
 
     def state(self) -> np.ndarray:
-        """The single-agent observation as one vector: users, candidates, cells, time."""
+        """The single-agent observation as one vector: users, candidates, cells, time and any conflicts."""
         if not self._joint:
             raise ResetNeeded("call reset() first")
-        return np.concatenate([self._joint[key].ravel() for key in _STATE_KEYS])
+        return np.concatenate([self._joint[key].ravel() for key in _STATE_KEYS if key in self._joint])
 
     def snapshot(self) -> Snapshot:
         """The read-only state to which the next actions will be applied."""
@@ -182,10 +183,14 @@ class D2DParallelEnv(ParallelEnv):
         return (self._joint["users"][:, _PRESENT] > 0).tolist()
 
     def _observations(self) -> dict[str, Any]:
-        joint, n = self._joint, self.scenario.n_users
+        joint = self._joint
         if self._flat:
             return dict(zip(self.possible_agents, user_rows(joint, self._choices - 1), strict=True))
-        rows = np.hstack([joint["users"], joint["candidates"].reshape(n, -1), np.tile(joint["time"], (n, 1))])
+        rows, indices = (
+            user_rows(joint, self.scenario.n_candidates),
+            [name.endswith(".index") for name in self.observation_names],
+        )
+        rows[:, indices] = joint["candidates"][..., column("candidates", "index")]
         return {
             agent: {"action_mask": mask, "observation": row}
             for agent, mask, row in zip(self.possible_agents, joint["action_mask"], rows, strict=True)

@@ -28,8 +28,9 @@ class PerUser(VectorEnv):
     """B networks of N users as a vector environment of B · N rows. Row b · N + i is user i of network b.
 
     A row observes a flat Box, whose entries `observation_names` lists. Its action is 0 for direct or k for its k-th
-    candidate. If the batch has `action_mode="scores"`, it is a Box with a score for each of those candidates, and the
-    network grants the pairs of positive score from the highest down. Neither depends on N, so one policy serves networks of any size.
+    candidate. If the batch has `action_mode="scores"`, it is a Box with a score for each of those candidates, and
+    the network grants the pairs of positive score from the highest down. Neither depends on N, so one policy serves
+    networks of any size.
 
     A row's reward is N times its credit. So the mean over a network's rows is the network's reward in each step, or
     with `defer_charges` over each whole episode. `infos["cost"]` is split and scaled alike, and never deferred.

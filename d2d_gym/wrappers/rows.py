@@ -12,8 +12,8 @@ from d2d_gym.scenario import Scenario
 
 DEFAULT_CANDIDATES = 4  # later ones are seldom worth joining, and each makes a row wider and exploring slower
 _INDEX = column("candidates", "index")
-# A row cannot hold the list of conflicts, so each slot gets these sums of their `extra_prbs`: what its link would suffer
-# from users who stay direct, from former members who turn direct, and from other links; and what it would cause.
+# A row cannot hold the list of conflicts, so each slot gets these sums of their `extra_prbs`: what its link would
+# suffer from users who stay direct, from former members who turn direct, and from other links; and what it would cause.
 CONFLICT_SUMS = ("from_direct_prbs", "from_members_prbs", "from_links_prbs", "to_links_prbs")
 
 
