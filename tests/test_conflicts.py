@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from d2d_gym import InputError
+from d2d_gym.baselines.common.conflicts import exposure_prbs
+from d2d_gym.baselines.common.offers import Margins, find_offers
 from d2d_gym.env.observation import candidate_index, conflict_choices, feature
 from d2d_gym.network import state as S
 from d2d_gym.wrappers import PerUser, row_names, user_rows
@@ -128,3 +130,18 @@ def test_the_field_works_alone_and_changes_nothing_else():
     observation = gym.make("D2DUrban-v0", conflicts_per_user=2).reset(seed=0)[0]
     user, choice = np.divmod([victim for victim, _ in listed(observation)], K1)
     assert len(user) and (feature(observation, "candidates", "gain_prbs")[user, choice - 1] > 0).all()
+
+
+def test_margin_weighs_the_exposure_that_the_observation_lists():
+    """`margin` sums the interference first and has no cap on the SINR, so compare links with one source under it."""
+    observation, snapshot = after_some_steps()
+    offers, heads = find_offers(snapshot, Margins()), candidate_index(observation)
+    ours = exposure_prbs(snapshot.params, snapshot.user, snapshot.cell, snapshot.air, offers, 1.0)
+    by_link = dict(zip(zip(offers.member, offers.head, strict=True), ours, strict=True))
+    worst = {}
+    for (victim, source), (prbs, _) in listed(observation).items():
+        if source % K1 == 0:
+            worst.setdefault((victim // K1, heads[victim // K1, victim % K1 - 1]), []).append(prbs)
+    large = {link: each[0] for link, each in worst.items() if len(each) == 1 and each[0] > 0.5}
+    assert large
+    assert_allclose([by_link[link] for link in large], list(large.values()), rtol=0.3)

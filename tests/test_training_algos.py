@@ -33,6 +33,13 @@ def quick(folder, algo, iterations):
     return run
 
 
+def of_network(action, algo):
+    """The model's action as the environment's. A row scores only its first four candidates."""
+    return (
+        np.pad(action, ((0, 0), (0, 4)), constant_values=-1).ravel() if algo == "sac-rows" else action.ravel()
+    )
+
+
 def fingerprint(folder, name="last"):
     return load_agent(folder / f"{name}.safetensors").fingerprint
 
@@ -49,7 +56,7 @@ def test_a_stored_agent_acts_as_its_model_does_in_training(algo, tmp_path):
     venv.seed(5)
     seen, observation = venv.reset(), env.reset(seed=5)[0]
     for step in range(SMALL.n_steps - 1):
-        likeliest = trainer.model.predict(seen, deterministic=True)[0].ravel()
+        likeliest = of_network(trainer.model.predict(seen, deterministic=True)[0], algo)
         doubled = {key: np.stack([value, value]) for key, value in observation.items()}
         assert agent.predict(doubled)[0] == pytest.approx(np.stack([likeliest, likeliest]), abs=1e-4)
         torch.manual_seed(
@@ -58,7 +65,7 @@ def test_a_stored_agent_acts_as_its_model_does_in_training(algo, tmp_path):
         expected = trainer.model.policy.predict(seen, deterministic=False)[0]
         torch.manual_seed(step)
         action = agent.predict(observation, deterministic=False)[0]
-        assert action == pytest.approx(expected.ravel(), abs=1e-6)
+        assert action == pytest.approx(of_network(expected, algo), abs=1e-6)
         seen, observation = venv.step(expected)[0], env.step(action)[0]
 
 
@@ -93,7 +100,7 @@ def test_it_trains_on_training_seeds_resumes_and_is_scored_as_it_was_validated(a
             load_agent(tmp_path, larger)
     else:
         observation = D2DClusterEnv(larger).reset(seed=0)[0]
-        assert load_agent(tmp_path).predict(observation)[0].shape == (20,)
+        assert load_agent(tmp_path).predict(observation)[0].shape == (160 if algo == "sac-rows" else 20,)
 
 
 @pytest.mark.parametrize("algo", ["ppo-mlp", "ppo-graph"])

@@ -208,13 +208,14 @@ def test_torchrl(env_id):
     assert agents.rollout(5).shape == (3,) and users.rollout(5).shape == (70, 3)
 
 
-@pytest.mark.parametrize("algo", [None, "ppo", "ppo-mlp", "ppo-graph"])
+@pytest.mark.parametrize("algo", [None, "pairs", "ppo", "ppo-mlp", "ppo-graph", "sac", "sac-rows"])
 def test_train_runs_on_v1(algo, tmp_path):
     pytest.importorskip("stable_baselines3")
     (tmp_path / "short.toml").write_text("n_users = 70\nn_steps = 3\n")
     command = "train --env D2DUrban-v1 --steps 6 --n-envs 2 --validation-episodes 1 --test-episodes 1"
+    command += " --baselines none" * bool(algo)
     words = [*command.split(), "--scenario", str(tmp_path / "short.toml"), "--out", str(tmp_path / "run")]
     assert main(words + (["--algo", algo] if algo else [])) == 0
-    assert load_agent(tmp_path / "run").algo == (algo or "pairs")
+    assert load_agent(tmp_path / "run").algo == (algo or "dcg")
     result = load_comparison(tmp_path / "run" / "comparison")
     assert not result.failures and result.table().startswith("Task: D2DUrban-v1 with")
