@@ -135,8 +135,8 @@ def test_the_tuned_rules_beat_ceea_and_keep_most_users_in_budget(name):
 @pytest.mark.parametrize("scenario", [DENSE, FIXED, LIMITED], ids=["load", "fixed", "v1"])
 @pytest.mark.parametrize("name", POLICIES)
 def test_predict_plays_as_assign_does_or_refuses(name, scenario):
-    if name == "priced" and scenario.phone_limits:  # there an observation shows only the energy of what fits
-        scenario = scenario.replace(energy_weight=0)
+    if name == "priced" and scenario.phone_limits:  # its tuning also takes links that are measured to lose
+        scenario = scenario.replace(gaining_candidates=False)
     expected = play(scenario, make_policy(name))
     assert sum(info["rejected"] for info in expected) == 0
     if name in ("cs", "rsrp", "search") or (name == "margin" and scenario.interference == "load"):
