@@ -15,9 +15,11 @@ from d2d_gym.version import __version__
 if TYPE_CHECKING:
     from d2d_gym.env.preview import what_if
     from d2d_gym.evaluation import compare
+    from d2d_gym.io.maps import RadioMap
     from d2d_gym.io.scenario_file import load_scenario
     from d2d_gym.io.sites.load import load_sites
     from d2d_gym.io.traces import TraceMobility, load_trace
+    from d2d_gym.network.layout import sites_of
     from d2d_gym.network.snapshot import Snapshot
     from d2d_gym.wrappers.sb3 import SB3VecEnv
 
@@ -28,6 +30,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "LogDistance",
+    "RadioMap",
     "SB3VecEnv",
     "Scenario",
     "Site",
@@ -39,6 +42,7 @@ __all__ = [
     "load_scenario",
     "load_sites",
     "load_trace",
+    "sites_of",
     "what_if",
 ]
 
@@ -48,6 +52,7 @@ if not (_package / "baselines").is_dir():
     __path__.append(str(_package.parent))
 
 _LOADED_ON_USE = {
+    "RadioMap": "io.maps",
     "SB3VecEnv": "wrappers.sb3",
     "Snapshot": "network.snapshot",
     "TraceMobility": "io.traces",
@@ -55,6 +60,7 @@ _LOADED_ON_USE = {
     "load_scenario": "io.scenario_file",
     "load_sites": "io.sites.load",
     "load_trace": "io.traces",
+    "sites_of": "network.layout",
     "what_if": "env.preview",
 }
 

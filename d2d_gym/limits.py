@@ -7,6 +7,7 @@ MAX_CANDIDATES = 256
 MAX_ENVS = 16_384
 MAX_SEED = 2**63 - 1
 MAX_BATCH_BYTES = 8 * 2**30  # the state of one batch of environments
+MAX_MAP_VALUES = 100_000_000  # the gains of a radio map: sites × cells
 MAX_FILE_BYTES = 2 * 2**30  # an input file, unpacked
 
 FIRST_TRAINING_SEED = 1_000_000  # lower seeds are kept for evaluation

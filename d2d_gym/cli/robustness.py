@@ -18,13 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shifts = f"some of {', '.join(SHIFTS)}, each played on all seeds (default: all that apply)"
     parser.add_argument("--shifts", metavar="LIST", help=shifts)
     add_trace_arguments(parser)
+    parser.add_argument("--radio-map", metavar="FILE", help="add the shift 'radio-map': the task on this map")
 
 
 def run(args: argparse.Namespace) -> int:
     """Play every shift and print the table. The exit code is 1 if episodes failed."""
     with resumable(args.out), given_trace(args) as trace:
         options = comparison_options(args, DEFAULT_POLICIES)
-        result = robustness(shifts=args.shifts, trace=trace, **options)
+        result = robustness(shifts=args.shifts, trace=trace, radio_map=args.radio_map, **options)
     print(result.table())
     print(f"Tables and each shift's report: {result.out}" if result.out else "--out DIR keeps the results.")
     failures = [(shift, failure) for shift, c in result.comparisons.items() for failure in c.failures]

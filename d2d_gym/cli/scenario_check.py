@@ -15,6 +15,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.io.traces import Trace, TraceMobility
 from d2d_gym.network import layout
 from d2d_gym.scenario import Scenario, Site
+from d2d_gym.scenario.parts import MapLike
 
 _TRIAL_STEPS = 200
 _FAST_KMH = 150  # no crowd or town traffic keeps this up
@@ -76,6 +77,18 @@ def _describe_sites(sites: tuple[Site, ...]) -> str:
     return text
 
 
+def _describe_map(town: MapLike) -> str:
+    holes, where = town.gain_db == -np.inf, "cells"
+    text = f"{repr(town).strip('<>').removeprefix('RadioMap of ')}; {holes.sum():,} of its {holes.size:,} gains are holes"
+    if town.streets is not None:
+        holes, where = holes[:, town.streets], "street cells"
+        text += f" ({holes.mean():.0%} on the streets)"
+    text += f" and were filled; no site reaches {holes.all(axis=0).mean():.0%} of the {where}"
+    return text + (
+        "; no buildings" if town.buildings is None else f"; {town.buildings.mean():.0%} is built on"
+    )
+
+
 def summary(s: Scenario, trial: Trial) -> dict[str, str]:
     """A line of description for each topic."""
     x_min, y_min, x_max, y_max = s.bounds_m
@@ -85,6 +98,8 @@ def summary(s: Scenario, trial: Trial) -> dict[str, str]:
     }
     if s.sites:
         lines["sites"] = _describe_sites(s.sites)
+    if s.radio_map is not None:
+        lines["map"] = _describe_map(s.radio_map)
     lines["radio"] = f'channel = "{s.channel}", interference = "{s.interference}"'
     lines["traffic"] = _describe_traffic(s)
     if isinstance(s.mobility, TraceMobility):

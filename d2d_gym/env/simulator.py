@@ -109,9 +109,11 @@ class Simulator(Versioned):
         if not self._running and len(seeds) < self.size:
             raise ResetNeeded("reset every environment before resetting some")
         todo = np.full(self.size, LOOK)
-        self._begin({b: seed if seed is None else check_seed(seed) for b, seed in seeds.items()}, todo)
-        self._running = True
+        seeds = {b: seed if seed is None else check_seed(seed) for b, seed in seeds.items()}
+        self._running = False  # If a part of the scenario fails now, no network may go on half drawn.
+        self._begin(seeds, todo)
         observation = self._advance(todo, self._no_action)[0]
+        self._running = True
         if self._doubts_left and seeds:
             found = doubts.all_warnings(self.worlds, min(seeds))
             self._doubts_left = 0 if found else self._doubts_left - 1
@@ -204,6 +206,8 @@ class Simulator(Versioned):
 
     def _advance(self, todo: np.ndarray, actions: np.ndarray) -> tuple[Observation, Outcome]:
         w, size = self.worlds, self.size
+        for b in np.flatnonzero(todo != LOOK).tolist() if w.has_given_gains else ():
+            w.give_gains(b, w.clock[b] + (todo[b] == ACT))
         seen = Seen(*[np.empty(shape, dtype) for shape, dtype in self._layout])
         outcome = empty_outcome(size, self.scenario.n_users, w.cell.shape[2], w.air is not None)
         arguments: tuple = (todo, actions, self.action_mode == "assignment", w.model, w.state, outcome, seen)

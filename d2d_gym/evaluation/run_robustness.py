@@ -19,7 +19,7 @@ from d2d_gym.evaluation.policies.labels import labelled
 from d2d_gym.evaluation.report.results import About
 from d2d_gym.evaluation.report.robustness import Robustness
 from d2d_gym.evaluation.run_compare import checked_seeds, compare_on, notifier
-from d2d_gym.evaluation.shifts import SHIFTS, TRACE, TRAINING
+from d2d_gym.evaluation.shifts import RADIO_MAP, SHIFTS, TRACE, TRAINING, on_map
 from d2d_gym.evaluation.task_choice import choose_task
 from d2d_gym.fields import check_choice
 from d2d_gym.io.resolve import resolve_scenario
@@ -42,7 +42,9 @@ def _own_scenarios(task: Scenario, shifts: Mapping[str, Any]) -> dict[str, Scena
     return scenarios
 
 
-def _scenarios(task: Scenario, shifts: Any, trace: Any) -> tuple[dict[str, Scenario], dict[str, str]]:
+def _scenarios(
+    task: Scenario, shifts: Any, trace: Any, radio_map: Any
+) -> tuple[dict[str, Scenario], dict[str, str]]:
     """The scenario of each shift, and why others are left out. One that was asked for by name must apply."""
     own = isinstance(shifts, Mapping)
     names = list(SHIFTS if shifts is None else shifts.split(",") if isinstance(shifts, str) else shifts)
@@ -50,11 +52,16 @@ def _scenarios(task: Scenario, shifts: Any, trace: Any) -> tuple[dict[str, Scena
         raise InputError("give at least one shift")
     if trace is not None and (own or TRACE not in names):
         raise InputError(f"a trace is played in the standard shift {TRACE!r}, which is not among the shifts")
+    mapped = {} if radio_map is None else {RADIO_MAP: resolve_scenario(scenario=task, **on_map(radio_map))}
     if own:
-        return _own_scenarios(task, shifts), {}
+        return _own_scenarios(task, shifts) | mapped, {}
+    if RADIO_MAP in names and not mapped:
+        raise InputError(
+            f"the shift {RADIO_MAP!r} needs a map: give --radio-map FILE, or radio_map= in Python"
+        )
     scenarios, left_out = {}, {}
-    for name in names:
-        check_choice("shift", name, tuple(SHIFTS))
+    for name in (name for name in names if name != RADIO_MAP):
+        check_choice("shift", name, (*SHIFTS, RADIO_MAP))
         if name == TRACE and trace is not None:
             scenarios[name] = resolve_scenario(scenario=task, trace=trace)
             continue
@@ -66,7 +73,7 @@ def _scenarios(task: Scenario, shifts: Any, trace: Any) -> tuple[dict[str, Scena
             if shifts is not None:
                 raise InputError(f"the shift {name!r} does not apply to this task: {error}") from error
             left_out[name] = str(error)
-    return scenarios, left_out
+    return scenarios | mapped, left_out
 
 
 def robustness(
@@ -78,6 +85,7 @@ def robustness(
     n_users: int | None = None,
     shifts: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,
     trace: Any = None,
+    radio_map: Any = None,
     out: str | os.PathLike | None = None,
     reference: str | None = None,
     workers: int | None = None,
@@ -96,6 +104,7 @@ def robustness(
         shifts: Some names of the standard shifts, or a dict of own names to the scenario fields that each changes.
             By default, all standard shifts that apply. They keep the number of users.
         trace: A `TraceMobility`, or what it reads, for the shift "trace". By default a street walk is made up.
+        radio_map: A `RadioMap` or its file. It adds the shift "radio-map", the task in that town.
         out: A folder for robustness.md, robustness.csv and each shift's comparison. A stopped run resumes from it.
         reference: As for `compare`.
         workers: As for `compare`.
@@ -116,11 +125,11 @@ def robustness(
     def begun(task: Scenario) -> bool:
         if folder is None or not folder.is_dir():
             return False
-        planned = {TRAINING: task} | _scenarios(task, shifts, trace)[0]
+        planned = {TRAINING: task} | _scenarios(task, shifts, trace, radio_map)[0]
         return any(holds_task(folder / name, shifted) for name, shifted in planned.items())
 
     chosen = choose_task(lineup.specs, env, scenario, n_users, tell, URBAN_ENV, begun)
-    scenarios, left_out = _scenarios(chosen.scenario, shifts, trace)
+    scenarios, left_out = _scenarios(chosen.scenario, shifts, trace, radio_map)
     about, comparisons = About(chosen.name, chosen.trained_on, []), {}
     for place, (name, shifted) in enumerate(scenarios.items(), 1):
         tell(f"Shift {place} of {len(scenarios)}: {name}")

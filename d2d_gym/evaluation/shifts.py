@@ -90,13 +90,33 @@ def _fast(s: Scenario) -> dict[str, Any]:
 
 def _umi(s: Scenario) -> dict[str, Any]:
     """TR 38.901, table 7.8-1: masts 200 m apart with 5 dB less power. A layout that cannot shrink keeps its masts."""
+    if s.radio_map is not None or s.site_gains is not None:
+        raise InputError("the sites' gains come from a radio map or an own function")
     if s.sites or s.hotspots or s.small_cells_per_macro or not isinstance(s.area, str) or s.channel == "umi":
         return {"channel": "umi"}
     layout = {"site_distance_m": 200, "macro_min_distance_m": 10, "macro_power_dbm": s.macro_power_dbm - 5}
     return {"channel": "umi", **layout}
 
 
-TRAINING, TRACE = "training", "trace"
+def _street_walk(s: Scenario) -> dict[str, Any]:
+    if s.radio_map is not None and s.radio_map.streets is not None:
+        raise InputError("the made-up streets are not those of the radio map")
+    return {"mobility": street_walk(s)}
+
+
+def on_map(radio_map: Any) -> dict[str, Any]:
+    """The fields of the shift RADIO_MAP. The map replaces the task's sites, their gains and where its users are."""
+    return {
+        "radio_map": radio_map,
+        "sites": (),
+        "site_gains": None,
+        "area": "auto",
+        "hotspots": (),
+        "mobility": "random-direction",
+    }
+
+
+TRAINING, TRACE, RADIO_MAP = "training", "trace", "radio-map"
 # Each gives the fields to change, or raises an `InputError` that says why it does not apply.
 SHIFTS: dict[str, Callable[[Scenario], dict[str, Any]]] = {
     TRAINING: lambda s: {},
@@ -107,5 +127,5 @@ SHIFTS: dict[str, Callable[[Scenario], dict[str, Any]]] = {
     "umi": _umi,
     "half-indoors": lambda s: {"indoor_share": 0.5},
     "half-budget": lambda s: {"energy_budget": s.energy_budget / 2},
-    TRACE: lambda s: {"mobility": street_walk(s)},
+    TRACE: _street_walk,
 }

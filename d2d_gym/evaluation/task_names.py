@@ -8,7 +8,7 @@ from pathlib import PurePath
 from typing import Any
 
 from d2d_gym.errors import InputError, InputWarning
-from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_file import external_parts, scenario_from_dict, scenario_to_dict
 from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.scenario import PRESETS, Scenario
 
@@ -20,11 +20,7 @@ def _settings(scenario: Described) -> dict[str, Any]:
     """The fields as JSON values. Those that an earlier release did not store have their defaults."""
     if isinstance(scenario, Scenario):
         return json.loads(json.dumps(scenario_to_dict(scenario)))
-    external = {
-        key: value
-        for key, value in scenario.items()
-        if isinstance(value, Mapping) and (key == "trace" or "python" in value)
-    }
+    external = external_parts(scenario)
     plain = {key: value for key, value in scenario.items() if key not in external}
     with suppress(InputError), warnings.catch_warnings(action="ignore", category=InputWarning):
         plain = _settings(scenario_from_dict(plain))  # the plain fields need not make a scenario on their own
@@ -34,7 +30,7 @@ def _settings(scenario: Described) -> dict[str, Any]:
 
 
 def _identity(value: Any) -> Any:
-    """A trace is the same wherever its file lies."""
+    """A trace or a radio map is the same wherever its file lies."""
     return {k: v for k, v in value.items() if k != "path"} if isinstance(value, dict) else value
 
 
@@ -53,6 +49,8 @@ def nearest_id(scenario: Described) -> str:
 def _phrase(key: str, value: Any) -> str:
     if isinstance(value, dict) and key == "trace":
         return f"the trace {PurePath(str(value['path'])).name}" if value.get("path") else "a trace"
+    if isinstance(value, dict) and key == "radio_map":
+        return f"the radio map {PurePath(value['path']).name if 'path' in value else value['digest']}"
     if isinstance(value, dict) and "python" in value:
         return f"{key} = {value['python']}"
     if key == "sites" and value:
@@ -70,5 +68,10 @@ def task_name(scenario: Described, env: str | None = None, base: Scenario | None
         base: That id's own scenario, if it is none of ours.
     """
     env = env or nearest_id(scenario)
-    phrases = [_phrase(key, value) for key, value in changes(scenario, base or PRESETS[env]).items()]
+    changed = changes(scenario, base or PRESETS[env])
+    phrases = [
+        _phrase(key, value)
+        for key, value in changed.items()
+        if key != "sites" or not changed.get("radio_map")
+    ]
     return " ".join((f"{env} with {', '.join(phrases)}" if phrases else env).split())

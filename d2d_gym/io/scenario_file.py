@@ -16,7 +16,7 @@ from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_number
 from d2d_gym.io.advice import in_toml
 from d2d_gym.io.documents import check_values, read_toml
-from d2d_gym.io.scenario_places import SITES_ORIGIN, UnknownKey, read_places, unknown_key
+from d2d_gym.io.scenario_places import SITES_ORIGIN, UnknownKey, read_map, read_places, unknown_key
 from d2d_gym.io.site_map import MappedSite, map_origin
 from d2d_gym.io.textfile import FilePath, error_at
 from d2d_gym.io.traces import TraceMobility
@@ -68,8 +68,11 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
 
     Returns:
         The format's "version" and every field. A trace stands under "trace", with its path, options and digest.
+        A radio map has its digest, and its path if it has a file.
     """
     data = {"version": FORMAT_VERSION} | {name: _plain(getattr(scenario, name)) for name in _FIELDS}
+    if (town := scenario.radio_map) is not None:
+        data["radio_map"] = ({"path": str(town.path)} if town.path else {}) | {"digest": town.digest}
     mobility = scenario.mobility
     if type(mobility) is TraceMobility:
         del data["mobility"]
@@ -78,6 +81,15 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     if origin := map_origin(scenario.sites):
         data[SITES_ORIGIN] = list(origin)
     return data
+
+
+def external_parts(data: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of a stored scenario that only point to something else: a trace, a radio map or a Python object."""
+    return {
+        key: value
+        for key, value in data.items()
+        if isinstance(value, Mapping) and (key in ("trace", "radio_map") or "python" in value)
+    }
 
 
 def scenario_from_dict(data: Mapping[str, Any]) -> Scenario:
@@ -90,7 +102,8 @@ def scenario_from_dict(data: Mapping[str, Any]) -> Scenario:
         The scenario, with its trace read again.
 
     Raises:
-        InputError: A value is wrong, the format is newer, a part is an own Python object, or the trace has changed.
+        InputError: A value is wrong, the format is newer, a part is an own Python object, or the trace or the radio
+            map has changed.
     """
     if not isinstance(data, Mapping):
         raise InputError(f"a stored scenario must be a table of keys, got a {type(data).__name__}")
@@ -169,6 +182,8 @@ def _changes(
         changes[key] = _path_loss(key, value, getattr(base, key)) if key.endswith("path_loss") else value
     if changes.pop("version", version) != version:
         raise InputError("version must stand at the top, above the first section")
+    if changes.get("radio_map") is not None:
+        changes["radio_map"] = read_map(changes["radio_map"], folder)
     read_places(changes, base, folder, given)
     return changes
 
@@ -218,11 +233,18 @@ def dump_scenario(scenario: Scenario) -> str:
         The text, which `load_scenario` reads back exactly.
     """
     data = scenario_to_dict(scenario)
+    if scenario.radio_map is not None:
+        if scenario.radio_map.path is None:
+            raise InputError("a scenario file names the file of its radio map: save the map first")
+        data["sites"] = []  # the map brings them
     lines = [_PREFACE, "", f"version = {FORMAT_VERSION}  # of the file format"]
     for section in _SECTIONS:
         lines += ["", f"[{section}]"]
         for name, field in _FIELDS.items():
-            if field.metadata["section"] == section and data.get(name) is not None:
+            if field.metadata["section"] == section and name == "radio_map":
+                path = (data[name] or {}).get("path") or "town.npz"
+                lines.append(f"{'' if data[name] else '# '}{name} = {_toml(path)}  # {field.metadata['doc']}")
+            elif field.metadata["section"] == section and data.get(name) is not None:
                 lines += _entry_lines(name, data[name])
             elif field.metadata["section"] == section and name in scenario.head_limits:  # TOML has no "none"
                 lines.append(f"# {name} = {scenario.head_limits[name]}  # {field.metadata['doc']}")

@@ -1,4 +1,4 @@
-"""The keys of a scenario that name other files: `sites` and `[trace]`."""
+"""The keys of a scenario that name other files: `sites`, `radio_map` and `[trace]`."""
 
 import os
 import warnings
@@ -10,6 +10,7 @@ import numpy as np
 
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.io.coordinates import off_globe
+from d2d_gym.io.maps import RadioMap
 from d2d_gym.io.site_map import map_origin, mapped
 from d2d_gym.io.sites.load import sites_and_trace
 from d2d_gym.io.sites.options import SITE_OPTIONS, SiteOptions
@@ -54,7 +55,8 @@ def _path_and_options(
     if name == "trace" and isinstance(path, list) and path and all(isinstance(item, str) for item in path):
         return [folder / os.path.expanduser(item) for item in path], options
     if not isinstance(path, str):
-        raise InputError(f'[{name}] needs the path of a file, such as path = "{name}.csv"')
+        suffix = "npz" if name == "radio_map" else "csv"
+        raise InputError(f'[{name}] needs the path of a file, such as path = "{name}.{suffix}"')
     return folder / os.path.expanduser(path), options
 
 
@@ -62,6 +64,17 @@ def _file_trace(value: Any, folder: Path) -> GivenTrace:
     path, options = _path_and_options("trace", value, (*TraceMobility.OPTIONS, "digest"), folder)
     digest = options.pop("digest", None)
     return GivenTrace({"path": path} | options, digest)
+
+
+def read_map(value: Any, folder: Path) -> RadioMap:
+    """The map under the key `radio_map`: a path, or a table of a path and the digest that the map must have."""
+    if isinstance(value, Mapping) and value.keys() == {"digest"}:
+        raise InputError("the radio map had no file: pass it from Python, or save it before it is used")
+    path, options = _path_and_options("radio_map", value, ("digest",), folder)
+    town = RadioMap.load(path)
+    if options.get("digest", town.digest) != town.digest:
+        raise InputError(f"the radio map {path} has changed since this scenario was stored")
+    return town
 
 
 def _together(read_sites: _SiteReader, given: GivenTrace) -> tuple[_Sites, TraceMobility]:

@@ -5,18 +5,19 @@ import numpy as np
 from d2d_gym.network import layout
 from d2d_gym.network import rows as R
 from d2d_gym.network.worlds import Worlds
-from d2d_gym.scenario import Scenario
+from d2d_gym.scenario import PATH_LOSSES, Scenario
 
 _PROBES = 2048
 _TOLERATED = 0.01  # of the users' positions
-_PAPER_CHANNEL = ("macro_path_loss", "small_path_loss", "d2d_path_loss", "shadowing_db")
 
 
 def all_warnings(worlds: Worlds, b: int) -> list[str]:
     """Every message for the scenario and for network b's episode."""
     s = worlds.scenario
     found = idle_settings(s) + stranded_users(worlds, b) + layout.folded_users(s, worlds.paths[b])
-    if s.sites:
+    if s.radio_map is not None:
+        found += map_warnings(s, worlds.paths[b])
+    elif s.sites:
         from d2d_gym.io.sites.masts import overlap_warnings  # loads SciPy
 
         found += overlap_warnings(s.sites)
@@ -26,9 +27,13 @@ def all_warnings(worlds: Worlds, b: int) -> list[str]:
 def idle_settings(s: Scenario) -> list[str]:
     """A message for each value that was changed, but that the chosen models do not read."""
     default, unread = Scenario(), dict[str, str]()
-    if s.channel != "paper":
-        unread |= dict.fromkeys(_PAPER_CHANNEL, 'channel="paper"')
-    elif not s.indoor_share:
+    unread |= dict.fromkeys(
+        [name for name in PATH_LOSSES if name not in s.laws_in_use],
+        "a scenario without a radio map or own gains for those links",
+    )
+    if not {*PATH_LOSSES[:2]} & {*s.laws_in_use}:
+        unread["shadowing_db"] = 'channel="paper" or an own macro_path_loss'
+    if s.channel == "paper" and not s.indoor_share and s.radio_map is None:
         unread["carrier_ghz"] = 'channel="uma" or "umi"'
     if s.interference == "load":
         unread |= dict.fromkeys(("ul_interference_db", "d2d_interference_db"), 'interference="fixed"')
@@ -39,6 +44,31 @@ def idle_settings(s: Scenario) -> list[str]:
         for name, needs in unread.items()
         if getattr(s, name) != getattr(default, name)
     ]
+
+
+def map_warnings(s: Scenario, paths: np.ndarray) -> list[str]:
+    """Messages for a scenario that does not agree with its radio map."""
+    town, found = s.radio_map, []
+    assert town is not None
+    if town.carrier_ghz is not None and abs(town.carrier_ghz / s.carrier_ghz - 1) > 0.01:
+        found.append(
+            f"the radio map is for {town.carrier_ghz:g} GHz, but its holes and the links between phones are computed "
+            f"for {s.carrier_ghz:g} GHz: set carrier_ghz={town.carrier_ghz:g}"
+        )
+    if town.buildings is None:
+        return found
+    if s.channel == "paper" and s.d2d_gains is None:
+        found.append(
+            'the buildings of the radio map block no link between phones under channel="paper": use "uma"'
+        )
+    cells = (paths[np.isfinite(paths[..., 0])] - town.bounds_m[:2]) / town.cell_m
+    x, y = np.clip(cells.astype(int), 0, np.array(town.buildings.shape[::-1]) - 1).T
+    if len(x) and (inside := town.buildings[y, x].mean()) > _TOLERATED:
+        found.append(
+            f"{inside:.0%} of the users' positions lie in buildings of the radio map, where its gains say little: "
+            "check that the paths and the map share their coordinates"
+        )
+    return found
 
 
 def stranded_users(worlds: Worlds, b: int) -> list[str]:

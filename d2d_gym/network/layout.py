@@ -45,8 +45,33 @@ def fixed_sites(scenario: Scenario) -> np.ndarray:
     return np.array([(x, y, tier) for x, y in macros for tier in tiers])
 
 
+def serving_order(scenario: Scenario) -> list[int]:
+    """The places in `scenario.sites` of the rows of `fixed_sites`."""
+    return sorted(range(len(scenario.sites)), key=lambda s: not scenario.sites[s].serves)
+
+
 def _serving_first(scenario: Scenario) -> list[Site]:
-    return sorted(scenario.sites, key=lambda site: not site.serves)
+    return [scenario.sites[s] for s in serving_order(scenario)]
+
+
+def sites_of(scenario: Scenario) -> tuple[Site, ...]:
+    """The scenario's own sites, or else those of its grid, in the order of the rows that `site_gains` must return.
+
+    Small cells that are drawn for each episode stand at their macro here.
+    """
+    return scenario.sites or tuple(
+        Site(
+            x,
+            y,
+            "small" if tier else "macro",
+            s < scenario.n_cells,
+            None if np.isnan(azimuth) else azimuth,
+            height,
+        )
+        for s, (x, y, tier, _, height, azimuth) in enumerate(
+            np.hstack([fixed_sites(scenario), antennas(scenario)])
+        )
+    )
 
 
 def antennas(scenario: Scenario) -> np.ndarray:

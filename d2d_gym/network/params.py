@@ -8,7 +8,7 @@ import numpy as np
 from d2d_gym.errors import InputError
 from d2d_gym.network.layout import wrap_shift_m
 from d2d_gym.network.rows import D2D
-from d2d_gym.scenario import Scenario
+from d2d_gym.scenario import PATH_LOSSES, Scenario
 from d2d_gym.scenario.parts import LogDistance, PathLoss
 
 Params = Any  # one record of PARAMS, read by attribute in compiled code
@@ -33,7 +33,7 @@ _INTS = "n_steps cqi by_sinr half_duplex channel by_load power_control phone_lim
 _RECORD = np.dtype(
     [(name, "f8", (3,)) for name in _PER_LINK]
     + [(name, "f8", (2,)) for name in _PER_TIER]
-    + [("tabulated", "i8", (3,))]
+    + [("tabulated", "i8", (3,)), ("by_law", "i8", (3,))]
     + [(name, "f8") for name in _FLOATS.split()]
     + [(name, "i8") for name in _INTS.split()],
     align=True,
@@ -141,6 +141,7 @@ def build_model(s: Scenario) -> Model:
     active_w = s.connected_power_w - s.idle_power_w
     values = {
         **per_link,
+        "by_law": [name in s.laws_in_use for name in PATH_LOSSES],
         **s.head_limits,
         **{
             f"{name.removeprefix('max_prbs_')}_prb_w": active_w / most for name, most in s.head_limits.items()

@@ -12,6 +12,7 @@ import numpy as np
 from d2d_gym.jit import kernel
 
 LANES = 16  # `float32` values in the widest vector
+_NONE = np.zeros((0, 0, 0))  # lets the pickles of 0.2.0 load
 
 
 class State(NamedTuple):
@@ -27,7 +28,10 @@ class State(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """The part of the channels that is drawn once for each episode, in a scenario that `needs_gains`.
+    """What the channels are computed from, in a scenario that `needs_gains`.
+
+    The first five are drawn once for each episode. The last three are filled before each step from a radio map or
+    from own functions, and have no rows if the built-in channel is used.
 
     `surroundings_of` takes out one network, without the first axis.
     """
@@ -37,6 +41,9 @@ class Surroundings(NamedTuple):
     waves: np.ndarray  # (B, FIELDS, WAVES, 2) float32; see `spatial.py`
     amplitudes: np.ndarray  # (B, S, FIELDS · WAVES · 2) float32
     d2d_waves: np.ndarray  # (B, 2 · D2D_WAVES, 3) float32
+    site_gain: np.ndarray = _NONE  # (B, S, W) float32, linear and without walls
+    d2d_gain: np.ndarray = _NONE  # (B, N, W) likewise
+    seen: np.ndarray = _NONE  # (B, N, W) uint8: 1 for a line of sight, in the lower triangle
 
 
 class Air(NamedTuple):
@@ -85,7 +92,14 @@ def copy_into(new: np.ndarray, old: np.ndarray) -> np.ndarray:
 def surroundings_of(batch: Surroundings, b: int) -> Surroundings:
     """Network b's part."""
     return Surroundings(
-        batch.antennas[b], batch.phone[b], batch.waves[b], batch.amplitudes[b], batch.d2d_waves[b]
+        batch.antennas[b],
+        batch.phone[b],
+        batch.waves[b],
+        batch.amplitudes[b],
+        batch.d2d_waves[b],
+        batch.site_gain[b],
+        batch.d2d_gain[b],
+        batch.seen[b],
     )
 
 

@@ -61,6 +61,8 @@ def stored_env(stored: Mapping[str, Any], **options: Any) -> D2DClusterEnv:
         kept["trace"] = {**kept["trace"], "path": os.fspath(options.pop("trace"))}
     if options.keys() & {"trace", "mobility"}:
         kept = {key: value for key, value in kept.items() if key not in ("trace", "mobility")}
+    if "radio_map" in options and kept.pop("radio_map", None):
+        kept["sites"] = []  # they came with the map
     for key, value in list(kept.items()):
         if isinstance(value, Mapping) and "python" in value:
             if key not in options:

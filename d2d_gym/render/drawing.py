@@ -23,6 +23,7 @@ from d2d_gym.render.scene import (
     view_box,
 )
 from d2d_gym.scenario import Scenario
+from d2d_gym.scenario.parts import MapLike
 
 # Sizes in pixels. A frame's sides are multiples of 16, which video encoders prefer.
 WIDTH, HEIGHT, LEGEND_HEIGHT, MARGIN = 512, 640, 96, 12
@@ -36,7 +37,7 @@ ENERGY_COLOURS = ("#0072b2", "#ffffff", "#f0e442", "#e66100", "#4d1300")
 AREA_COLOURS = ("#efefec", "#d2e8df")  # by tier
 SECTOR_COLOURS = (AREA_COLOURS[0], "#dde4ee", "#f3e6d4")  # the areas of a macro's sectors, in turn
 BAND_COLOURS = ("#56687a", "#b4c0cc")  # downlink, uplink
-BORDER, SITE, FAINT = "#b9c2be", "#00664b", "#666666"
+BUILDING, BORDER, SITE, FAINT = "#bdb7ae", "#b9c2be", "#00664b", "#666666"
 ROLE_MARKERS = {R.DIRECT: ("disc", 4.0), R.HEAD: ("square", 4.8), R.MEMBER: ("diamond", 5.2)}
 SITE_RADII = (9.0, 5.5)  # by tier
 SECTOR_REACH = 1.7  # the length of a sector's wedge, in site radii
@@ -94,7 +95,9 @@ class Panel:
         turns = sector_ranks(self.scenario) % len(SECTOR_COLOURS)
         areas = tints[np.where(worlds.sites[b, :, 2] == R.SMALL, -1, turns)][cells]
         # 3GPP's shadowing makes the cells' borders ragged, so there the sectors' colours alone tell them apart.
-        if self.scenario.channel == "paper" or not turns.any():
+        if (town := self.scenario.radio_map) is not None:
+            self._draw_town(areas, town)
+        elif self.scenario.channel == "paper" or not turns.any():
             areas[1:][cells[1:] != cells[:-1]] = ImageColor.getrgb(BORDER)
             areas[:, 1:][cells[:, 1:] != cells[:, :-1]] = ImageColor.getrgb(BORDER)
         pen = Pen(self._fade_outside(Image.fromarray(areas)))
@@ -152,6 +155,18 @@ class Panel:
         names = shorten(", ".join(map(str, cells)), ARROW_TEXT, 90)
         text = f"cell{'s' * (len(cells) > 1)} {names}: {_distance(math.hypot(*offset) / self.px_per_m)}"
         return Symbol((x, y), ARROW_RADIUS, math.degrees(math.atan2(-offset[0], offset[1])), text)
+
+    def _draw_town(self, areas: np.ndarray, town: MapLike) -> None:
+        """Paint the buildings over the cells' areas, and leave white what lies outside the map."""
+        x_m = self.box[0] + (np.arange(MAP_SIZE[0]) + 0.5) / self.px_per_m
+        y_m = self.box[3] - (np.arange(MAP_SIZE[1]) + 0.5) / self.px_per_m
+        x, y = (
+            np.floor((m - town.bounds_m[k]) / town.cell_m[k]).astype(int) for k, m in enumerate((x_m, y_m))
+        )
+        inner_x, inner_y = x.clip(0, len(town.x_m) - 1), y.clip(0, len(town.y_m) - 1)
+        if town.buildings is not None:
+            areas[town.buildings[inner_y[:, None], inner_x]] = ImageColor.getrgb(BUILDING)
+        areas[(y != inner_y)[:, None] | (x != inner_x)] = ImageColor.getrgb(WHITE)
 
     def _fade_outside(self, areas: Image.Image) -> Image.Image:
         if hexagons := area_hexagons(self.scenario):

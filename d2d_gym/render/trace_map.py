@@ -66,6 +66,11 @@ def draw_map(path: Path, scenario: Scenario, sites: Sequence[Site], moves: np.nd
         raise InputError(f"{path}: the drawing must end in {', '.join(FORMATS)}")
     figure = Figure((7.5, 7), layout="constrained")
     axes = figure.add_subplot(xlabel="east (m)", ylabel="north (m)")
+    if (town := scenario.radio_map) is not None and town.buildings is not None:
+        west, south, east, north = town.bounds_m
+        axes.imshow(
+            town.buildings, "Greys", vmin=0, vmax=3, origin="lower", extent=(west, east, south, north)
+        )
     still = (moves[:, 0] == moves[:, 1]).all(axis=1)
     if not still.all():
         alpha = float(np.clip(60 / np.sqrt(len(moves)), 0.15, 0.8))

@@ -1,8 +1,9 @@
 """What a task is made of, as plain validated values: `Scenario`, its parts and the presets."""
 
-from d2d_gym.scenario.model import AREAS, MOBILITY_MODELS, Scenario
+from d2d_gym.scenario.model import AREAS, MOBILITY_MODELS, PATH_LOSSES, Scenario
 from d2d_gym.scenario.parts import (
     FAR_M,
+    Gains,
     Hotspot,
     LogDistance,
     Mobility,
@@ -19,7 +20,9 @@ __all__ = [
     "DEFAULT_ENV",
     "FAR_M",
     "MOBILITY_MODELS",
+    "PATH_LOSSES",
     "PRESETS",
+    "Gains",
     "Hotspot",
     "LogDistance",
     "Mobility",

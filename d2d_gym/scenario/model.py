@@ -14,8 +14,10 @@ from d2d_gym.errors import InputError, UnknownKeyword, suggest
 from d2d_gym.fields import check_choice, check_fields, check_number, setting
 from d2d_gym.scenario.parts import (
     FAR_M,
+    Gains,
     Hotspot,
     LogDistance,
+    MapLike,
     Mobility,
     PathLoss,
     Reward,
@@ -25,6 +27,7 @@ from d2d_gym.scenario.parts import (
 )
 
 AREAS = ("auto", "central", "all")
+PATH_LOSSES = ("macro_path_loss", "small_path_loss", "d2d_path_loss")
 MOBILITY_MODELS = ("random-direction", "random-waypoint")
 
 _episode = partial(setting, section="episode")
@@ -148,6 +151,9 @@ class Scenario:
         source="paper",
         choices=("paper", "uma", "umi"),
     )
+    radio_map: MapLike | None = _channel(None, "each site's gain on a grid; it brings its sites and its area")
+    site_gains: Gains | None = _channel(None, "own gains from the sites to the phones (Python only)")
+    d2d_gains: Gains | None = _channel(None, "own gains between the phones (Python only)")
     carrier_ghz: float = _channel(2.0, "carrier frequency, for 3GPP channels and walls", low=0.5, high=100)
     indoor_share: float = _channel(0.0, "share of users who are indoors", low=0, high=1)
     high_loss_share: float = _channel(
@@ -188,7 +194,10 @@ class Scenario:
                 object.__setattr__(self, name, _parts(name, getattr(self, name), part))
         self._check_layout()
         self._check_users()
-        for name in ("macro_path_loss", "small_path_loss", "d2d_path_loss"):
+        self._check_own_gains()
+        if self.radio_map is not None:
+            self._take_map(self.radio_map)
+        for name in PATH_LOSSES:
             if not callable(getattr(self, name)):
                 raise InputError(f"{name} must be a LogDistance or a function from metres to dB")
         if self.reward is not None and not callable(self.reward):
@@ -230,6 +239,39 @@ class Scenario:
                 f"with this site_distance_m a cell ends {corner_m:.0f} m from its macro"
             )
 
+    def _check_own_gains(self) -> None:
+        for name in ("site_gains", "d2d_gains"):
+            if (function := getattr(self, name)) is not None and (
+                not callable(function) or isinstance(function, type)
+            ):
+                raise InputError(
+                    f"{name} must be a function from positions to gains in dB, got {function!r:.80}"
+                )
+        if self.site_gains is not None and self.radio_map is not None:
+            raise InputError("site_gains and radio_map both give the sites' gains: keep one")
+        if self.site_gains is not None and not self.sites and self.small_cells_per_macro:
+            raise InputError(
+                "site_gains cannot know the small cells that are drawn for each episode: list all sites in `sites`, "
+                "or set small_cells_per_macro=0"
+            )
+
+    def _take_map(self, radio_map: MapLike) -> None:
+        if not hasattr(radio_map, "gain_db"):
+            raise InputError(
+                f"radio_map must be a RadioMap, such as RadioMap.load(path), got {radio_map!r:.80}"
+            )
+        if self.sites not in ((), radio_map.sites):
+            raise InputError("a radio map brings its own sites: leave `sites` out, or set sites=()")
+        object.__setattr__(self, "sites", radio_map.sites)
+        edges, box = radio_map.bounds_m, self.bounds_m
+        inside = all(edges[k] <= box[k] and box[k + 2] <= edges[k + 2] for k in range(2))
+        if self.area in AREAS[1:] or not inside:
+            raise InputError(f'with a radio map, area must be "auto" or a rectangle within {list(edges)}')
+        if radio_map.streets is not None and self.mobility == "random-waypoint":
+            raise InputError(
+                '"random-waypoint" would walk through the buildings of the map: use "random-direction"'
+            )
+
     def _check_users(self) -> None:
         total = sum(profile.share for profile in self.traffic) if isinstance(self.traffic, tuple) else 1
         if abs(total - 1) > 1e-3:
@@ -267,6 +309,8 @@ class Scenario:
 
     def replace(self, **changes: Any) -> "Scenario":
         """A validated copy with some fields changed."""
+        if "radio_map" in changes and self.radio_map is not None:
+            changes = {"sites": ()} | changes  # they came with the old map
         return dataclasses.replace(self, **changes)
 
     @property
@@ -274,6 +318,8 @@ class Scenario:
         """The users' area, or the rectangle around it: x_min, y_min, x_max, y_max."""
         if not isinstance(self.area, str):
             return self.area
+        if self.radio_map is not None:
+            return self.radio_map.bounds_m
         half = self.site_distance_m / 2
         if self.area == "auto" and self.sites:
             xs, ys = zip(*((site.x_m, site.y_m) for site in self.sites if site.serves), strict=True)
@@ -314,7 +360,18 @@ class Scenario:
         )
         coupled = self.interference == "load" or self.d2d_power_control or self.observation == "extended"
         physical = self.wraps or self.channel != "paper" or self.indoor_share > 0 or self.phone_limits
-        return sectored or coupled or physical
+        own = self.radio_map is not None or self.site_gains is not None or self.d2d_gains is not None
+        return sectored or coupled or physical or own
+
+    @property
+    def laws_in_use(self) -> tuple[str, ...]:
+        """The path-loss fields that give their links' gains. Under a 3GPP channel, only those that were changed."""
+        given = self.radio_map is not None or self.site_gains is not None
+        return tuple(
+            name
+            for name, replaced in zip(PATH_LOSSES, (given, given, self.d2d_gains is not None), strict=True)
+            if not replaced and (self.channel == "paper" or getattr(self, name) != getattr(Scenario, name))
+        )
 
     @property
     def head_limits(self) -> dict[str, int]:

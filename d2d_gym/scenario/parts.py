@@ -78,6 +78,37 @@ class PathLoss(Protocol):
         """The loss in dB at each distance."""
 
 
+class Gains(Protocol):
+    """An own channel. Each episode gets a copy, whose method `reset(rng, scenario)` is called if it has one."""
+
+    def __call__(self, position_m: np.ndarray, /) -> np.ndarray:
+        """Gains in dB, (sites, N) or (N, N), from the (N, 2) positions, which are NaN while a user is absent."""
+
+
+class MapLike(Protocol):
+    """What a scenario reads of a `RadioMap`."""
+
+    gain_db: np.ndarray
+    x_m: np.ndarray
+    y_m: np.ndarray
+    sites: tuple[Site, ...]
+    streets: np.ndarray | None
+    buildings: np.ndarray | None
+    carrier_ghz: float | None
+    path: Any
+    digest: str
+
+    @property
+    def cell_m(self) -> tuple[float, float]:
+        """A cell's width and height."""
+
+    @property
+    def bounds_m(self) -> tuple[float, float, float, float]:
+        """The outer edges of the cells."""
+
+    def __hash__(self) -> int: ...
+
+
 class Mobility(Protocol):
     """An own mobility model. `scenario` is the `Scenario` being played."""
 

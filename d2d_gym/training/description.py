@@ -16,7 +16,7 @@ from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import FORMAT_VERSION, check_version
 from d2d_gym.errors import InputError
 from d2d_gym.io.files import write_text
-from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_file import external_parts, scenario_from_dict, scenario_to_dict
 from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.io.textfile import open_text
 from d2d_gym.scenario import DEFAULT_ENV, PRESETS, Scenario
@@ -84,14 +84,13 @@ def differences(trained: Record, now: Record) -> Iterator[str]:
 
 
 def _comparable(stored: dict[str, Any]) -> dict[str, Any]:
-    """A stored scenario with the fields that were added since. A trace may move, and own code may be reworded."""
-    own: dict[str, Any] = {
+    """A stored scenario with the fields that were added since. A trace or a map may move, and own code may be reworded."""
+    own = {
         key: "own Python code"
-        for key, value in stored.items()
-        if isinstance(value, dict) and "python" in value
+        if "python" in value
+        else {name: value[name] for name in value if name != "path"}
+        for key, value in external_parts(stored).items()
     }
-    if "trace" in stored:
-        own["trace"] = {key: value for key, value in stored["trace"].items() if key != "path"}
     plain = {key: value for key, value in stored.items() if key not in own}
     with suppress(InputError):  # the plain fields need not make a scenario on their own
         plain = json.loads(json.dumps(scenario_to_dict(scenario_from_dict(plain))))

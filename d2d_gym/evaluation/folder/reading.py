@@ -14,7 +14,7 @@ from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.evaluation.episode import ALWAYS_MEASURED, Episode, Failure
 from d2d_gym.evaluation.job import Task
 from d2d_gym.evaluation.policies.labels import BOUND
-from d2d_gym.io.scenario_file import scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_file import external_parts, scenario_from_dict, scenario_to_dict
 from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.scenario import Scenario
 
@@ -170,13 +170,8 @@ class Missing:
         return f"Missing({self.what!r})"
 
 
-def _external_parts(data: Mapping[str, Any]) -> dict[str, Any]:
-    """The entries that only point to something outside the folder: a trace or a Python object."""
-    return {k: v for k, v in data.items() if isinstance(v, Mapping) and (k == "trace" or "python" in v)}
-
-
 def _without_external(data: Mapping[str, Any]) -> Scenario:
-    external = _external_parts(data)
+    external = external_parts(data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # they would be about a scenario that nobody plays
         return scenario_from_dict({key: value for key, value in data.items() if key not in external})
@@ -187,8 +182,10 @@ def stored_scenario(data: Mapping[str, Any]) -> Scenario:
     with suppress(InputError, OSError):
         return scenario_from_dict(data)
     missing = {
-        "mobility" if key == "trace" else key: Missing(str(value.get("python") or value.get("path")))
-        for key, value in _external_parts(data).items()
+        {"trace": "mobility", "radio_map": "site_gains"}.get(key, key): Missing(
+            str(value.get("python") or value.get("path") or "a radio map")
+        )
+        for key, value in external_parts(data).items()
     }
     return _without_external(data).replace(**missing)
 
@@ -196,10 +193,11 @@ def stored_scenario(data: Mapping[str, Any]) -> Scenario:
 def scenario_difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     """The first setting in which two stored scenarios differ. A field that the older lacks has its default."""
     was, now = (
-        json.loads(json.dumps(scenario_to_dict(_without_external(d)) | _external_parts(d)))
-        for d in (old, new)
+        json.loads(json.dumps(scenario_to_dict(_without_external(d)) | external_parts(d))) for d in (old, new)
     )
-    for key in was | now:
+    for stored in (was, now):  # A map is the same wherever its file lies.
+        stored["radio_map"] = stored["radio_map"] and f"the map {stored['radio_map']['digest']}"
+    for key in ["radio_map", *(was | now)]:
         if was.get(key) != now.get(key) and key != SITES_ORIGIN:  # It only places later traces.
             return f"{key} = {was.get(key)!r:.200}, not {now.get(key)!r:.200}"
     return None

@@ -7,7 +7,7 @@ import numpy as np
 from d2d_gym.jit import float32, formula, hot, int64, kernel, loop, single
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
-from d2d_gym.network.params import PAPER, Params
+from d2d_gym.network.params import Params
 from d2d_gym.network.radio import tr36843, tr38901
 from d2d_gym.network.radio.geometry import CHUNK, X, Y, place, wrapped_m2
 from d2d_gym.network.radio.link_budget import channel_gain, larger, smaller
@@ -43,8 +43,10 @@ def _d2d_field(own: np.ndarray, others: np.ndarray, u: int, first: int) -> float
 
 @loop
 @single
-def _d2d_run(p: Params, own: np.ndarray, others: np.ndarray, spare: np.ndarray, gain: np.ndarray) -> None:
-    """The gains from the phone at the start of `own` to the first phones of a chunk.
+def _d2d_run(
+    p: Params, own: np.ndarray, others: np.ndarray, seen: np.ndarray, spare: np.ndarray, gain: np.ndarray
+) -> None:
+    """The gains from the phone at the start of `own` to the first phones of a chunk. `seen` is a map's, or empty.
 
     It is written as several short loops because the processor pipelines those better than one long loop.
     """
@@ -55,11 +57,14 @@ def _d2d_run(p: Params, own: np.ndarray, others: np.ndarray, spare: np.ndarray, 
         distance_m[u] = math.sqrt(
             larger(wrapped_m2(others[X + u] - x, others[Y + u] - y, wrap_x, wrap_y), floor_m2)
         )
-    for u in range(len(gain)):
+    drawn = 0 if len(seen) else len(gain)
+    for u in range(len(gain) - drawn):
+        los[u] = seen[u]
+    for u in range(drawn):
         los[u] = _d2d_field(own, others, u, 0)
     for u in range(len(gain)):
         shadow_db[u] = _d2d_field(own, others, u, D2D_WAVES)
-    for u in range(len(gain)):
+    for u in range(drawn):
         los[u] = line_of_sight(tr38901.street_los_probability(distance_m[u], tr36843.LOS_DECAY_M), los[u])
     for u in range(len(gain)):
         gain[u] = tr36843.SHADOW_DB * shadow_db[u] - tr36843.path_loss_db(distance_m[u], ghz, los[u])
@@ -80,6 +85,14 @@ def _d2d_run_by_law(
         gain[u] = spare[u] * from_db(-own[_D2D_WALL] - others[_D2D_WALL + u])
 
 
+@loop
+@single
+def _d2d_run_given(own: np.ndarray, others: np.ndarray, given: np.ndarray, gain: np.ndarray) -> None:
+    """The same from the scenario's `d2d_gains`."""
+    for u in range(len(gain)):
+        gain[u] = larger(given[u] * from_db(-own[_D2D_WALL] - others[_D2D_WALL + u]), 1e-24)
+
+
 @kernel
 def d2d_gains(
     p: Params, tables: np.ndarray, around: S.Surroundings, user: np.ndarray, gain: np.ndarray
@@ -87,7 +100,7 @@ def d2d_gains(
     """Fill `gain`, (N, W). Half of it is computed, and the rest mirrored."""
     n, chunks = len(gain), -(-gain.shape[1] // CHUNK)
     work, spare = np.empty((chunks, _D2D_WORK), np.float32), np.empty(CHUNK)
-    stages = np.empty((3, CHUNK), np.float32)
+    stages, seen = np.empty((3, CHUNK), np.float32), around.seen.reshape(around.seen.size)
     for c in range(chunks):
         width = smaller(int64(CHUNK), gain.shape[1] - c * CHUNK)
         place(p, user, c * CHUNK, width, work[c])
@@ -98,10 +111,12 @@ def d2d_gains(
         own, end = work[i // CHUNK, i % CHUNK :], -(-i // S.LANES) * S.LANES
         for first in range(0, end, CHUNK):
             out = gain[i, first : smaller(first + CHUNK, end)]
-            if p.channel == PAPER:
+            if len(around.d2d_gain):
+                _d2d_run_given(own, work[first // CHUNK], around.d2d_gain[i, first:], out)
+            elif p.by_law[R.D2D]:
                 _d2d_run_by_law(p, tables, own, work[first // CHUNK], spare, out)
             else:
-                _d2d_run(p, own, work[first // CHUNK], stages, out)
+                _d2d_run(p, own, work[first // CHUNK], seen[i * gain.shape[1] + first :], stages, out)
     _mirror(gain)
 
 

@@ -8,7 +8,7 @@ from d2d_gym.jit import float32, int64, kernel, loop, single
 from d2d_gym.network import layout
 from d2d_gym.network import rows as R
 from d2d_gym.network import state as S
-from d2d_gym.network.params import PAPER, UMA, Params
+from d2d_gym.network.params import UMA, Params
 from d2d_gym.network.radio import shadowing, tr38901
 from d2d_gym.network.radio.geometry import CHUNK, X, Y, nearest_copy, place
 from d2d_gym.network.radio.link_budget import channel_gain, larger, smaller
@@ -105,6 +105,16 @@ def _radiate(azimuth_deg: float, work: np.ndarray, gain: np.ndarray) -> None:
         gain[u] = from_db(work[_GAIN_DB + u] + (antenna_db if azimuth_deg == azimuth_deg else 0.0))
 
 
+@loop
+@single
+def _behind_walls(around: S.Surroundings, gain: np.ndarray) -> None:
+    """The given gains, less each phone's wall."""
+    for s in range(len(gain)):
+        given, wall_db, out = around.site_gain[s], around.phone[S.WALL_DB], gain[s]
+        for u in range(len(out)):
+            out[u] = larger(given[u] * from_db(-wall_db[u]), 1e-24)
+
+
 @kernel
 def site_gains(
     p: Params,
@@ -116,6 +126,9 @@ def site_gains(
     gain: np.ndarray,
 ) -> None:
     """Fill `gain`, (S, W). Small cells follow the urban micro law under either 3GPP channel."""
+    if len(around.site_gain):
+        _behind_walls(around, gain)
+        return
     work, law_gain, spare = np.empty(_WORK, np.float32), np.empty(CHUNK), np.empty(CHUNK)
     for first in range(0, gain.shape[1], CHUNK):
         width = smaller(int64(CHUNK), gain.shape[1] - first)
@@ -134,7 +147,7 @@ def site_gains(
                 height_m = float32(around.antennas[s, layout.HEIGHT])
                 if mast != last_mast or height_m != last_m:  # a mast's sectors differ in their antennas alone
                     _look_from(p, sites[s], height_m, width, work)
-                    if p.channel == PAPER:
+                    if p.by_law[tier]:
                         for u in range(width):
                             law_gain[u] = np.float64(work[_GROUND + u]) ** 2
                         channel_gain(p, tables, tier, law_gain[:width])
@@ -148,5 +161,5 @@ def site_gains(
                     last_mast, last_m = mast, height_m
                 out = gain[s, first : first + width]
                 _radiate(float32(around.antennas[s, layout.AZIMUTH]), work, out)
-                for u in range(width if p.channel == PAPER else 0):
+                for u in range(width if p.by_law[tier] else 0):
                     out[u] *= law_gain[u]

@@ -24,8 +24,10 @@ _SPECTRUM_CUT = 0.03
 _DEEPEST_M, _FLOOR_M, _HAND_M = 25.0, 3.0, 1.5  # TR 38.901, tables 7.2-1 and 7.4.3-2
 
 
-def empty_surroundings(antennas: np.ndarray, size: int, width: int) -> S.Surroundings:
-    """For `size` networks of `width` phones, all outdoors."""
+def empty_surroundings(
+    antennas: np.ndarray, size: int, width: int, given: tuple[int, int, int] = (0, 0, 0)
+) -> S.Surroundings:
+    """For `size` networks of `width` phones, all outdoors. `given` has the rows of the last three arrays."""
     phone = np.zeros((size, S.PHONE_ROWS, width), np.float32)
     phone[:, S.HEIGHT] = _HAND_M
     return S.Surroundings(
@@ -34,6 +36,9 @@ def empty_surroundings(antennas: np.ndarray, size: int, width: int) -> S.Surroun
         np.zeros((size, FIELDS, WAVES, 2), np.float32),
         np.zeros((size, len(antennas), FIELDS * WAVES * 2), np.float32),
         np.zeros((size, 2 * D2D_WAVES, 3), np.float32),
+        np.zeros((size, given[0], width), np.float32),
+        np.zeros((size, given[1], width), np.float32),
+        np.zeros((size, given[2], width), np.uint8),
     )
 
 
