@@ -6,10 +6,11 @@ import re
 import runpy
 import sys
 
+import made_up_town
 import pytest
 from integration_cases import EXAMPLES
 
-from d2d_gym import compare
+from d2d_gym import RadioMap, compare
 from d2d_gym.agents import ALGORITHMS, LEARNERS
 
 
@@ -117,3 +118,13 @@ def test_offline_d3rlpy(run):
     printed, _ = run("offline_d3rlpy", "--logged 1 --steps 100 --episodes 1")
     assert printed["trajectories"] == 60
     assert printed["untrained score"] != printed["trained score"] < 1
+
+
+def test_munich(tmp_path, monkeypatch, capsys):
+    """Tracing needs Sionna RT and minutes, so the example finds a made-up map of the same extent in its folder."""
+    given = made_up_town.arrays(20.0)
+    given |= {"x_m": 2 * given["x_m"] - 570, "y_m": 3 * given["y_m"] - 565}
+    RadioMap(**given).save(tmp_path / "munich.npz")
+    monkeypatch.setattr(sys, "argv", ["munich", "--out", str(tmp_path), "--policies", "none", "--seeds", "1"])
+    runpy.run_path(str(EXAMPLES / "munich.py"), run_name="__main__")
+    assert "the radio map munich.npz" in capsys.readouterr().out and (tmp_path / "munich.png").exists()

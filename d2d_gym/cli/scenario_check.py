@@ -79,7 +79,8 @@ def _describe_sites(sites: tuple[Site, ...]) -> str:
 
 def _describe_map(town: MapLike) -> str:
     holes, where = town.gain_db == -np.inf, "cells"
-    text = f"{repr(town).strip('<>').removeprefix('RadioMap of ')}; {holes.sum():,} of its {holes.size:,} gains are holes"
+    text = repr(town).strip("<>").removeprefix("RadioMap of ")
+    text += f"; {holes.sum():,} of its {holes.size:,} gains are holes"
     if town.streets is not None:
         holes, where = holes[:, town.streets], "street cells"
         text += f" ({holes.mean():.0%} on the streets)"

@@ -84,7 +84,7 @@ def differences(trained: Record, now: Record) -> Iterator[str]:
 
 
 def _comparable(stored: dict[str, Any]) -> dict[str, Any]:
-    """A stored scenario with the fields that were added since. A trace or a map may move, and own code may be reworded."""
+    """A stored scenario with the fields that were added since. Files may move, and own code be reworded."""
     own = {
         key: "own Python code"
         if "python" in value
