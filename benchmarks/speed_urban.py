@@ -20,6 +20,8 @@ import numpy as np  # noqa: E402
 from speed_timing import Timing, measure  # noqa: E402
 
 from d2d_gym.env.observation import Observation, candidate_index, feature  # noqa: E402
+from d2d_gym.io.maps import RadioMap  # noqa: E402
+from d2d_gym.io.resolve import resolve_scenario  # noqa: E402
 from d2d_gym.limits import FIRST_TRAINING_SEED  # noqa: E402
 from d2d_gym.scenario import PRESETS  # noqa: E402
 
@@ -59,6 +61,18 @@ def recorded(n_episodes: int, env_id: str = ENV_ID, **changes: Any) -> tuple[Cal
     return work, float(np.mean(members))
 
 
+def finer(town: Any) -> RadioMap:
+    """The same town, with each cell split into 3 by 4."""
+    west, south, east, north = town.bounds_m
+    x_m = np.linspace(west, east, 6 * len(town.x_m) + 1)[1::2]
+    y_m = np.linspace(south, north, 8 * len(town.y_m) + 1)[1::2]
+    gain_db, streets, buildings = (
+        None if grid is None else grid.repeat(3, axis=-1).repeat(4, axis=-2)
+        for grid in (town.gain_db, town.streets, town.buildings)
+    )
+    return RadioMap(gain_db, x_m, y_m, town.sites, streets, buildings)
+
+
 def by_turns(works: tuple[Callable[[], int], ...], repeats: int, seconds: float) -> list[Timing]:
     """Time each work in turn, so that a change in the machine's speed affects all alike."""
     turns = [[measure(work, 1, seconds).median for work in works] for _ in range(repeats)]
@@ -89,6 +103,9 @@ def main() -> None:
     """Print a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sionna-python", type=Path, help="a Python that has Sionna 2.2 (default: skip it)")
+    parser.add_argument(
+        "--radio-map", type=Path, help="a scenario file with a map, such as that of examples/munich.py"
+    )
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     args = parser.parse_args()
     repeats, seconds, short = (1, 0.0, {"n_steps": 3}) if args.quick else (5, 0.5, {})
@@ -97,6 +114,14 @@ def main() -> None:
     ours, earlier = by_turns((work, earlier_work), 3 * repeats, seconds)
     row(f"our whole step, {N_USERS} users", ours, f"{members:.0f}", f"{resident_mb():.0f}")
     row(f"the same of {EARLIER_ID}", earlier, f"{earlier_members:.0f}", "")
+    if args.radio_map:
+        mapped = resolve_scenario(ENV_ID, args.radio_map, **short)
+        works = [recorded(4, scenario=s) for s in (mapped, mapped.replace(radio_map=finer(mapped.radio_map)))]
+        usual, *times = by_turns((work, *(work for work, _ in works)), 3 * repeats, seconds)
+        for label, time, (_, count) in zip(
+            ("on the map", "with 12 times its cells"), times, works, strict=True
+        ):
+            row(f"the same {label}: {time.median / usual.median:.2f} times as long", time, f"{count:.0f}", "")
     if args.sionna_python:
         batches = SIONNA_BATCHES[:3] if args.quick else SIONNA_BATCHES
         theirs = sionna(args.sionna_python.absolute(), batches, repeats, seconds)

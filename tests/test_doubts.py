@@ -71,7 +71,7 @@ def test_a_doubtful_scenario_names_its_remedy(changes, remedy):
         gym.make(ENV, **changes).reset(seed=0)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*D2DUrban-v0 is out of date")
 @pytest.mark.parametrize(
     ("env_id", "changes"),
     [

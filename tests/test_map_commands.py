@@ -116,10 +116,8 @@ def test_a_run_resumes_on_its_map_and_refuses_a_changed_one(files):
     assert json.loads((files / "run/run.json").read_text())["scenario"]["radio_map"]["path"] == str(
         files / "town.npz"
     )
-    assert (
-        main(["train", "--resume", "run", "--steps", "8", "--baselines", "none", "--test-episodes", "1", "--workers", "1", "--quiet"])
-        == 0
-    )
+    command = "train --resume run --steps 8 --baselines none --test-episodes 1 --workers 1 --quiet"
+    assert main(command.split()) == 0
     assert load_comparison("run/comparison").scenario.radio_map.path.name == "town.npz"
     change_the_map()
     with pytest.raises(InputError, match="has changed"):
@@ -147,6 +145,7 @@ def test_robustness_on_a_map_leaves_out_the_shifts_that_contradict_it():
 
 
 def test_the_check_counts_the_holes_and_the_file_is_written_back(files, capsys):
-    assert main(["scenario", "--env", "D2DUrban-v1", "--check", "town.toml", "--out", "again.toml", "--draw", "town.png"]) == 0
+    command = "scenario --env D2DUrban-v1 --check town.toml --out again.toml --draw town.png"
+    assert main(command.split()) == 0
     assert "65 of its 19,200 gains are holes" in capsys.readouterr().out
     assert load_scenario("again.toml") == load_scenario("town.toml", TASK)

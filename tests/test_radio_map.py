@@ -53,6 +53,9 @@ def test_a_hole_gets_the_lesser_of_its_nearest_gain_and_the_law_without_line_of_
     holed = RadioMap(gain_db, [100, 200, 300, 400], [0, 500], [Site(0, 0)])
     law_db = -(13.54 + 39.08 * np.log10(np.hypot(200, 23.5)) + 20 * np.log10(3.5))
     assert_allclose(filled_db(holed, 0, 3.5)[0], [-60, law_db, -150, -150], atol=1e-4)
+    for azimuth_deg, antenna_db in ((90, 8), (25, -4), (270, -22)):
+        sector = RadioMap(gain_db, holed.x_m, holed.y_m, [Site(0, 0, azimuth_deg=azimuth_deg)])
+        assert_allclose(filled_db(sector, 0, 3.5)[0, 1], law_db + antenna_db, atol=1e-4)
     env = begun(holed, n_users=1, mobility=Standing([(210, 5)]), carrier_ghz=3.5)
     assert_allclose(site_db(env), law_db, atol=1e-3)
 

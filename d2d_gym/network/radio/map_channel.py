@@ -39,11 +39,17 @@ class Grid(NamedTuple):
 
 
 def hidden_gain_db(site: Site, x_m: np.ndarray, y_m: np.ndarray, ghz: float) -> np.ndarray:
-    """(y, x): TR 38.901's gain without line of sight, for an antenna of 0 dBi."""
+    """(y, x): TR 38.901's gain without line of sight, through that report's antenna element for a sector."""
     law, usual_m = (tr38901.URBAN_MACRO, 25.0) if site.kind == "macro" else (tr38901.URBAN_MICRO, 10.0)
     ground_m = np.maximum(np.hypot(x_m - site.x_m, y_m[:, None] - site.y_m), _NEAREST_M)
     slant_m = np.hypot(ground_m, (site.height_m or usual_m) - _PHONE_M)
-    return -(law.nlos_db + law.nlos_slope * np.log10(slant_m) + law.nlos_frequency_slope * math.log10(ghz))
+    loss_db = law.nlos_db + law.nlos_slope * np.log10(slant_m) + law.nlos_frequency_slope * math.log10(ghz)
+    if site.azimuth_deg is None:
+        return -loss_db
+    aside_deg = (
+        np.degrees(np.arctan2(x_m - site.x_m, y_m[:, None] - site.y_m)) - site.azimuth_deg + 180
+    ) % 360 - 180
+    return 8 - np.minimum(12 * (aside_deg / 65) ** 2, 30) - loss_db  # table 7.3-1
 
 
 def filled_db(radio_map: MapLike, site: int, ghz: float) -> np.ndarray:
