@@ -60,6 +60,7 @@ extra:
     Snapshots: [d2d_gym.network.snapshot.Snapshot, d2d_gym.network.pairs.Pairs, d2d_gym.network.pairs.PairPower]
     Observations: [d2d_gym.env.observation]
     Files and traces: [d2d_gym.io.scenario_file, d2d_gym.io.traces]
+    Radio maps: [d2d_gym.io.maps, d2d_gym.network.layout.sites_of]
     Wrappers: [d2d_gym.wrappers, d2d_gym.wrappers.sb3, d2d_gym.wrappers.multiagent]
     Baselines:
       - d2d_gym.baselines

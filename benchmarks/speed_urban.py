@@ -108,6 +108,7 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     args = parser.parse_args()
+    short: dict[str, Any]
     repeats, seconds, short = (1, 0.0, {"n_steps": 3}) if args.quick else (5, 0.5, {})
     print("| One thread | ms for a network: median (range) | Members | Peak MB |\n|---|---|---|---|")
     (work, members), (earlier_work, earlier_members) = recorded(4, **short), recorded(4, EARLIER_ID, **short)

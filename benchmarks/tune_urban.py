@@ -57,7 +57,7 @@ CURVE |= {
     "recency": 0.06,
     "prior_steps": 4,
 }
-THRESHOLDS = {
+THRESHOLDS: Options = {
     "remote_dbm": 4,
     "relay_dbm": 4,
     "sidelink_dbm": 4,

@@ -61,7 +61,7 @@ def service(scenario: Scenario, policy: Policy, seed: int) -> list[float]:
     wanted = offered.sum(axis=(0, 1))
     before, after = (x.sum(axis=(0, 1))[wanted > 0] / wanted[wanted > 0] for x in (direct, got))
     shares = got.sum() / direct.sum() - 1, np.mean(loss > 0.5), cut_off.mean()
-    return [np.mean(rewards), *shares, np.percentile(after, 5), (before - after).max()]
+    return [float(np.mean(rewards)), *shares, np.percentile(after, 5), (before - after).max()]
 
 
 def shares(scenario: Scenario, policy: Policy, seed: int) -> Iterator[tuple[float, float]]:

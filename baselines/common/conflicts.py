@@ -82,8 +82,8 @@ def exposure_prbs(
     The uplink of a user who was a member counts with the weight `former_members`, since it may be one again.
     """
     p, prbs, emitted_w = params[0], np.zeros(len(offers.head)), np.empty(user.shape[1])
-    for u in range(len(emitted_w)):
-        emitted_w[u] = unmeasured_w(p, user, cell, air, u) * (former_members if user[R.LAST_HEAD, u] else 1.0)
+    for i in range(len(emitted_w)):
+        emitted_w[i] = unmeasured_w(p, user, cell, air, i) * (former_members if user[R.LAST_HEAD, i] else 1.0)
     loud = np.flatnonzero(emitted_w)
     for e in range(len(prbs)):
         k = int64(user[R.SERVING, offers.head[e]])
