@@ -24,7 +24,7 @@ from torch.nn import functional
 from d2d_gym.agents.acting import CompiledAgent
 from d2d_gym.agents.algorithm import Algorithm
 from d2d_gym.agents.checkpoint import Tensors, section
-from d2d_gym.agents.columns import Layout, Selection, checked_layout, layout_of
+from d2d_gym.agents.columns import Layout, Selection, check_unmoved, checked_layout, layout_of
 from d2d_gym.agents.optimizers import moments_of, restore_moments
 from d2d_gym.agents.variation import BUDGETS, varied
 from d2d_gym.env.observation import Observation, candidate_index, column, conflict_choices, feature
@@ -97,6 +97,7 @@ class Reader:
             for scaled in (True, False)
         )
         width = {key: len(self._amounts[key]) + len(self._flags[key]) for key in layout}
+        # A link also gets its 4 exposures. V also reads the user's cell, sums over its links both ways, and 3 terms.
         self.n_shifted, self.n_link = len(self._amounts["users"]), width["candidates"] + 4
         self.n_valued = self.n_shifted + width["cells"] + 2 * len(self._amounts["candidates"]) + 3
         self.n_user = self.n_valued + len(self._flags["users"])
@@ -203,25 +204,21 @@ class Networks(nn.Module):
         self.n_shifted, self.n_valued = reader.n_shifted, reader.n_valued
         self.users, self.links = Standardise(reader.n_user), Standardise(reader.n_link)
         self.register_buffer("change", torch.full((self.n_shifted,), 0.01))  # of each column, in a usual step
+        # For a link's payoff: its embedding, what it tells its users and its rivals, and how loud each conflict is.
         self.embed = nn.Sequential(_mlp(2 * reader.n_user + reader.n_link, width, width), nn.SiLU())
         self.message = nn.Linear(width, 4 * (width // 4))
         self.loudness = nn.Linear(6, 2 * (width // 4), bias=False)
         self.payoff = _mlp(width + 6 * (width // 4), width, width, 1)
         self.pair = _mlp(2 * width + 7, width, width // 2, 1)
+        # For its effect on the future. The drift is how a user's columns change without any link.
         self.shift = _mlp(2 * reader.n_user + reader.n_link, width, 2 * self.n_shifted)
         self.drift = _mlp(reader.n_user, width, self.n_shifted)
         self.value = _mlp(self.n_valued, width, width, 1)
 
     def inputs(self, g: Graph, links: Any = slice(None)) -> Tensor:
         """Each link's columns and those of its two users."""
-        return torch.cat(
-            [
-                self.users(g.users[g.member[links]]),
-                self.users(g.users[g.head[links]]),
-                self.links(g.links[links]),
-            ],
-            1,
-        )
+        ends = [self.users(g.users[end[links]]) for end in (g.member, g.head)]
+        return torch.cat([*ends, self.links(g.links[links])], 1)
 
     def payoffs(self, g: Graph, embedded: Tensor, links: Any = slice(None)) -> Tensor:
         """Each link's payoff, given what the other links of its two users tell them."""
@@ -324,7 +321,8 @@ class GraphAgent(CompiledAgent):
 
     def __init__(self, config: dict[str, Any], weights: Tensors) -> None:
         self.config, self.weights = config, weights
-        self._reader = Reader(checked_layout(config["columns"]), config["n_candidates"])
+        check_unmoved(checked_layout(config["columns"]))
+        self._reader = Reader(config["columns"], config["n_candidates"])
         with torch.random.fork_rng(devices=[]):
             self._nets = Networks(self._reader, config["width"])
         wanted = self._nets.state_dict()
@@ -401,7 +399,7 @@ class GraphTrainer:
         h, rng = self.h, np.random.default_rng(first_seed)
         steps, score = self.play(first_seed, h.noise * (0.3 + 0.7 * budget_left), rng)
         users = torch.stack([step.graph.users for step in steps])  # (T, U, inputs)
-        if budget_left == 1:
+        if budget_left == 1:  # the first iteration
             self.nets.users.fit(users.flatten(0, 1))
             self.nets.links.fit(torch.cat([step.graph.links for step in steps]))
             self.nets.change = (
@@ -418,6 +416,7 @@ class GraphTrainer:
         returns = self.returns(users, torch.stack([step.reward for step in steps])).flatten()
         for rows in rng.integers(len(returns), size=(h.value_updates, h.value_batch)):
             value = self.nets.values(users.flatten(0, 1)[rows])
+            # Both value losses count an error relative to the prediction, so that a few large values do not dominate.
             loss = (value - returns[rows]).square() / (3 + value.detach().abs())
             self.descend({"value_loss": loss.mean()}, losses)
         return {"score": score} | {name: float(np.mean(each)) for name, each in losses.items() if each}

@@ -233,7 +233,7 @@ class Margin(Policy):
         )
         if scenario.interference == "load":
             return margins, queue, conflict
-        exact = Margins(setup=margins.setup, service=margins.service, crowding=margins.crowding)
+        exact = Margins(setup=margins.setup, service=float(scenario.service_weight > 0))
         return exact._replace(**self._own_margins), queue, 0.0
 
     def _exposure(self, scenario: Scenario) -> Exposure:

@@ -64,7 +64,7 @@ def test_the_wheel_holds_one_package_with_every_file(source, wheel):
     with zipfile.ZipFile(wheel) as archive:
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == expected
         weights = [entry for entry in archive.infolist() if "/weights/" in entry.filename]
-    assert len(weights) == 6 and sum(entry.file_size for entry in weights) < 2e6
+    assert len(weights) == 8 and sum(entry.file_size for entry in weights) < 2e6
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
