@@ -149,3 +149,15 @@ def test_the_check_counts_the_holes_and_the_file_is_written_back(files, capsys):
     assert main(command.split()) == 0
     assert "65 of its 19,200 gains are holes" in capsys.readouterr().out
     assert load_scenario("again.toml") == load_scenario("town.toml", TASK)
+
+
+def test_a_dataset_recovers_its_map_and_takes_a_moved_one(files, monkeypatch):
+    pytest.importorskip("minari")
+    from d2d_gym.offline import export_dataset
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(files / "datasets"))
+    dataset = export_dataset("margin", "d2d/town-v0", seeds=[0], env_id="D2DUrban-v1", scenario="town.toml")
+    expected = load_scenario("town.toml", TASK)
+    assert dataset.recover_environment().unwrapped.scenario == expected
+    (files / "town.npz").rename("moved.npz")
+    assert dataset.recover_environment(radio_map="moved.npz").unwrapped.scenario == expected
