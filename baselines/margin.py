@@ -43,6 +43,13 @@ class Exposure(NamedTuple):
     former_members: float = 0.5  # weight of the uplink of a user who was a member, and may stay one
 
 
+class _Tuning(NamedTuple):
+    margins: Margins
+    queue: Queue
+    conflict: float
+    exposure: Exposure
+
+
 # Found by `benchmarks/tune_urban.py`. The key of `TUNED` is the option `side_effects`.
 _MARGINS = Margins(crossing_margin=-0.014, uplink_margin=0.24)
 _SIDE_EFFECTS = {"new_harm": 0.719, "kept_harm": 1.862, "relief": 0.6, "harm_cap": 3.367, "relief_cap": 0.6}
@@ -217,43 +224,42 @@ class Margin(Policy):
         if not isinstance(side_effects, bool):
             raise InputError(f"side_effects must be true or false, got {side_effects!r}")
         own = None if conflict is None else float(check_number("conflict", conflict, 0, 100))
-        own_margins, own_queue, self._own_exposure = checked_options(
-            "margin", options, Margins, Queue, Exposure
-        )
-        tunings = (TUNED[side_effects], TUNED_CONFLICT), (LIMITED[side_effects], LIMITED_CONFLICT)
-        (self.margins, self.queue, self.conflict), self._limited = (
-            (m._replace(**own_margins), q._replace(**own_queue), usual * side_effects if own is None else own)
-            for (m, q), usual in tunings
-        )
+        own_margins, own_queue, own_exposure = checked_options("margin", options, Margins, Queue, Exposure)
+
+        def with_own(margins: Margins, queue: Queue, usual: float, exposure: Exposure) -> _Tuning:
+            return _Tuning(
+                margins._replace(**own_margins),
+                queue._replace(**own_queue),
+                usual * side_effects if own is None else own,
+                exposure._replace(**own_exposure),
+            )
+
+        unlimited = with_own(*TUNED[side_effects], TUNED_CONFLICT, Exposure())
+        self.margins, self.queue, self.conflict, self._exposure = unlimited
+        self._limited = with_own(*LIMITED[side_effects], LIMITED_CONFLICT, LIMITED_EXPOSURE)
         self._own_margins = own_margins
 
-    def _tuning(self, scenario: Scenario) -> tuple[Margins, Queue, float]:
-        margins, queue, conflict = (
-            self._limited if scenario.phone_limits else (self.margins, self.queue, self.conflict)
-        )
+    def _tuning(self, scenario: Scenario) -> _Tuning:
+        unlimited = _Tuning(self.margins, self.queue, self.conflict, self._exposure)
+        tuning = self._limited if scenario.phone_limits else unlimited
         if scenario.interference == "load":
-            return margins, queue, conflict
-        exact = Margins(setup=margins.setup, service=float(scenario.service_weight > 0))
-        return exact._replace(**self._own_margins), queue, 0.0
-
-    def _exposure(self, scenario: Scenario) -> Exposure:
-        return (LIMITED_EXPOSURE if scenario.phone_limits else Exposure())._replace(**self._own_exposure)
+            return tuning
+        exact = Margins(setup=tuning.margins.setup, service=float(scenario.service_weight > 0))
+        return tuning._replace(margins=exact._replace(**self._own_margins), conflict=0.0)
 
     def options_in(self, scenario: Scenario) -> dict[str, float]:
         """The value that each numeric option has in this scenario."""
-        margins, queue, conflict = self._tuning(scenario)
-        return (
-            margins._asdict() | queue._asdict() | self._exposure(scenario)._asdict() | {"conflict": conflict}
-        )
+        margins, queue, conflict, exposure = self._tuning(scenario)
+        return margins._asdict() | queue._asdict() | exposure._asdict() | {"conflict": conflict}
 
     def reads_last_links(self, scenario: Scenario) -> bool:
         """Whether a kept link is worth more than a new one."""
-        return self._tuning(scenario)[0].favour_kept(scenario)
+        return self._tuning(scenario).margins.favour_kept(scenario)
 
     @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head."""
-        margins, queue, conflict = self._tuning(snapshot.scenario)
+        margins, queue, conflict, (weight, former) = self._tuning(snapshot.scenario)
         offers, gain = find_offers(snapshot, margins), _NO_GAINS
         queues = _queues(snapshot.params, snapshot.user, snapshot.step, queue)
         if conflict:
@@ -261,7 +267,7 @@ class Margin(Policy):
                 raise InputError(
                     f"an observation lacks the gains that margin weighs: set conflict=0, or {USE_ASSIGN}"
                 )
-            gain, (weight, former) = snapshot.air.d2d_gain, self._exposure(snapshot.scenario)
+            gain = snapshot.air.d2d_gain
             if weight:
                 network = snapshot.params, snapshot.user, snapshot.cell, snapshot.air
                 offers.prbs[:] -= weight * exposure_prbs(*network, offers, abs(former))

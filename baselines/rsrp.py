@@ -102,11 +102,14 @@ class RSRP(Policy):
         self._remote = self._relay = np.zeros(0, bool)
         self._head = np.zeros(0, np.int64)
 
+    def _tuning(self, scenario: Scenario) -> _Options:
+        if scenario.phone_limits:
+            return self._limited
+        return _Options._make(getattr(self, name) for name in _Options._fields)
+
     def options_in(self, scenario: Scenario) -> dict[str, float]:
         """The value that each option has in this scenario."""
-        return (
-            self._limited._asdict() if scenario.phone_limits else {name: vars(self)[name] for name in _RANGES}
-        )
+        return self._tuning(scenario)._asdict()
 
     def _has_energy(self, snapshot: Snapshot, o: _Options) -> np.ndarray:
         s, so_far = snapshot.scenario, snapshot.direct_energy_j
@@ -119,7 +122,7 @@ class RSRP(Policy):
     @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's relay."""
-        o = _Options._make(self.options_in(snapshot.scenario).values())
+        o = self._tuning(snapshot.scenario)
         n, p, extra_db = snapshot.n_users, snapshot.params[0], o.hysteresis_db
         if snapshot.step == 0 or len(self._remote) != n:
             self._remote = self._relay = np.zeros(n, bool)

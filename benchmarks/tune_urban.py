@@ -19,8 +19,14 @@ from d2d_gym.scenario import PRESETS, Scenario
 Options = dict[str, float]
 
 # Each option's stride: a change that is expected to matter.
-MARGINS = {"new_margin": 0.08, "kept_margin": 0.08, "crossing_margin": 0.06, "d2d_margin": 0.15, "setup": 0.4}
-MARGINS |= {"uplink_margin": 0.3}
+MARGINS = {
+    "new_margin": 0.08,
+    "kept_margin": 0.08,
+    "crossing_margin": 0.06,
+    "d2d_margin": 0.15,
+    "setup": 0.4,
+    "uplink_margin": 0.3,
+}
 LIMITS = {"service": 0.5, "air_margin": 1.5, "download_margin": 1.0, "crowding": 0.4, "crowding_from": 0.15}
 SIDE_EFFECTS = {"harm_cap": 0.7, "relief_cap": 0.2, "new_harm": 0.4, "kept_harm": 0.4, "relief": 0.3}
 CONFLICTS = {"conflict": 1.0, "exposure": 0.8, "former_members": 0.2}
@@ -32,8 +38,8 @@ QUEUE = {
     "urgency": 0.2,
     "guard": 0.01,
     "member_credit": 0.3,
+    "prior_steps": 4,
 }
-QUEUE |= {"prior_steps": 4}
 CURVE = {
     "ceiling": 0.4,
     "level": 0.5,
@@ -41,15 +47,11 @@ CURVE = {
     "level_per_time": 0.5,
     "level_per_trend": 0.4,
     "demand": 0.06,
-}
-CURVE |= {
     "demand_per_power": 0.05,
     "demand_per_link": 0.06,
     "link_memory": 0.1,
     "width": 0.25,
     "width_per_power": 0.2,
-}
-CURVE |= {
     "width_growth": 0.08,
     "margin": 0.5,
     "guard": 0.01,
@@ -64,8 +66,11 @@ THRESHOLDS: Options = {
     "hysteresis_db": 1,
     "max_members": 1,
     "remote_sinr_db": 2,
+    "relay_sinr_db": 2,
+    "lead_db": 3,
+    "credit": 0.2,
+    "reserve": 0.02,
 }
-THRESHOLDS |= {"relay_sinr_db": 2, "lead_db": 3, "credit": 0.2, "reserve": 0.02}
 
 # Each rule's policy, its fixed options and its strides.
 RULES: dict[str, tuple[str, Options, Options]] = {

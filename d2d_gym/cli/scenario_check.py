@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -219,10 +219,10 @@ def draw(path: Path, s: Scenario) -> None:
     if not sites or not traced:  # a trace that misses the area cannot be run, but is worth seeing
         env = D2DClusterEnv(s.replace(mobility="random-direction") if traced else s)
         env.reset(seed=0)
-        worlds, azimuths = env.simulator.worlds, layout.antennas(s)[:, layout.AZIMUTH]
-        sites = sites or tuple(
-            Site(x, y, "small" if tier else "macro", k < s.n_cells, None if np.isnan(azimuth) else azimuth)
-            for k, ((x, y, tier), azimuth) in enumerate(zip(worlds.sites[0], azimuths, strict=True))
+        worlds = env.simulator.worlds
+        sites = sites or tuple(  # with the small cells where seed 0 has them
+            replace(site, x_m=x, y_m=y)
+            for site, (x, y, _) in zip(layout.sites_of(s), worlds.sites[0], strict=True)
         )
     if isinstance(s.mobility, TraceMobility):
         moves, label = trace_moves(s.mobility, s), s.mobility.trace.path.name

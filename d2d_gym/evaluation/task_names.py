@@ -8,7 +8,7 @@ from pathlib import PurePath
 from typing import Any
 
 from d2d_gym.errors import InputError, InputWarning
-from d2d_gym.io.scenario_file import external_parts, scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_file import external_parts, scenario_from_dict, scenario_to_dict, without_path
 from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.scenario import PRESETS, Scenario
 
@@ -29,16 +29,11 @@ def _settings(scenario: Described) -> dict[str, Any]:
     return plain | external
 
 
-def _identity(value: Any) -> Any:
-    """A trace or a radio map is the same wherever its file lies."""
-    return {k: v for k, v in value.items() if k != "path"} if isinstance(value, dict) else value
-
-
 def changes(scenario: Described, base: Described) -> dict[str, Any]:
     """The settings of `scenario` that `base` does not share."""
     own, other = _settings(scenario), _settings(base)
     own = {key: value for key, value in own.items() if key not in ("version", SITES_ORIGIN)}
-    return {k: v for k, v in own.items() if _identity(v) != _identity(other.get(k))}
+    return {k: v for k, v in own.items() if without_path(v) != without_path(other.get(k))}
 
 
 def nearest_id(scenario: Described) -> str:

@@ -92,6 +92,11 @@ def external_parts(data: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def without_path(value: Any) -> Any:
+    """A stored value, for comparing. A trace or a radio map is the same wherever its file lies."""
+    return {key: item for key, item in value.items() if key != "path"} if isinstance(value, dict) else value
+
+
 def scenario_from_dict(data: Mapping[str, Any]) -> Scenario:
     """The inverse of `scenario_to_dict`.
 
@@ -241,14 +246,16 @@ def dump_scenario(scenario: Scenario) -> str:
     for section in _SECTIONS:
         lines += ["", f"[{section}]"]
         for name, field in _FIELDS.items():
-            if field.metadata["section"] == section and name == "radio_map":
+            if field.metadata["section"] != section:
+                continue
+            if name == "radio_map":
                 path = (data[name] or {}).get("path") or "town.npz"
                 lines.append(f"{'' if data[name] else '# '}{name} = {_toml(path)}  # {field.metadata['doc']}")
-            elif field.metadata["section"] == section and data.get(name) is not None:
+            elif data.get(name) is not None:
                 lines += _entry_lines(name, data[name])
-            elif field.metadata["section"] == section and name in scenario.head_limits:  # TOML has no "none"
+            elif name in scenario.head_limits:  # TOML has no "none"
                 lines.append(f"# {name} = {scenario.head_limits[name]}  # {field.metadata['doc']}")
-            if name == "sites" and field.metadata["section"] == section and SITES_ORIGIN in data:
+            if name == "sites" and SITES_ORIGIN in data:
                 lines += [f"{SITES_ORIGIN} = {_toml(data[SITES_ORIGIN])}  # longitude and latitude of (0, 0)"]
     if "trace" in data:
         entries = [f"{key} = {_toml(value)}" for key, value in data["trace"].items() if key != "digest"]

@@ -26,12 +26,12 @@ def all_warnings(worlds: Worlds, b: int) -> list[str]:
 
 def idle_settings(s: Scenario) -> list[str]:
     """A message for each value that was changed, but that the chosen models do not read."""
-    default, unread = Scenario(), dict[str, str]()
-    unread |= dict.fromkeys(
+    default = Scenario()
+    unread = dict.fromkeys(
         [name for name in PATH_LOSSES if name not in s.laws_in_use],
         "a scenario without a radio map or own gains for those links",
     )
-    if not {*PATH_LOSSES[:2]} & {*s.laws_in_use}:
+    if not s.reads_shadowing:
         unread["shadowing_db"] = 'channel="paper" or an own macro_path_loss'
     if s.channel == "paper" and not s.indoor_share and s.radio_map is None:
         unread["carrier_ghz"] = 'channel="uma" or "umi"'

@@ -1,6 +1,7 @@
 """Where sites stand and where users may be."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -45,13 +46,13 @@ def fixed_sites(scenario: Scenario) -> np.ndarray:
     return np.array([(x, y, tier) for x, y in macros for tier in tiers])
 
 
-def serving_order(scenario: Scenario) -> list[int]:
-    """The places in `scenario.sites` of the rows of `fixed_sites`."""
-    return sorted(range(len(scenario.sites)), key=lambda s: not scenario.sites[s].serves)
+def serving_order(sites: Sequence[Site]) -> list[int]:
+    """The places in a scenario's own `sites` of the rows of `fixed_sites`."""
+    return sorted(range(len(sites)), key=lambda s: not sites[s].serves)
 
 
 def _serving_first(scenario: Scenario) -> list[Site]:
-    return [scenario.sites[s] for s in serving_order(scenario)]
+    return [scenario.sites[s] for s in serving_order(scenario.sites)]
 
 
 def sites_of(scenario: Scenario) -> tuple[Site, ...]:

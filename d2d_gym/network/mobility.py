@@ -119,12 +119,13 @@ def _random_waypoint(
 
 
 @formula
-def _region(row: np.ndarray) -> Region:
+def as_region(row: np.ndarray) -> Region:
+    """A row of `user_regions` as a tuple."""
     return row[0], row[1], row[2], row[3], row[4]
 
 
 @formula
-def _part(i: int) -> int:
+def user_stream(i: int) -> int:
     """User i's own random stream."""
     return draws.MOVEMENT + ((i + 1) << 8)
 
@@ -138,7 +139,7 @@ def _walk_straight(
     for i in range(len(homes)):
         if not cramped[i]:
             cramped[i] = not _random_direction(
-                draws.stream(seed, _part(i)), _region(homes[i]), stride_m, paths[:, i]
+                draws.stream(seed, user_stream(i)), as_region(homes[i]), stride_m, paths[:, i]
             )
         found |= cramped[i]
     return found
@@ -149,7 +150,7 @@ def _walk_cramped(
     seed: int, homes: np.ndarray, stride_m: float, cramped: np.ndarray, paths: np.ndarray
 ) -> None:
     for i in range(len(homes)):
-        state, region = draws.stream(seed, _part(i)), _region(homes[i])
+        state, region = draws.stream(seed, user_stream(i)), as_region(homes[i])
         if cramped[i] and region[0] == RECTANGLE:
             _billiard(state, region, stride_m, paths[:, i])
         elif cramped[i]:
@@ -164,7 +165,9 @@ def _walk_to_waypoints(
     seed: int, homes: np.ndarray, stride_m: float, pause_steps: float, paths: np.ndarray
 ) -> None:
     for i in range(len(homes)):
-        _random_waypoint(draws.stream(seed, _part(i)), _region(homes[i]), stride_m, pause_steps, paths[:, i])
+        _random_waypoint(
+            draws.stream(seed, user_stream(i)), as_region(homes[i]), stride_m, pause_steps, paths[:, i]
+        )
 
 
 def walk(

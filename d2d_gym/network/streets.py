@@ -8,13 +8,13 @@ from d2d_gym.errors import InputError
 from d2d_gym.jit import int64, kernel, loop
 from d2d_gym.network import draws
 from d2d_gym.network.layout import Region, contains, random_point
+from d2d_gym.network.mobility import as_region, user_stream
 from d2d_gym.network.radio.link_budget import larger, smaller
 from d2d_gym.network.radio.map_channel import PER_M_EAST, PER_M_NORTH, Grid, in_cells
 
 _START_TRIES = 100_000
-_HEADINGS = (
-    4  # A walker looks in this many random directions and takes the most open, so it follows the street.
-)
+# A walker looks in this many random directions and takes the most open, so it follows the street.
+_HEADINGS = 4
 _LONGEST_LEG_M = 150.0
 _MAX_LEGS = 1000  # in one step
 
@@ -72,8 +72,8 @@ def _walk_one(state: np.ndarray, grid: Grid, region: Region, stride_m: float, pa
 @kernel
 def _walk_all(seed: int, grid: Grid, homes: np.ndarray, stride_m: float, paths: np.ndarray) -> bool:
     for i in range(len(homes)):
-        state, home = draws.stream(seed, draws.MOVEMENT + ((i + 1) << 8)), homes[i]
-        if not _walk_one(state, grid, (home[0], home[1], home[2], home[3], home[4]), stride_m, paths[:, i]):
+        state = draws.stream(seed, user_stream(i))
+        if not _walk_one(state, grid, as_region(homes[i]), stride_m, paths[:, i]):
             return False
     return True
 

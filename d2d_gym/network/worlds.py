@@ -75,7 +75,7 @@ class Worlds(Versioned):
             candidates=np.zeros((size, n, s.n_candidates), np.int64),
         )
         self.clock, self.sites, self.paths, self.offered, self.user, self.cell, self.candidates = self.state
-        self.shaded = s.shadowing_db > 0 and bool({"macro_path_loss", "small_path_loss"} & {*s.laws_in_use})
+        self.shaded = s.shadowing_db > 0 and s.reads_shadowing
         self.field = np.zeros((size, (len(sites) + 1) * self.shaded, shadowing.WAVES, 2))
         self.surroundings: S.Surroundings | None = None
         self.air: S.Air | None = None
@@ -111,7 +111,7 @@ class Worlds(Versioned):
         for name in old.keys() & {*S.State._fields, "seeds", "field"}:
             S.copy_into(getattr(new, name), old[name])
         for name in ("surroundings", "air"):
-            for ours, theirs in zip(getattr(new, name) or (), old.get(name) or (), strict=False):
+            for ours, theirs in zip(getattr(new, name) or (), old.get(name) or (), strict=True):
                 S.copy_into(ours, theirs)
         old.update(vars(new))
 

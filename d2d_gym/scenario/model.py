@@ -374,6 +374,11 @@ class Scenario:
         )
 
     @property
+    def reads_shadowing(self) -> bool:
+        """Whether `shadowing_db` applies, which it does to the links to sites that follow a path-loss field."""
+        return any(name != "d2d_path_loss" for name in self.laws_in_use)
+
+    @property
     def head_limits(self) -> dict[str, int]:
         """The four PRB limits of a head in the paper's Appendix A, by field name, with their defaults filled in."""
         return {

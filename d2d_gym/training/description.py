@@ -16,7 +16,7 @@ from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import FORMAT_VERSION, check_version
 from d2d_gym.errors import InputError
 from d2d_gym.io.files import write_text
-from d2d_gym.io.scenario_file import external_parts, scenario_from_dict, scenario_to_dict
+from d2d_gym.io.scenario_file import external_parts, scenario_from_dict, scenario_to_dict, without_path
 from d2d_gym.io.scenario_places import SITES_ORIGIN
 from d2d_gym.io.textfile import open_text
 from d2d_gym.scenario import DEFAULT_ENV, PRESETS, Scenario
@@ -86,9 +86,7 @@ def differences(trained: Record, now: Record) -> Iterator[str]:
 def _comparable(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored scenario with the fields that were added since. Files may move, and own code be reworded."""
     own = {
-        key: "own Python code"
-        if "python" in value
-        else {name: value[name] for name in value if name != "path"}
+        key: "own Python code" if "python" in value else without_path(value)
         for key, value in external_parts(stored).items()
     }
     plain = {key: value for key, value in stored.items() if key not in own}

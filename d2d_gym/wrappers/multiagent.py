@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,7 +28,7 @@ __all__ = ["D2DParallelEnv", "parallel_env"]
 Infos = dict[str, dict[str, Any]]
 _OWN_INFO = ("head", "overconsumption", "saving_share", "power_w", "served_dl_bps", "served_ul_bps")
 _STATE_KEYS = ("users", "candidates", "cells", "time", "conflicts")
-_PRESENT = column("users", "present")
+_PRESENT, _INDEX = column("users", "present"), column("candidates", "index")
 
 
 class D2DParallelEnv(ParallelEnv):
@@ -182,15 +183,16 @@ class D2DParallelEnv(ParallelEnv):
     def _present(self) -> list[bool]:
         return (self._joint["users"][:, _PRESENT] > 0).tolist()
 
+    @cached_property
+    def _index_places(self) -> np.ndarray:
+        return np.flatnonzero([name.endswith(".index") for name in self.observation_names])
+
     def _observations(self) -> dict[str, Any]:
         joint = self._joint
         if self._flat:
             return dict(zip(self.possible_agents, user_rows(joint, self._choices - 1), strict=True))
-        rows, indices = (
-            user_rows(joint, self.scenario.n_candidates),
-            [name.endswith(".index") for name in self.observation_names],
-        )
-        rows[:, indices] = joint["candidates"][..., column("candidates", "index")]
+        rows = user_rows(joint, self.scenario.n_candidates)
+        rows[:, self._index_places] = joint["candidates"][..., _INDEX]
         return {
             agent: {"action_mask": mask, "observation": row}
             for agent, mask, row in zip(self.possible_agents, joint["action_mask"], rows, strict=True)

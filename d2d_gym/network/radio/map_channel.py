@@ -7,25 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from d2d_gym.jit import float32, formula, hot, int64, kernel, loop, single
+from d2d_gym.network.layout import HEIGHTS_M, serving_order
 from d2d_gym.network.radio import tr38901
 from d2d_gym.network.radio.link_budget import larger, smaller
 from d2d_gym.scenario.parts import MapLike, Site
 
-WEST, SOUTH, PER_M_EAST, PER_M_NORTH = range(
-    4
-)  # entries of `Grid.frame`; the last two are cells for each metre
+# Entries of `Grid.frame`. The last two are cells for each metre.
+WEST, SOUTH, PER_M_EAST, PER_M_NORTH = range(4)
 # The line between two phones is tested at points this far apart, so that the time does not depend on the cells' size.
 PROBE_M = 4.0
 FARTHEST_SIGHT_M = 500.0  # TR 36.843 gives phones this far apart a line of sight in 3.6% of cases
-_FIRST_PROBES = (
-    0.5,
-    0.25,
-    0.75,
-    0.125,
-    0.875,
-    0.375,
-    0.625,
-)  # shares of the line; these few block most pairs
+# Shares of the line that are tested first. These few block most pairs.
+_FIRST_PROBES = (0.5, 0.25, 0.75, 0.125, 0.875, 0.375, 0.625)
 _PHONE_M, _NEAREST_M = 1.5, 10.0
 
 
@@ -40,9 +33,9 @@ class Grid(NamedTuple):
 
 def hidden_gain_db(site: Site, x_m: np.ndarray, y_m: np.ndarray, ghz: float) -> np.ndarray:
     """(y, x): TR 38.901's gain without line of sight, through that report's antenna element for a sector."""
-    law, usual_m = (tr38901.URBAN_MACRO, 25.0) if site.kind == "macro" else (tr38901.URBAN_MICRO, 10.0)
+    law, channel = (tr38901.URBAN_MACRO, "uma") if site.kind == "macro" else (tr38901.URBAN_MICRO, "umi")
     ground_m = np.maximum(np.hypot(x_m - site.x_m, y_m[:, None] - site.y_m), _NEAREST_M)
-    slant_m = np.hypot(ground_m, (site.height_m or usual_m) - _PHONE_M)
+    slant_m = np.hypot(ground_m, (site.height_m or HEIGHTS_M[channel]) - _PHONE_M)
     loss_db = law.nlos_db + law.nlos_slope * np.log10(slant_m) + law.nlos_frequency_slope * math.log10(ghz)
     if site.azimuth_deg is None:
         return -loss_db
@@ -67,7 +60,7 @@ def filled_db(radio_map: MapLike, site: int, ghz: float) -> np.ndarray:
 @functools.lru_cache(maxsize=2)
 def grid_of(radio_map: MapLike, ghz: float) -> Grid:
     """The map's grid. It is kept, so that the networks of one process share it."""
-    order = sorted(range(len(radio_map.sites)), key=lambda site: not radio_map.sites[site].serves)
+    order = serving_order(radio_map.sites)
     gain = np.empty((*radio_map.gain_db.shape[1:], len(order)), np.float32)
     for place, site in enumerate(order):
         gain[..., place] = 10 ** (np.maximum(filled_db(radio_map, site, ghz), -240) / 10)

@@ -61,7 +61,7 @@ def site_gains(function: Any, scenario: Scenario, n_sites: int, position_m: np.n
     gain_db = _checked(
         "site_gains", gain_db, np.broadcast_to(np.isfinite(position_m[:, 0]), gain_db.shape), "site"
     )
-    return 10 ** (gain_db[layout.serving_order(scenario) if scenario.sites else slice(None)] / 10)
+    return 10 ** (gain_db[layout.serving_order(scenario.sites) if scenario.sites else slice(None)] / 10)
 
 
 def d2d_gains(function: Any, position_m: np.ndarray) -> np.ndarray:
