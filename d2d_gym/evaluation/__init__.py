@@ -1,7 +1,8 @@
-"""Evaluating policies on identical seeds; see docs/evaluation.md."""
+"""Evaluating policies on identical seeds; see docs/how-to/evaluation.md."""
 
 from d2d_gym.evaluation.folder.reopening import load_comparison, rebuild_report
 from d2d_gym.evaluation.folder.robustness import load_robustness
+from d2d_gym.evaluation.pictures import Picture, watch
 from d2d_gym.evaluation.policies.actors import Actor
 from d2d_gym.evaluation.policies.labels import parse_policies
 from d2d_gym.evaluation.policies.specs import load_policy
@@ -13,6 +14,7 @@ from d2d_gym.evaluation.run_robustness import Robustness, robustness
 __all__ = [
     "Actor",
     "Comparison",
+    "Picture",
     "PolicyFailedWarning",
     "Robustness",
     "Wrapped",
@@ -23,4 +25,5 @@ __all__ = [
     "parse_policies",
     "rebuild_report",
     "robustness",
+    "watch",
 ]

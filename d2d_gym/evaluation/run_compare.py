@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import sys
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, nullcontext
@@ -31,6 +30,7 @@ from d2d_gym.fields import check_choice
 from d2d_gym.parallel import dask_cluster
 from d2d_gym.parallel.messages import input_warnings_noted
 from d2d_gym.parallel.pool import MAX_WORKERS, Pool
+from d2d_gym.progress import notifier, progress_bar
 from d2d_gym.scenario import Scenario
 
 __all__ = ["MAX_SEEDS", "MAX_WORKERS", "PolicyFailedWarning", "checked_seeds", "compare", "progress_bar"]
@@ -57,7 +57,7 @@ def compare(
     scheduler: Any = None,
     progress: bool = True,
 ) -> Comparison:
-    """Run each policy on each seed; see docs/evaluation.md.
+    """Run each policy on each seed; see docs/how-to/evaluation.md.
 
     Args:
         policies: A list of specs, or a dict of label to spec; `load_policy` takes each spec. In a dict, a list of
@@ -98,6 +98,7 @@ def compare_on(
     scheduler: Any,
     progress: bool,
     warning_prefix: str = "",
+    bar_name: str = "compare",
 ) -> Comparison:
     """The work of `compare`, once the task is chosen."""
     task, registered = chosen.scenario, chosen.stack
@@ -116,7 +117,7 @@ def compare_on(
         check_applies(task)
     sending: Any = nullcontext if scheduler is None else dask_cluster.own_modules_by_value
     with sending():  # wrappers are pickled as they are copied
-        actors = {label: _actor(label, spec, task, registered) for label, spec in specs.items()}
+        actors = {label: load_actor(label, spec, task, registered) for label, spec in specs.items()}
     store: Store | None = None
 
     def note(warning: str) -> None:
@@ -144,7 +145,7 @@ def compare_on(
         if done:
             tell(f"Resuming: {folder} already holds {len(done):,} of {total:,} episodes.")
         results = play(todo)
-        with progress_bar("compare", total, progress, initial=len(done), unit="episode") as bar:
+        with progress_bar(bar_name, total, progress, initial=len(done), unit="episode") as bar:
             episodes, failures = _collect(results, store, bar, tell)
         episodes += done.values()
         comparison = Comparison(task, labels, seeds, reference, episodes, failures, folder, groups, about)
@@ -160,7 +161,8 @@ def compare_on(
     return comparison
 
 
-def _actor(label: str, spec: Any, task: Scenario, registered: Stack | None) -> Actor:
+def load_actor(label: str, spec: Any, task: Scenario, registered: Stack | None) -> Actor:
+    """`load_policy`, with the label in its errors."""
     try:
         return load_policy(spec, task, registered)
     except InputError as error:
@@ -186,17 +188,6 @@ def _collect(
                 store.add(result)
         bar.update()
     return episodes, failures
-
-
-def notifier(shown: bool) -> Callable[[str], None]:
-    """A function that prints a notice on standard error, above any progress bar, if `shown`."""
-    return lambda notice: tqdm.write(notice, sys.stderr) if shown else None
-
-
-def progress_bar(name: str, total: int, shown: bool, **options: Any) -> tqdm:
-    """A bar on standard error, which is seldom redrawn if that is a log file."""
-    interval_s = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
-    return tqdm(desc=name, total=total, disable=not shown, mininterval=interval_s, smoothing=0, **options)
 
 
 def checked_seeds(seeds: Any) -> list[int]:

@@ -18,11 +18,12 @@ from d2d_gym.evaluation.policies.groups import line_up
 from d2d_gym.evaluation.policies.labels import labelled
 from d2d_gym.evaluation.report.results import About
 from d2d_gym.evaluation.report.robustness import Robustness
-from d2d_gym.evaluation.run_compare import checked_seeds, compare_on, notifier
+from d2d_gym.evaluation.run_compare import checked_seeds, compare_on
 from d2d_gym.evaluation.shifts import RADIO_MAP, SHIFTS, TRACE, TRAINING, on_map
 from d2d_gym.evaluation.task_choice import choose_task
 from d2d_gym.fields import check_choice
 from d2d_gym.io.resolve import resolve_scenario
+from d2d_gym.progress import notifier
 from d2d_gym.scenario import Scenario
 
 URBAN_ENV = "D2DUrban-v0"
@@ -92,7 +93,7 @@ def robustness(
     scheduler: Any = None,
     progress: bool = True,
 ) -> Robustness:
-    """Run `compare` on a task and on scenarios one change away from it; see docs/urban-results.md.
+    """Run `compare` on a task and on scenarios one change away from it; see docs/how-to/robustness.md.
 
     Args:
         policies: As for `compare`.

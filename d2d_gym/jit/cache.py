@@ -154,7 +154,9 @@ class Cache(caching.NullCache):
                     gc.disable()
                     stack.callback(gc.enable)
                 if notice and not self.holds(sig, context):  # another process may have compiled it
-                    print(notice, file=sys.stderr, flush=True)
+                    from d2d_gym.progress import notice_stream  # loads tqdm
+
+                    print(notice, file=notice_stream(), flush=True)
             yield
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from d2d_gym.evaluation.report.stats import Replicates, bootstrap
-from d2d_gym.evaluation.run_compare import notifier, progress_bar
 from d2d_gym.paper.cases import NONE, stride_of
 from d2d_gym.paper.measure import Case, Sample, measure
 from d2d_gym.parallel.messages import Lost
 from d2d_gym.parallel.pool import Pool
+from d2d_gym.progress import notifier, progress_bar
 from d2d_gym.scenario import Scenario
 
 RESAMPLES = 1000  # fewer than in a comparison, since each resample keeps a weight for every drop

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw
@@ -342,8 +343,8 @@ def compose(
     return image
 
 
-def save_gif(frames: Iterator[Image.Image], sample: Image.Image, path: Path, fps: float) -> None:
+def save_gif(frames: Iterator[Image.Image], sample: Image.Image, path: Path | BinaryIO, fps: float) -> None:
     """A looping GIF. All frames get the palette of `sample`, so that only what moves is stored again."""
     palette = sample.quantize(255)  # the last index marks unchanged pixels
     indexed = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    next(indexed).save(path, save_all=True, append_images=indexed, duration=1000 / fps, loop=0)
+    next(indexed).save(path, "GIF", save_all=True, append_images=indexed, duration=1000 / fps, loop=0)

@@ -1,4 +1,4 @@
-"""Training runs and their folders; see docs/training.md. Importing this loads torch."""
+"""Training runs and their folders; see docs/how-to/training.md. Importing this loads torch."""
 
 from d2d_gym.training.group import RunGroup
 from d2d_gym.training.run import Run

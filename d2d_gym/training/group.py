@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import sys
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
@@ -10,13 +9,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
-from tqdm import tqdm
-
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import load_agent
 from d2d_gym.errors import InputError
 from d2d_gym.parallel.memory import TORCH_BYTES
 from d2d_gym.parallel.pool import Pool
+from d2d_gym.progress import notifier, progress_bar
 from d2d_gym.scenario import Scenario
 from d2d_gym.training.description import differences, read_description, record_of, write_description
 from d2d_gym.training.folder import COMPARISON, DESCRIPTION, SEEDS, check_free, locked, set_comparison_aside
@@ -120,12 +118,7 @@ class RunGroup:
         Raises:
             InputError: As `Run.train` does; or when the other seeds have ended, if one failed.
         """
-
-        def tell(notice: str) -> None:
-            if progress:
-                tqdm.write(notice, sys.stderr)
-
-        runs = self.runs()
+        runs, tell = self.runs(), notifier(progress)
         if not self.resumed:
             check_free(self.folder)
         for run in runs:
@@ -202,8 +195,7 @@ def _watched(runs: list[Run], shown: bool) -> Iterator[None]:
             bar.update(max(done() - bar.n, 0))
         bar.update(max(done() - bar.n, 0))
 
-    options: dict[str, Any] = {"unit": "step", "mininterval": 0.5 if sys.stderr.isatty() else 15}
-    with tqdm(desc="train", total=len(runs) * budget, initial=done(), disable=not shown, **options) as bar:
+    with progress_bar("train", len(runs) * budget, shown, initial=done(), unit="step") as bar:
         watcher = threading.Thread(target=watch, daemon=True)
         watcher.start()
         try:

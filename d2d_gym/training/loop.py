@@ -1,16 +1,14 @@
 """The training loop: iterate, validate, record and save, until the budget is spent."""
 
 import functools
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tqdm import tqdm
-
 from d2d_gym.agents.algorithm import StoredAgent, Trainer
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import BEST, LAST, save_checkpoint
+from d2d_gym.progress import progress_bar
 from d2d_gym.training.description import Record
 from d2d_gym.training.interrupt import deferred_interrupt
 from d2d_gym.training.progress import TIMES, Progress
@@ -39,16 +37,10 @@ class Loop:
         began = time.perf_counter() - (log.rows[-1].get("seconds", 0) if log.rows else 0)
         each, checks = trainer.steps_per_iteration, self.settings.validations
         total = -(-self.settings.steps // each)
-        interval_s = 0.5 if sys.stderr.isatty() else 15  # keep logs short
         with (
             deferred_interrupt() as interrupted,
-            tqdm(
-                desc="train",
-                total=total * each,
-                initial=max(saved.iteration, 0) * each,
-                unit="step",
-                disable=not progress,
-                mininterval=interval_s,
+            progress_bar(
+                "train", total * each, progress, initial=max(saved.iteration, 0) * each, unit="step"
             ) as bar,
         ):
             for iteration in range(saved.iteration + 1, total + 1):  # 0 only validates the first weights

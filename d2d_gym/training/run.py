@@ -3,14 +3,12 @@
 import dataclasses
 import functools
 import os
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, Self
 
 import torch
-from tqdm import tqdm
 
 from d2d_gym import limits
 from d2d_gym.agents.algorithm import StoredAgent, Trainer
@@ -19,6 +17,7 @@ from d2d_gym.agents.storage import BEST, UNTRAINED, load_agent, save_checkpoint
 from d2d_gym.env.simulator import next_seed
 from d2d_gym.errors import InputError, require
 from d2d_gym.evaluation import compare
+from d2d_gym.progress import notifier
 from d2d_gym.scenario import Scenario
 from d2d_gym.training.description import Record, read_description, record_of, write_description
 from d2d_gym.training.folder import (
@@ -38,7 +37,7 @@ Lines = dict[str, float]  # each baseline's score on the validation episodes
 
 @dataclasses.dataclass
 class Run:
-    """A training run: `Run("runs/mine", Scenario(), Settings(seed=1)).train()`. See docs/training.md.
+    """A training run: `Run("runs/mine", Scenario(), Settings(seed=1)).train()`. See docs/how-to/training.md.
 
     Attributes:
         folder: Where its files are. A new run refuses a folder that holds results.
@@ -170,11 +169,10 @@ class Run:
                     self.folder / DESCRIPTION, record, self.commands
                 )  # first: resuming needs it
                 self.resumed = True
-            if progress and saved.budget not in (None, self.settings.steps):
+            if saved.budget not in (None, self.settings.steps):
                 done = f"{saved.iteration * each:,} are done"
-                tqdm.write(
-                    f"The budget was {saved.budget:,} steps and is {self.settings.steps:,}; {done}.",
-                    sys.stderr,
+                notifier(progress)(
+                    f"The budget was {saved.budget:,} steps and is {self.settings.steps:,}; {done}."
                 )
             remove_scratch(self.folder)
             save = functools.partial(save_checkpoint, algo=self.settings.algo, scenario=record["scenario"])

@@ -33,5 +33,8 @@ class Comparison(Results):
         """The tables as LaTeX, in ASCII. They need the package booktabs."""
         return formats.as_latex(self)
 
+    def _repr_markdown_(self) -> str:
+        return self.markdown()
+
     def __repr__(self) -> str:
         return self.table()

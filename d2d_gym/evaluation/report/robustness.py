@@ -72,6 +72,9 @@ class Robustness:
         blocks = [markdown_sentence(task), caption, markdown_table(rows, ":--"), below]
         return "\n\n".join(filter(None, blocks)) + "\n"
 
+    def _repr_markdown_(self) -> str:
+        return self.table()
+
     def _task_lines(self) -> tuple[str, list[str]]:
         """The line above the table, and the notes on runs from other tasks."""
         if self.about:
