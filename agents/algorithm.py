@@ -1,4 +1,4 @@
-"""What it takes to be an algorithm: `Algorithm`, with its `Trainer` and its agent. See docs/training.md."""
+"""What it takes to be an algorithm: `Algorithm`, with its `Trainer` and its agent. See docs/how-to/training.md."""
 
 import dataclasses
 import importlib

@@ -54,10 +54,15 @@ def agent_from(path: Path, tensors: Tensors, facts: dict[str, Any], scenario: Sc
         raise InputError(f"{path} does not hold a whole agent: {error!r}") from None
 
 
+def shipped_path(scenario: Scenario | None) -> Path:
+    """The weights of the shipped agent for a task. The JSON file beside them records its run."""
+    fitting = (name for name, fits in _SHIPPED_FOR.items() if scenario is not None and fits(scenario))
+    return SHIPPED / next(fitting, _SHIPPED_DEFAULT)
+
+
 def _checkpoint_path(source: str | os.PathLike, scenario: Scenario | None) -> Path:
     if source in PRETRAINED:
-        fitting = (name for name, fits in _SHIPPED_FOR.items() if scenario is not None and fits(scenario))
-        return SHIPPED / next(fitting, _SHIPPED_DEFAULT)
+        return shipped_path(scenario)
     path = Path(source).expanduser()
     if path.is_dir():
         if (path / BEST).is_file():

@@ -1,4 +1,4 @@
-"""CaLB, the paper's Algorithm 2. docs/corrections.md says where it departs from the printed text."""
+"""CaLB, the paper's Algorithm 2. docs/reference/corrections.md says where it departs from the printed text."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""CEEa, the paper's Algorithm 3. docs/corrections.md says where it departs from the printed text."""
+"""CEEa, the paper's Algorithm 3. docs/reference/corrections.md says where it departs from the printed text."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""eCORE, the paper's Algorithm 1. docs/corrections.md says where it departs from the printed text."""
+"""eCORE, the paper's Algorithm 1. docs/reference/corrections.md says where it departs from the printed text."""
 
 import numpy as np
 

@@ -13,8 +13,9 @@ from d2d_gym.scenario.parts import Hotspot, LogDistance, Site, TrafficClass
 from d2d_gym.version import __version__
 
 if TYPE_CHECKING:
+    from d2d_gym.benchmarking import benchmark
     from d2d_gym.env.preview import what_if
-    from d2d_gym.evaluation import compare
+    from d2d_gym.evaluation import compare, watch
     from d2d_gym.io.maps import RadioMap
     from d2d_gym.io.scenario_file import load_scenario
     from d2d_gym.io.sites.load import load_sites
@@ -38,11 +39,13 @@ __all__ = [
     "TraceMobility",
     "TrafficClass",
     "__version__",
+    "benchmark",
     "compare",
     "load_scenario",
     "load_sites",
     "load_trace",
     "sites_of",
+    "watch",
     "what_if",
 ]
 
@@ -56,11 +59,13 @@ _LOADED_ON_USE = {
     "SB3VecEnv": "wrappers.sb3",
     "Snapshot": "network.snapshot",
     "TraceMobility": "io.traces",
+    "benchmark": "benchmarking",
     "compare": "evaluation",
     "load_scenario": "io.scenario_file",
     "load_sites": "io.sites.load",
     "load_trace": "io.traces",
     "sites_of": "network.layout",
+    "watch": "evaluation",
     "what_if": "env.preview",
 }
 

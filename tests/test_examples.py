@@ -41,6 +41,14 @@ def test_own_heuristic(run):
     assert scores["ceea"] == pytest.approx(official, abs=5e-4)
 
 
+def test_short_rule():
+    rule = f"{EXAMPLES / 'short_rule.py'}:act"
+    result = compare({"rule": rule}, range(2), workers=1, progress=False)
+    assert (
+        result.summary["rule"]["score"].value > 0.05 and result.summary["rule"]["within_budget"].value > 0.9
+    )
+
+
 def test_own_reward(run):
     fairness, _ = run("own_reward")
     assert 0 < fairness["none"] < min(fairness["ecore"], fairness["calb"]) <= 1

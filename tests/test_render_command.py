@@ -6,6 +6,7 @@ import pytest
 from integration_cases import EXAMPLES
 from PIL import Image, ImageSequence
 
+from d2d_gym import InputError, watch
 from d2d_gym.baselines import make_policy
 from d2d_gym.cli import main
 from d2d_gym.render import drawing
@@ -88,3 +89,15 @@ def test_a_mistake_gets_one_line_and_keeps_the_old_picture(tmp_path, monkeypatch
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1
     assert (tmp_path / "a.gif").read_text() == "old" and len(list(tmp_path.iterdir())) == 2
+
+
+def test_watch_gives_the_picture_of_the_command(tmp_path):
+    assert (
+        render(tmp_path / "a.gif", "--policies", "none,ceea", "--users", 20, "--step", 4, "--every", 2) == 0
+    )
+    picture = watch(["none", "ceea"], n_users=20, step=4, every=2)
+    assert picture.data == (tmp_path / "a.gif").read_bytes() and len(repr(picture)) < 80
+    with pytest.raises(InputError, match=r"must be saved as a \.gif file"):
+        picture.save(tmp_path / "a.png")
+    with pytest.raises(InputError, match="^step must be at most 120"):
+        watch("none", step=121)

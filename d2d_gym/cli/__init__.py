@@ -20,6 +20,7 @@ from d2d_gym.version import __version__
 COMMANDS = {
     "train": "train an agent and compare it with the paper's baselines",
     "compare": "evaluate policies on identical seeds and write a report",
+    "benchmark": "set your policies beside the stored scores of ours, on the three benchmark tasks",
     "robustness": "score policies, without retraining, on other loads, speeds, channels and budgets",
     "reproduce": "reproduce the paper's table and figures",
     "report": "show and rebuild the report in a folder that another command wrote",

@@ -4,6 +4,7 @@ import argparse
 import shlex
 from pathlib import Path
 
+from d2d_gym.benchmarking import folder as benchmark
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import load_comparison, load_robustness, rebuild_report
 from d2d_gym.evaluation.folder import robustness, writing
@@ -12,7 +13,7 @@ from d2d_gym.paper import record
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
-    parser.add_argument("folder", metavar="DIR", help="what train, compare, robustness or reproduce wrote")
+    parser.add_argument("folder", metavar="DIR", help="what another command wrote")
     parser.add_argument("--reference", metavar="LABEL", help="what a comparison's differences refer to")
     parser.add_argument("--print-only", action="store_true", help="print the tables, and change no file")
 
@@ -26,6 +27,8 @@ def run(args: argparse.Namespace) -> None:
         if args.reference:
             raise InputError("--reference is for a comparison, and this is a reproduction")
         _reproduction(folder, args.print_only)
+    elif benchmark.stored_tasks(folder):
+        _benchmark(folder, args)
     elif robustness.holds_robustness(folder):
         _robustness(folder, args)
     elif (folder / "run.json").exists() or (folder / "seeds.json").exists():
@@ -33,7 +36,8 @@ def run(args: argparse.Namespace) -> None:
     else:
         raise InputError(
             f"{folder} holds neither a comparison's {writing.MANIFEST} nor a {record.RECORD}, a run.json, "
-            f"a seeds.json or a {robustness.CSV}: name a folder that train, compare, robustness or reproduce wrote"
+            f"a seeds.json or a {robustness.CSV}: name a folder that train, compare, benchmark, robustness or "
+            "reproduce wrote"
         )
 
 
@@ -41,6 +45,18 @@ def _comparison(folder: Path, args: argparse.Namespace) -> None:
     print((load_comparison if args.print_only else rebuild_report)(folder, args.reference).table())
     if not args.print_only:
         print(f"\nReport: {folder / writing.REPORT}")
+
+
+def _benchmark(folder: Path, args: argparse.Namespace) -> None:
+    if args.reference:
+        raise InputError("--reference is for a comparison: a benchmark sets each policy against every row")
+    result = benchmark.load_benchmark(folder)
+    print(result.table())
+    if not args.print_only:
+        for task in result.tasks:
+            rebuild_report(folder / task)
+        benchmark.write_tables(result, folder)
+        print(f"\nTables and rliable.json: {folder}")
 
 
 def _robustness(folder: Path, args: argparse.Namespace) -> None:

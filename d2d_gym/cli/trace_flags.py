@@ -24,7 +24,7 @@ _BARE_NAME = re.compile(rf"\bset (?:{_NAMES})\b")
 def add_trace_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
     parser.add_argument("--trace", metavar="FILE", help="for the shift 'trace' (default: a made-up walk)")
-    text = "how to read or place that trace, such as fps=25 or place=fit; repeat it for several (see docs/traces.md)"
+    text = "how to read or place that trace, such as fps=25 or place=fit; repeatable (see docs/reference/traces.md)"
     parser.add_argument(_FLAG, action="append", default=[], metavar="KEY=VALUE", help=text)
 
 

@@ -21,7 +21,7 @@ class D2DClusterEnv(gym.Env[Observation, np.ndarray]):
 
     The observation is a `Dict` of "users" (N, columns), "candidates" (N, K, columns), "cells" (C, columns), "time"
     and "action_mask". The reward is the share of PRBs saved, less a penalty for energy beyond a budget; the scenario
-    has the weights. An episode ends after `n_steps`. docs/environment.md has the details.
+    has the weights. An episode ends after `n_steps`. docs/reference/environment.md has the details.
 
     Args:
         scenario: a `Scenario`, which replaces the preset, or the path of a TOML file, which changes it.

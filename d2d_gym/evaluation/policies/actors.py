@@ -29,10 +29,12 @@ class Actor:
         policy: What decides.
         action_mode: What its actions mean; an attribute of that name on the policy comes first.
         observes: Whether it reads the observation. If not, its environment need not build action masks.
+        reads_snapshot: Whether it is given the snapshot.
         simulated_s: The seconds of the last `act` that went into simulating, not into deciding.
     """
 
     observes = True
+    reads_snapshot = False
     simulated_s = 0.0
 
     def __init__(self, policy: Any, action_mode: str) -> None:
@@ -64,6 +66,7 @@ class AssignActor(Actor):
     """For an object with `assign(snapshot)`, such as a baseline."""
 
     observes = False
+    reads_snapshot = True
 
     def __init__(self, policy: Any) -> None:
         super().__init__(policy, "assignment")
@@ -84,7 +87,7 @@ class FunctionActor(Actor):
                 f"but {name_of(policy)} takes ({', '.join(names)})"
             )
         super().__init__(policy, "candidates" if self._observes[0] else "assignment")
-        self.observes = any(self._observes)
+        self.observes, self.reads_snapshot = any(self._observes), not all(self._observes)
 
     def _decide(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> Any:
         return self.policy(*(observation if observes else snapshot() for observes in self._observes))

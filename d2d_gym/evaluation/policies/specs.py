@@ -35,7 +35,7 @@ from d2d_gym.scenario import Scenario
 
 
 def load_policy(spec: Any, scenario: Scenario, registered: Stack | None = None) -> Actor:
-    """An actor for anything that docs/evaluation.md lists as a policy.
+    """An actor for anything that docs/how-to/evaluation.md lists as a policy.
 
     Args:
         spec: A name, a path, a model, an object, a function, or one of these in `Wrapped`.
@@ -154,7 +154,8 @@ def _load_object(policy: Any, scenario: Scenario) -> Loaded:
     return Loaded(Wrapped(policy), ours=type(policy).__module__.startswith("d2d_gym."))
 
 
-def _options(spec: str, text: str, separator: str = "[,:]") -> dict[str, Any]:
+def parse_options(spec: str, text: str, separator: str = "[,:]") -> dict[str, Any]:
+    """The values in a text such as `w=0.5,ledger=literal`. Errors quote `spec`, of which it is a part."""
     options: dict[str, Any] = {}
     for item in re.split(separator, text) if text else ():
         name, sign, value = (part.strip() for part in item.partition("="))
@@ -177,7 +178,7 @@ def _from_text(spec: str, scenario: Scenario) -> Any:
     name, _, rest = spec.partition(":")
     path = Path(os.path.expanduser(spec))
     if name in POLICIES:
-        options = _options(spec, rest)
+        options = parse_options(spec, rest)
         if "env" in options:
             raise InputError(f"policy {name!r} has no option 'env'")
         return make_policy(name, **options)
@@ -192,11 +193,11 @@ def _from_text(spec: str, scenario: Scenario) -> Any:
         if str(archive).endswith(".zip") and os.path.isfile(archive):
             return _from_zip(Path(archive), {})
     if match := ZIP_SPEC.fullmatch(spec):
-        options = _options(spec, match[2], r"[,:](?=\s*\w+\s*=)")  # a value may hold colons
+        options = parse_options(spec, match[2], r"[,:](?=\s*\w+\s*=)")  # a value may hold colons
         return _from_zip(Path(match[1]).expanduser(), options)
     if match := IMPORT_SPEC.fullmatch(spec):
         found = import_object(match[1], match[2])
-        return _call(found, _options(spec, match[3])) if match[3] else found
+        return _call(found, parse_options(spec, match[3])) if match[3] else found
     if os.path.exists(path):
         raise InputError(f"{spec} is no run folder, .safetensors or .zip file; name own code as FILE.py:NAME")
     if name in SHIPPED_NAMES:

@@ -79,20 +79,24 @@ def _encodable(text: str, encoding: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def as_text(c: Results, encoding: str = "utf-8") -> str:
-    """For a terminal. A character that `encoding` lacks is written as its escape, such as \\u03b2."""
+def text_page(above: list[str], shown: list[Table], below: list[str], encoding: str) -> str:
+    """Tables between lines of text. A character that `encoding` lacks is written as its escape, such as \\u03b2."""
     escaped = [
         Table(
             table.title,
             [_encodable(heading, encoding) for heading in table.headings],
             {_encodable(name, encoding): cells for name, cells in table.rows.items()},
         )
-        for table in tables(c)
+        for table in shown
     ]
-    lines = [_encodable(line, encoding) for line in notes(c) + cautions(c)]
-    below = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in lines]
-    above = [textwrap.fill(_encodable(line, encoding), WIDTH) for line in (task_line(c.about), caption(c))]
-    return "\n\n".join(["\n".join(above), *map(_text_table, escaped), "\n".join(below)])
+    top = [textwrap.fill(_encodable(line, encoding), WIDTH) for line in above]
+    bottom = [textwrap.fill(_encodable(line, encoding), WIDTH, subsequent_indent="  ") for line in below]
+    return "\n\n".join(filter(None, ["\n".join(top), *map(_text_table, escaped), "\n".join(bottom)]))
+
+
+def as_text(c: Results, encoding: str = "utf-8") -> str:
+    """For a terminal."""
+    return text_page([task_line(c.about), caption(c)], tables(c), notes(c) + cautions(c), encoding)
 
 
 def markdown_text(text: str) -> str:
@@ -112,15 +116,21 @@ def markdown_table(rows: Sequence[Sequence[str]], rule: str = "-") -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def as_markdown(c: Results) -> str:
-    """The content of table.md."""
-    blocks = [markdown_sentence(task_line(c.about)), caption(c)]
-    for table in tables(c):
+def markdown_page(above: list[str], shown: list[Table], below: list[str]) -> str:
+    """Paragraphs that are Markdown already, then the tables, then a list of notes."""
+    blocks = list(above)
+    for table in shown:
         rows = [["policy", *map(markdown_text, table.headings)], [":--", *["--:"] * len(table.headings)]]
         rows += [[markdown_text(label), *map(str, cells)] for label, cells in table.rows.items()]
         blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
-    blocks.append("\n".join(f"- {markdown_text(line)}" for line in notes(c) + cautions(c)))
-    return "\n\n".join(blocks) + "\n"
+    blocks.append("\n".join(f"- {markdown_text(line)}" for line in below))
+    return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def as_markdown(c: Results) -> str:
+    """The content of table.md."""
+    above = [markdown_sentence(task_line(c.about)), caption(c)]
+    return markdown_page(above, tables(c), notes(c) + cautions(c))
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

@@ -163,3 +163,20 @@ def pooled_percentile(groups: Sequence[Sequence[float]], percent: float) -> Esti
 def paired(values: np.ndarray, reference: np.ndarray) -> Paired:
     """(seeds,) values against those of a reference on the same seeds."""
     return Paired.of(values - reference, mean(values - reference))
+
+
+def mean_of_runs(table: np.ndarray) -> Estimate:
+    """The mean of (runs, seeds) values, with an interval over both."""
+    if not table.size:
+        return Estimate()
+    return estimate(mean_replicates([table.mean(axis=0)])[0] + between_runs(table.mean(axis=1).tolist()))
+
+
+def paired_runs(table: np.ndarray, reference: np.ndarray) -> Paired:
+    """(runs, seeds) values against those of a reference on the same seeds, with an interval over both."""
+    differences = table.mean(axis=0) - reference.mean(axis=0)
+    replicates = mean_replicates([differences])[0]
+    if table.size and not np.array_equal(table, reference):  # the same runs twice are no two samples of runs
+        own, other = table.mean(axis=1).tolist(), reference.mean(axis=1).tolist()
+        replicates = replicates + between_runs(own) - between_runs(other, stream=1)
+    return Paired.of(differences, estimate(replicates))

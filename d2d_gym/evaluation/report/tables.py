@@ -33,7 +33,8 @@ class Table(NamedTuple):
     rows: dict[str, list[Cell]]  # by the text that begins the row
 
 
-def _cell(estimate: Estimate, form: str, interval: bool = True, scale: float = 1.0) -> Cell:
+def estimate_cell(estimate: Estimate, form: str, interval: bool = True, scale: float = 1.0) -> Cell:
+    """An estimate in the format `form`, or a dash if it has no value."""
     if math.isnan(estimate.value):
         return Cell("-")
     value, low, high = (format(number * scale, form) for number in estimate)
@@ -43,33 +44,36 @@ def _cell(estimate: Estimate, form: str, interval: bool = True, scale: float = 1
 
 def _score_cells(c: Results, label: str) -> dict[str, Cell]:
     s, summary, versus = c.scenario, c.summary[label], c.paired(label)
-    cells = {"score": _cell(summary["score"], "z.3f"), SAVING: _cell(summary["prb_saving"], "z.3f")}
+    cells = {
+        "score": estimate_cell(summary["score"], "z.3f"),
+        SAVING: estimate_cell(summary["prb_saving"], "z.3f"),
+    }
     if s.energy_weight and s.reward is None:
-        cells["energy penalty"] = _cell(summary["energy_penalty"], "z.3f", False)
+        cells["energy penalty"] = estimate_cell(summary["energy_penalty"], "z.3f", False)
     if s.service_weight and s.reward is None:
-        cells["service charge"] = _cell(summary["service_charge"], "z.3f", False)
+        cells["service charge"] = estimate_cell(summary["service_charge"], "z.3f", False)
     if s.throughput_weight and s.reward is None:
-        cells["throughput gain"] = _cell(summary["throughput_gain"], "z.3f", False)
+        cells["throughput gain"] = estimate_cell(summary["throughput_gain"], "z.3f", False)
     if len(c.labels) > 1:
         compared = label != c.reference
         short = c.reference if len(c.reference) <= 14 else "reference"
-        cells[f"score vs {short}"] = _cell(versus.difference, "+z.3f") if compared else Cell("-")
-        cells["wins"] = _cell(Estimate(versus.win_rate), ".0%") if compared else Cell("-")
+        cells[f"score vs {short}"] = estimate_cell(versus.difference, "+z.3f") if compared else Cell("-")
+        cells["wins"] = estimate_cell(Estimate(versus.win_rate), ".0%") if compared else Cell("-")
     if BOUND in c.labels:
         share = summary["share_of_bound"]
-        cells["of bound"] = Cell("<0%") if share.value < -5e-4 else _cell(share, "z.1%", False)
+        cells["of bound"] = Cell("<0%") if share.value < -5e-4 else estimate_cell(share, "z.1%", False)
     return cells
 
 
 def _service_cells(c: Results, label: str) -> dict[str, Cell]:
     summary = c.summary[label]
-    signalling = {"signalling": _cell(summary["signalling_cost"], "z.3f", False)}
+    signalling = {"signalling": estimate_cell(summary["signalling_cost"], "z.3f", False)}
     return {
-        SAVING: _cell(summary["prb_saving"], "z.3f", False),
-        "saving in PRBs used": _cell(summary["prb_saving_used"], "z.3f"),
+        SAVING: estimate_cell(summary["prb_saving"], "z.3f", False),
+        "saving in PRBs used": estimate_cell(summary["prb_saving_used"], "z.3f"),
         **(signalling if c.scenario.link_setup_prb_s else {}),
-        "traffic served": _cell(summary["served_share"], ".1%"),
-        "served p5": _cell(summary["served_share_p5"], ".1%"),
+        "traffic served": estimate_cell(summary["served_share"], ".1%"),
+        "served p5": estimate_cell(summary["served_share_p5"], ".1%"),
     }
 
 
@@ -77,13 +81,13 @@ def _network_cells(c: Results, label: str) -> dict[str, Cell]:
     summary, limit = c.summary[label], c.scenario.energy_budget + BUDGET_TOLERANCE
     solved = {"proven": Cell(_proven(c, label))} if _solvers(c) else {}
     return {
-        "throughput, Mbit/s": _cell(summary["throughput_dl_bps"], ".2f", scale=1e-6),
-        "overconsumption p99": _cell(summary["overconsumption_p99_pooled"], "z.1%"),
-        f"under {100 * limit:.3g}%": _cell(summary["within_budget"], ".1%", False),
-        "bit/s/Hz": _cell(summary["se_dl"], ".2f", False),
-        "clusters": _cell(summary["clusters"], ".2f", False),
-        "size": _cell(summary["cluster_size"], ".2f", False),
-        "ms/step": _cell(summary["decision_ms"], ".3f", False),
+        "throughput, Mbit/s": estimate_cell(summary["throughput_dl_bps"], ".2f", scale=1e-6),
+        "overconsumption p99": estimate_cell(summary["overconsumption_p99_pooled"], "z.1%"),
+        f"under {100 * limit:.3g}%": estimate_cell(summary["within_budget"], ".1%", False),
+        "bit/s/Hz": estimate_cell(summary["se_dl"], ".2f", False),
+        "clusters": estimate_cell(summary["clusters"], ".2f", False),
+        "size": estimate_cell(summary["cluster_size"], ".2f", False),
+        "ms/step": estimate_cell(summary["decision_ms"], ".3f", False),
         **solved,
     }
 

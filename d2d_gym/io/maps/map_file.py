@@ -1,4 +1,4 @@
-"""The file of a radio map: a NumPy `.npz` archive of plain arrays. docs/channels.md describes the format."""
+"""The file of a radio map: a NumPy `.npz` archive of plain arrays. docs/how-to/channels.md describes the format."""
 
 import dataclasses
 import json

@@ -55,7 +55,7 @@ def _mask(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray | None:
 class RadioMap:
     """Each site's gain on a grid. Give it to a scenario as `radio_map`, and it brings its sites and its area.
 
-    A phone has the gains of the cell that it stands in. Holes are filled as docs/channels.md describes.
+    A phone has the gains of the cell that it stands in. Holes are filled as docs/how-to/channels.md describes.
     A map cannot be changed once it is made.
 
     Args:

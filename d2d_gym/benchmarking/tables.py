@@ -1,0 +1,92 @@
+"""A task's table, and the notes under it."""
+
+from d2d_gym.benchmarking import rules
+from d2d_gym.benchmarking.replay import EXACT
+from d2d_gym.benchmarking.results import Row, TaskResult
+from d2d_gym.evaluation.policies.labels import BOUND
+from d2d_gym.evaluation.report.stats import Estimate
+from d2d_gym.evaluation.report.tables import Cell, Table, cautions, describe_seeds, estimate_cell
+
+_METHOD_HEADINGS = ["track", "task built in", "reward shaped", "runs x steps"]
+LEGEND = [
+    "> marks your policies. Scores are means over episodes, with 95% intervals that also cover a learner's training "
+    "seeds. No clustering scores 0. Differences are paired by seed.",
+    "The track 'observation' learns from what step returns and acts on the observation. The track 'simulator' uses "
+    "more: the snapshot, what_if or difference credit. A step is one step of one network.",
+]
+_YES_NO = {True: "yes", False: "no", None: "?"}
+
+
+def _steps(steps: int | None) -> str:
+    return "?" if steps is None else f"{steps / 1000:,.0f}k" if steps >= 99_950 else f"{steps / 1000:.3g}k"
+
+
+def _method_cells(row: Row) -> list[Cell]:
+    track, built_in, shaped, steps = row.method
+    training = ["-", "-"] if steps == 0 else [_YES_NO[shaped], f"{len(row.scores)} x {_steps(steps)}"]
+    return [Cell(text) for text in (track or "?", _YES_NO[built_in], *training)]
+
+
+def breaches(row: Row) -> list[str]:
+    """How a learner falls outside the rules. A policy that was not trained breaks none."""
+    steps, n_runs = row.method.steps, len(row.scores)
+    few = [f"{n_runs} training seed{'s' * (n_runs > 1)}"] if steps and n_runs < rules.LEAST_RUNS else []
+    return few + ([f"{steps:,} steps"] if rules.budget_of(steps) == "over" else [])
+
+
+def _row_name(result: TaskResult, label: str) -> str:
+    row = result.rows[label]
+    return "> " * (label in result.own) + label + " *" * bool(breaches(row) or not row.finished.all())
+
+
+def tables(result: TaskResult) -> list[Table]:
+    """The scores, and what each of the user's policies gains over each row. One policy's gains join the scores."""
+    scores = Table("Scores", [*_METHOD_HEADINGS, "untrained", "score"], {})
+    gains = Table("Differences", [f"{own} minus row" for own in result.own], {})
+    for label, score in result.scores.items():
+        row, name = result.rows[label], _row_name(result, label)
+        method = [Cell("-")] * len(_METHOD_HEADINGS) if label == BOUND else _method_cells(row)
+        scores.rows[name] = [
+            *method,
+            estimate_cell(Estimate(row.untrained), "z.3f"),
+            estimate_cell(score, "z.3f"),
+        ]
+        gains.rows[name] = [
+            Cell("-") if own == label else estimate_cell(result.paired(own, label).difference, "+z.3f")
+            for own in result.own
+        ]
+    if len(result.own) > 1:
+        return [scores, gains]
+    joined = {name: cells + gains.rows[name] for name, cells in scores.rows.items()}
+    return [Table(scores.title, scores.headings + gains.headings, joined)]
+
+
+def caption(result: TaskResult) -> str:
+    """The line above a task's tables."""
+    return f"{result.task}, {describe_seeds(result.seeds)}"
+
+
+def notes(result: TaskResult) -> list[str]:
+    """Why a score is no result under the rules, and what else could mislead."""
+    lines = []
+    if len(result.seeds) < len(rules.SEEDS):
+        lines.append(
+            f"PARTIAL: every row covers only {len(result.seeds)} of the benchmark's {len(rules.SEEDS)} seeds."
+        )
+    for label, row in result.rows.items():
+        if reasons := breaches(row):
+            lines.append(f"* {label} is outside the rules, with {' and '.join(reasons)}.")
+        if not row.finished.all():
+            lines.append(f"* {label} finished only {row.finished.sum()} of {len(result.seeds)} seeds.")
+    for label, method in result.methods.items():
+        unneeded = ("reward_shaped",) if method.steps == 0 else ()
+        if unknown := [k for k, value in method._asdict().items() if value is None and k not in unneeded]:
+            lines.append(
+                f"? {label} does not state {', '.join(unknown)}: use --declare, or declare= in Python."
+            )
+    if result.rounding > EXACT:
+        lines.append(
+            f"Replayed episodes differ from the stored ones by up to {result.rounding:.1g}, as when a processor "
+            "rounds differently."
+        )
+    return lines + (cautions(result.comparison) if result.comparison else [])
