@@ -81,6 +81,7 @@ extra:
     Agents: [d2d_gym.agents, d2d_gym.agents.general.graph_policy, d2d_gym.agents.general.learners]
     Training: [d2d_gym.training]
     Evaluation: [d2d_gym.evaluation]
+    Benchmark: [d2d_gym.benchmarking]
     The paper: [d2d_gym.paper]
     Upper bound: [d2d_gym.bound]
     Offline data: [d2d_gym.offline]

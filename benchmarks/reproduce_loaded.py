@@ -1,4 +1,4 @@
-"""The paper's stated numbers with every cell loaded, beside those of the default model. See docs/reproduction.md.
+"""The paper's stated numbers with every cell loaded and by default. See docs/reference/reproduction.md.
 
 All 7 macro cells hold the paper's number of users, with wrap-around. Totals are per macro cell.
 """

@@ -1,4 +1,4 @@
-"""Measure speed and memory on D2DCluster-v0, and print Markdown tables. docs/speed.md gives the method."""
+"""Measure speed and memory on D2DCluster-v0, and print Markdown tables. docs/reference/speed.md gives the method."""
 
 import argparse
 import platform

@@ -1,4 +1,4 @@
-"""Score the snippet that opens docs/learning.md, or the same with all of Stable-Baselines3's defaults.
+"""Score the snippet that opens docs/how-to/learning.md, or the same with all of Stable-Baselines3's defaults.
 
 python benchmarks/stock_ppo.py [--defaults] [--seeds 0,1,2]
 """

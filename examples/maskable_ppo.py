@@ -1,6 +1,6 @@
 """Train sb3-contrib's MaskablePPO on a row for each user. Needs `pip install sb3-contrib`.
 
-The run is only long enough to show the wiring: docs/learning.md has the budgets with which PPO learns.
+The run is only long enough to show the wiring: docs/how-to/learning.md has the budgets with which PPO learns.
 """
 
 import gymnasium as gym

@@ -1,4 +1,4 @@
-"""Learn from the logged episodes of `priced` with d3rlpy's CQL. docs/integrations.md says how to install d3rlpy."""
+"""Learn from the logged episodes of `priced` with d3rlpy's CQL. See docs/how-to/integrations.md."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""An episode on the oracle's network: requests, reward, `info` and observation, as docs/environment.md has them."""
+"""An episode on the oracle's network: requests, reward, `info` and observation, by docs/reference/environment.md."""
 
 import numpy as np
 from oracle import Network

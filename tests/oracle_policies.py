@@ -1,4 +1,4 @@
-"""The paper's Algorithms 1 to 3 in plain Python with sets, and the corrections of docs/corrections.md."""
+"""The paper's Algorithms 1 to 3 in plain Python with sets, and the corrections of docs/reference/corrections.md."""
 
 import numpy as np
 

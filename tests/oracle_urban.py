@@ -258,7 +258,7 @@ class UrbanNetwork(Network):
         return downlink, uplink + time[TO_MEMBER] + time[TO_HEAD]
 
     def _fit_phones(self, head, hops):
-        """Steps 1 and 2 of "Phone limits" in docs/urban.md: the shares of each download and upload that are left."""
+        """Steps 1 and 2 of "Phone limits" in docs/reference/urban.md: what is left of each download and upload."""
         downlink, uplink = self.phone_times(head, hops)
         if self.s.duplex == "half":
             share = 1 / np.maximum(1, downlink + uplink)[head]

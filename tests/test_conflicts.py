@@ -25,7 +25,7 @@ def after_some_steps(**changes):
 
 
 def literal_conflicts(observation, snapshot):
-    """{(victim, source): (extra PRBs, interference over signal)} for every pair, by the formulas of docs/urban.md."""
+    """{(victim, source): (extra PRBs, interference over signal)} for every pair, by docs/reference/urban.md."""
     gain, cell, up_w = snapshot.air.d2d_gain[:, :210].astype(float), snapshot.serving_bs, snapshot.ul_power_w
     down_bps, up_bps, heads = snapshot.rate_dl_bps, snapshot.rate_ul_bps, candidate_index(observation)
     last_w, last_cell = snapshot.air.activity[[S.EMISSION, S.LINK_CELL], :210].astype(float)

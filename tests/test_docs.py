@@ -15,11 +15,11 @@ import pytest
 import d2d_gym  # noqa: F401 (its ids are registered first, so that only those of a page are removed after it)
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # What a plain install lacks. A page that needs one runs up to that block, and counts as skipped.
 OPTIONAL = {
     *("d3rlpy", "distributed", "h5py", "minari", "moviepy", "openpyxl", "pandas", "pettingzoo", "pyarrow"),
-    *("pygame", "sb3_contrib", "tensorboard", "torch_geometric", "torchrl"),
+    *("pygame", "rliable", "sb3_contrib", "tensorboard", "torch_geometric", "torchrl"),
 }
 BLOCK = re.compile(
     r"^(?: *<!-- ci:(?P<rule>[^\n]*?)--> *\n)?(?P<indent> *)```python *\n(?P<code>.*?)^(?P=indent)```",

@@ -3,6 +3,7 @@
 Pages are written to be read in the repository. A link that leaves docs/ gets a page that shows its target.
 """
 
+import json
 import logging
 import posixpath
 import re
@@ -37,10 +38,8 @@ def on_config(config: Any) -> None:
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Add the generated pages, and list the guide in the order of the README's table, with the rest after it."""
+    """Add the generated pages. The navigation has the parts of the README's list of docs, in its order."""
     guide = [file.src_uri for file in files.documentation_pages()]
-    listed = re.findall(r"^\| \[.*?\]\(docs/([^)#]+)", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)
-    guide.sort(key=lambda uri: listed.index(uri) if uri in listed else len(listed))
     linked: set[str] = set()
     for uri in guide:
         file = files.src_uris[uri]
@@ -51,13 +50,24 @@ def on_files(files: Files, config: Any) -> Files:
         files.append(File.generated(config, uri, content=text))
     for name in sorted(linked):
         shown = _source_page(name)
+        if name.endswith(".ipynb"):
+            shown = _relinked(_notebook_page(name), name, _uri(name), set())
         files.append(File.generated(config, _uri(name), content=shown, inclusion=InclusionLevel.NOT_IN_NAV))
     api = _api_pages(config.extra["api"])
     for uri, text in api.items():
         files.append(File.generated(config, uri, content=text))
-    front, *others = beside.values()
-    config.nav = [{"Home": front}, *others, {"Guide": guide}, {"API reference": list(api)}]
+    config.nav = [{"Home": beside["README.md"]}, *_parts(), {"API reference": list(api)}]
     return files
+
+
+def _parts() -> list[dict[str, list[dict[str, str]]]]:
+    """Each table under the README's heading "Docs". Its first heading names the part, and each row links a page."""
+    docs = (ROOT / "README.md").read_text("utf-8").partition("\n## Docs\n")[2].partition("\n## ")[0]
+    parts = []
+    for title, rows in re.findall(r"^\| (.+?) \|.*\n\|-.*\n((?:\|.*\n)+)", docs, re.MULTILINE):
+        links = re.findall(r"^\| \[(.*?)\]\((.*?)\)", rows, re.MULTILINE)
+        parts.append({title: [{text: _uri(target)} for text, target in links]})
+    return parts
 
 
 def on_post_page(output: str, page: Any, **_: Any) -> None:
@@ -95,6 +105,11 @@ def _source_page(name: str) -> str:
         lines = path.read_text("utf-8").splitlines()
     rest = f"\n{len(lines) - _SHOWN_LINES:,} more lines follow in the file.\n" * (len(lines) > _SHOWN_LINES)
     return f"# {name}\n\n````{path.suffix[1:]}\n" + "\n".join(lines[:_SHOWN_LINES]) + f"\n````\n{rest}"
+
+
+def _notebook_page(name: str) -> str:
+    cells = [(c["cell_type"], "".join(c["source"])) for c in json.loads((ROOT / name).read_bytes())["cells"]]
+    return "\n\n".join(f"```python\n{text}\n```" if kind == "code" else text for kind, text in cells)
 
 
 def _api_pages(contents: dict[str, list[str]]) -> dict[str, str]:
