@@ -7,12 +7,13 @@ from d2d_gym.evaluation.policies.labels import BOUND
 from d2d_gym.evaluation.report.stats import Estimate
 from d2d_gym.evaluation.report.tables import Cell, Table, cautions, describe_seeds, estimate_cell
 
-_METHOD_HEADINGS = ["track", "task built in", "reward shaped", "runs x steps"]
+_METHOD_HEADINGS = ["track", "built in", "reward shaped", "runs x steps"]
 LEGEND = [
     "> marks your policies. Scores are means over episodes, with 95% intervals that also cover a learner's training "
     "seeds. No clustering scores 0. Differences are paired by seed.",
     "The track 'observation' learns from what step returns and acts on the observation. The track 'simulator' uses "
-    "more: the snapshot, what_if or difference credit. A step is one step of one network.",
+    "more: the snapshot, what_if or difference credit. 'Built in' says whether a policy holds formulas of the "
+    "task. A step is one step of one network.",
 ]
 _YES_NO = {True: "yes", False: "no", None: "?"}
 
