@@ -59,6 +59,12 @@ def test_a_reference_given_as_the_users_own_differs_by_nothing(played):
             assert task.rows[own].method == task.rows[row].method
 
 
+def test_a_policy_is_built_once_for_a_task():
+    built = []
+    run({"mine": lambda: built.append(1) or alone}, [0])
+    assert len(built) == 1
+
+
 def test_the_intervals_are_those_of_compare():
     policies = {"group": ["ceea:w=0.1", "ceea:w=0.15", "ceea:w=0.3"], "other": ["ecore", "core"]}
     expected = compare(policies | {"priced": "priced"}, range(5), workers=1, progress=False)

@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,7 +32,7 @@ class Benchmark:
 
     def table(self) -> str:
         """The results as plain text for a terminal."""
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        encoding = formats.terminal_encoding()
         pages = [
             formats.text_page([tables.caption(result)], tables.tables(result), tables.notes(result), encoding)
             for result in self.tasks.values()
@@ -79,8 +78,7 @@ class Benchmark:
         """The content of benchmark.csv."""
         rows = self.rows
         names = max(rows, key=len).keys()
-        cells = ([None if _is_nan(row.get(name)) else row.get(name) for name in names] for row in rows)
-        return formats.csv_text([names, *cells])
+        return formats.csv_text([names, *(formats.without_nan(map(row.get, names)) for row in rows)])
 
     def rliable(self) -> dict[str, np.ndarray]:
         """Each policy's (runs, tasks) matrix of normalised scores, as rliable's functions take them.
@@ -135,7 +133,3 @@ class Benchmark:
 
     def __repr__(self) -> str:
         return self.table()
-
-
-def _is_nan(value: Any) -> bool:
-    return isinstance(value, float) and bool(np.isnan(value))

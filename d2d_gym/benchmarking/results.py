@@ -68,6 +68,7 @@ class TaskResult:
             self.rows[label] = Row(row.method, row.scores[:, places], untrained)
         if references.bound is not None:
             self.rows[BOUND] = Row(Method(), references.bound[None, places])
+        self._paired: dict[tuple[str, str], Paired] = {}  # the text, the Markdown and the CSV all ask
         self.own: list[str] = []
         for label, row_of_own in self._own_rows().items():
             self.own.append(unused_label(label + YOURS, self.rows) if label in self.rows else label)
@@ -99,5 +100,8 @@ class TaskResult:
         """
         for name in (label, other):
             check_choice("row", name, tuple(self.rows))
-        both = self.rows[label].finished & self.rows[other].finished
-        return stats.paired_runs(self.rows[label].scores[:, both], self.rows[other].scores[:, both])
+        if (label, other) not in self._paired:
+            first, second = self.rows[label], self.rows[other]
+            both = first.finished & second.finished
+            self._paired[label, other] = stats.paired_runs(first.scores[:, both], second.scores[:, both])
+        return self._paired[label, other]

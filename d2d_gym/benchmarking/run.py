@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from d2d_gym.benchmarking.folder import load_task, stored_tasks, write_record, write_tables
 from d2d_gym.benchmarking.methods import Method, checked_method, method_of
@@ -14,12 +14,12 @@ from d2d_gym.benchmarking.report import Benchmark
 from d2d_gym.benchmarking.results import TaskResult
 from d2d_gym.benchmarking.rules import SEEDS, TASKS
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation import Wrapped
+from d2d_gym.evaluation import Actor, Wrapped
 from d2d_gym.evaluation.folder.reading import MANIFEST, refusal
 from d2d_gym.evaluation.policies.groups import Lineup, line_up
 from d2d_gym.evaluation.policies.labels import labelled
 from d2d_gym.evaluation.policies.trained_on import runs_among
-from d2d_gym.evaluation.run_compare import checked_seeds, compare_on, load_actor
+from d2d_gym.evaluation.run_compare import checked_seeds, compare_on, load_actors
 from d2d_gym.evaluation.task_choice import ChosenTask
 from d2d_gym.fields import check_choice
 from d2d_gym.progress import notifier
@@ -69,14 +69,13 @@ def benchmark(
         results = {task: TaskResult(stored, seeds) for task, stored in references.items()}
     else:
         specs = labelled(policies)
-        entered = {task: _enter(specs, task, declare or {}) for task in references}
+        entered = {task: _enter(specs, task, declare or {}, scheduler) for task in references}
         tell("Replaying a few reference episodes, to check that the stored scores still hold.")
         rounding = {task: check_references(stored) for task, stored in references.items()}
         results = {}
-        for task, (lineup, methods) in entered.items():
-            chosen = ChosenTask(PRESETS[task], None, task, PRESETS[task], runs_among(lineup.specs))
+        for task, (chosen, lineup, actors, methods) in entered.items():
             options = folder and folder / task, None, False, workers, scheduler, progress
-            comparison = compare_on(chosen, lineup, seeds, *options, bar_name=task)
+            comparison = compare_on(chosen, lineup, seeds, *options, bar_name=task, actors=actors)
             results[task] = TaskResult(references[task], seeds, comparison, methods, rounding[task])
             if folder:
                 write_record(results[task], folder / task)
@@ -106,15 +105,25 @@ def _checked_tasks(tasks: Any) -> list[str]:
     return [task for task in TASKS if task in names]
 
 
-def _enter(specs: dict[str, Any], task: str, declare: Any) -> tuple[Lineup, dict[str, Method]]:
-    """The runs that play a task, and each row's method. All are loaded, so that a mistake shows before any plays."""
+class _Entries(NamedTuple):
+    """Who plays one task."""
+
+    chosen: ChosenTask
+    lineup: Lineup
+    actors: dict[str, Actor]  # of each run
+    methods: dict[str, Method]  # of each row
+
+
+def _enter(specs: dict[str, Any], task: str, declare: Any, scheduler: Any) -> _Entries:
+    """Load a task's policies. This is done for all tasks first, so that a mistake shows before any is played."""
     lineup, scenario = line_up(_filled(specs, task)), PRESETS[task]
+    chosen = ChosenTask(scenario, None, task, scenario, runs_among(lineup.specs))
     if not isinstance(declare, Mapping):
         raise InputError(f"declare must be a dict with a policy's label as its key, got {declare!r:.80}")
     for label in declare:
         check_choice("label in a declaration", label, tuple(lineup.labels))
     try:
-        actors = {label: load_actor(label, spec, scenario, None) for label, spec in lineup.specs.items()}
+        actors = load_actors(lineup.specs, chosen, scheduler)
     except InputError as error:
         raise InputError(
             f"on {task}, {error}. If each task has a policy of its own, pick one with --tasks, or write "
@@ -127,7 +136,7 @@ def _enter(specs: dict[str, Any], task: str, declare: Any) -> tuple[Lineup, dict
             methods[label] = method_of(runs, scenario, checked_method(declare.get(label, {})))
         except InputError as error:
             raise InputError(f"policy {label!r}: {error}") from None
-    return lineup, methods
+    return _Entries(chosen, lineup, actors, methods)
 
 
 def _filled(spec: Any, task: str) -> Any:

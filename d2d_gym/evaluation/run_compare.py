@@ -4,7 +4,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -99,9 +99,10 @@ def compare_on(
     progress: bool,
     warning_prefix: str = "",
     bar_name: str = "compare",
+    actors: dict[str, Actor] | None = None,
 ) -> Comparison:
-    """The work of `compare`, once the task is chosen."""
-    task, registered = chosen.scenario, chosen.stack
+    """The work of `compare`, once the task is chosen. `actors` are from `load_actors`, if it was called already."""
+    task = chosen.scenario
     labels, specs, groups = lineup
     about = About(chosen.name, chosen.trained_on, [])
     seeds, extra = checked_seeds(seeds), [BOUND] if bound else []
@@ -115,9 +116,7 @@ def compare_on(
         from d2d_gym.bound import check_applies
 
         check_applies(task)
-    sending: Any = nullcontext if scheduler is None else dask_cluster.own_modules_by_value
-    with sending():  # wrappers are pickled as they are copied
-        actors = {label: load_actor(label, spec, task, registered) for label, spec in specs.items()}
+    actors = actors or load_actors(specs, chosen, scheduler)
     store: Store | None = None
 
     def note(warning: str) -> None:
@@ -128,7 +127,7 @@ def compare_on(
         # Draw one network now, so that an impossible scenario is refused instead of failing every policy.
         for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:
             Simulator(task, 1, mode, masks=masks).worlds.draw(0, seeds[0])
-        with sending():  # now also the modules that the specs imported
+        with _sending(scheduler):  # now also the modules that the specs imported
             job = Job(task, actors, portable=workers != 1)
         on_cores = workers != 1 and scheduler is None
         needed = task_bytes(task, actors.values(), bound, job.packed_bytes) if on_cores else 0
@@ -161,8 +160,17 @@ def compare_on(
     return comparison
 
 
-def load_actor(label: str, spec: Any, task: Scenario, registered: Stack | None) -> Actor:
-    """`load_policy`, with the label in its errors."""
+def _sending(scheduler: Any) -> AbstractContextManager[None]:
+    return nullcontext() if scheduler is None else dask_cluster.own_modules_by_value()
+
+
+def load_actors(specs: dict[str, Any], chosen: ChosenTask, scheduler: Any) -> dict[str, Actor]:
+    """`load_policy` for each label, which errors then name."""
+    with _sending(scheduler):  # wrappers are pickled as they are copied
+        return {label: _actor(label, spec, chosen.scenario, chosen.stack) for label, spec in specs.items()}
+
+
+def _actor(label: str, spec: Any, task: Scenario, registered: Stack | None) -> Actor:
     try:
         return load_policy(spec, task, registered)
     except InputError as error:

@@ -49,9 +49,7 @@ def on_files(files: Files, config: Any) -> Files:
         text = _relinked((ROOT / name).read_text("utf-8"), name, uri, linked)
         files.append(File.generated(config, uri, content=text))
     for name in sorted(linked):
-        shown = _source_page(name)
-        if name.endswith(".ipynb"):
-            shown = _relinked(_notebook_page(name), name, _uri(name), set())
+        shown = _notebook_page(name) if name.endswith(".ipynb") else _source_page(name)
         files.append(File.generated(config, _uri(name), content=shown, inclusion=InclusionLevel.NOT_IN_NAV))
     api = _api_pages(config.extra["api"])
     for uri, text in api.items():
@@ -109,7 +107,8 @@ def _source_page(name: str) -> str:
 
 def _notebook_page(name: str) -> str:
     cells = [(c["cell_type"], "".join(c["source"])) for c in json.loads((ROOT / name).read_bytes())["cells"]]
-    return "\n\n".join(f"```python\n{text}\n```" if kind == "code" else text for kind, text in cells)
+    page = "\n\n".join(f"```python\n{text}\n```" if kind == "code" else text for kind, text in cells)
+    return _relinked(page, name, _uri(name), set())
 
 
 def _api_pages(contents: dict[str, list[str]]) -> dict[str, str]:

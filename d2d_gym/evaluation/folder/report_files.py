@@ -15,6 +15,7 @@ from d2d_gym.evaluation.folder.manifest import Manifest
 from d2d_gym.evaluation.report import tables
 from d2d_gym.evaluation.report.comparison import Comparison
 from d2d_gym.evaluation.report.figures import Chart, save_figures
+from d2d_gym.evaluation.report.formats import without_nan
 from d2d_gym.io.files import write_text
 from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.scenario import Scenario
@@ -47,7 +48,7 @@ def _summary_rows(c: Comparison) -> list[list[Any]]:
                 versus = [c.reference, *paired.difference, paired.win_rate]
             n_seeds = len(c.values(label, metric if metric in METRICS else "score"))
             row = [label, metric, n_seeds, *estimate, *versus, len(c.runs(label)), c.about.task]
-            rows.append([None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row])
+            rows.append(without_nan(row))
     return rows
 
 

@@ -1,7 +1,5 @@
 """`Comparison`: results with methods that lay them out as tables."""
 
-import sys
-
 from d2d_gym.evaluation.report import formats
 from d2d_gym.evaluation.report.results import Results
 
@@ -23,7 +21,7 @@ class Comparison(Results):
 
     def table(self) -> str:
         """The results as plain text for a terminal. What standard output cannot encode is escaped."""
-        return formats.as_text(self, getattr(sys.stdout, "encoding", None) or "utf-8")
+        return formats.as_text(self, formats.terminal_encoding())
 
     def markdown(self) -> str:
         """The tables and their notes as Markdown."""

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import math
 import re
+import sys
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -79,6 +81,11 @@ def _encodable(text: str, encoding: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
+def terminal_encoding() -> str:
+    """That of standard output."""
+    return getattr(sys.stdout, "encoding", None) or "utf-8"
+
+
 def text_page(above: list[str], shown: list[Table], below: list[str], encoding: str) -> str:
     """Tables between lines of text. A character that `encoding` lacks is written as its escape, such as \\u03b2."""
     escaped = [
@@ -131,6 +138,11 @@ def as_markdown(c: Results) -> str:
     """The content of table.md."""
     above = [markdown_sentence(task_line(c.about)), caption(c)]
     return markdown_page(above, tables(c), notes(c) + cautions(c))
+
+
+def without_nan(row: Iterable[Any]) -> list[Any]:
+    """The row with None for NaN, which `csv_text` leaves empty."""
+    return [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row]
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

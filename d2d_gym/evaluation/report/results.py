@@ -167,7 +167,7 @@ class Results(Versioned):
         means, found = stats.mean_replicates(differences), []
         for (label, _), (own, other), values, mean in zip(keys, both, differences, means, strict=True):
             if label != reference:
-                mean = mean + stats.between_runs(own.by_run) - stats.between_runs(other.by_run, stream=1)
+                mean = stats.with_both_groups(mean, own.by_run, other.by_run)
             found.append(Paired.of(values, stats.estimate(mean)))
         return found
 

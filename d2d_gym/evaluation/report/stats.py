@@ -145,6 +145,11 @@ def between_runs(run_values: Sequence[float], resamples: int = RESAMPLES, stream
     return np.r_[0, draws * np.std(run_values, ddof=1) / math.sqrt(n)]
 
 
+def with_both_groups(difference: Replicates, own: Sequence[float], other: Sequence[float]) -> Replicates:
+    """Replicates of a difference over seeds, widened by the training seeds of both sides, given each run's mean."""
+    return difference + between_runs(own) - between_runs(other, stream=1)
+
+
 def mean(values: np.ndarray) -> Estimate:
     """The mean of (seeds,) values."""
     return estimate(*mean_replicates([values]))
@@ -177,6 +182,7 @@ def paired_runs(table: np.ndarray, reference: np.ndarray) -> Paired:
     differences = table.mean(axis=0) - reference.mean(axis=0)
     replicates = mean_replicates([differences])[0]
     if table.size and not np.array_equal(table, reference):  # the same runs twice are no two samples of runs
-        own, other = table.mean(axis=1).tolist(), reference.mean(axis=1).tolist()
-        replicates = replicates + between_runs(own) - between_runs(other, stream=1)
+        replicates = with_both_groups(
+            replicates, table.mean(axis=1).tolist(), reference.mean(axis=1).tolist()
+        )
     return Paired.of(differences, estimate(replicates))
