@@ -12,7 +12,7 @@ from d2d_gym.agents.pair_values.algorithm import PAIRS
 from d2d_gym.agents.priced_ppo.algorithm import PPO
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.own_code import import_object, remembered_code
-from d2d_gym.scenario import Scenario
+from d2d_gym.scenario import PRESETS, Scenario
 
 _DCG = Deferred(
     "a general graph learner that coordinates links",
@@ -27,6 +27,14 @@ ALGORITHMS = ChainMap[str, Any]({}, LEARNERS, {"ppo": PPO, "dcg": _DCG, "pairs":
 def default_algo(scenario: Scenario) -> str:
     """The first algorithm that suits the scenario, or else "ppo", which can learn any."""
     return next((name for name, algorithm in ALGORITHMS.items() if algorithm.suits(scenario)), "ppo")
+
+
+def default_algos() -> dict[str, list[str]]:
+    """Each algorithm that is the default of some environment ids, with those ids."""
+    ids: dict[str, list[str]] = {}
+    for env_id, scenario in PRESETS.items():
+        ids.setdefault(default_algo(scenario), []).append(env_id)
+    return ids
 
 
 def register(spec: Any) -> str:

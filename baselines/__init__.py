@@ -20,8 +20,10 @@ POLICIES = {
     "ilp": "ilp.ILP",
     "ilp-energy": "ilp_energy.EnergyILP",
     "priced": "priced.Priced",
+    "load": "load.LoadPriced",
     "rsrp": "rsrp.RSRP",
     "margin": "margin.Margin",
+    "planned": "planned.Planned",
     "search": "search.Search",
 }
 

@@ -36,7 +36,9 @@ def _measured_under(snapshot: Snapshot, head: np.ndarray) -> Snapshot:
     user, air = snapshot.user.copy(), snapshot.air._replace(**written)
     T.remeasure(snapshot.params, user, snapshot.cell, air, head)
     model = Model(snapshot.params, np.zeros((3, 0)))
-    return Snapshot(snapshot.scenario, model, user, snapshot.cell, snapshot.step, snapshot.episode_seed, air)
+    again = Snapshot(snapshot.scenario, model, user, snapshot.cell, snapshot.step, snapshot.episode_seed, air)
+    again.candidates = snapshot.candidates
+    return again
 
 
 class Search(Policy):
@@ -49,10 +51,18 @@ class Search(Policy):
     Args:
         effort: Scales the number of clusterings tried in a decision, and so its time.
         link_steps: A new link's signalling is spread over this many steps, or those that are left.
+        candidates_only: Whether to try only each user's candidates, as a learner in the default action mode must.
         **curve: Fields of `PriceCurve` to replace.
     """
 
-    def __init__(self, effort: float = 1.0, link_steps: float = 2.0, **curve: float) -> None:
+    candidates_only = False  # for the pickles of releases that lacked it
+
+    def __init__(
+        self, effort: float = 1.0, link_steps: float = 2.0, candidates_only: bool = False, **curve: float
+    ) -> None:
+        if not isinstance(candidates_only, bool):
+            raise InputError(f"candidates_only must be true or false, got {candidates_only!r}")
+        self.candidates_only = candidates_only
         self.effort = check_number("effort", effort, 0.01, 1000)
         self.link_steps = check_number("link_steps", link_steps, 1)
         (self._curve,) = checked_options("search", curve, PriceCurve)
@@ -67,6 +77,8 @@ class Search(Policy):
         s, n = snapshot.scenario, snapshot.n_users
         if s.needs_gains and snapshot.air is None:
             raise InputError(f"search needs this scenario's gains, which an observation lacks: {USE_ASSIGN}")
+        if self.candidates_only and not snapshot.candidates.size:
+            raise InputError(f"candidates_only needs the environment's own snapshot: {USE_ASSIGN}")
         slow = s.interference == "load" or s.phone_limits or s.reward is not None
         trials = min((_COUPLED_WORK if slow else _ADDITIVE_WORK) / n, _MOST_TRIALS)
         trials = math.ceil(self.effort * max(trials, n / 2))
@@ -81,6 +93,8 @@ class Search(Policy):
         s = snapshot.scenario
         setup = 1 / min(self.link_steps, max(s.n_steps - snapshot.step, 1))
         offers = find_offers(snapshot, _ESTIMATE._replace(setup=setup), every)
+        if self.candidates_only:
+            offers = offers.among(snapshot.candidates)
         per_prb = (s.saving_weight or _TIE_WEIGHT) / (snapshot.prb_direct or 1.0)
         link_prbs = setup * s.link_setup_prb_s / s.step_s
         task = T.Task(snapshot.params, snapshot.user.copy(), snapshot.cell, offers, per_prb, link_prbs)

@@ -1,10 +1,11 @@
 """Measure the reference scores that `d2d-gym benchmark` ships.
 
-    python benchmarks/reference_scores.py [--tasks ID ...]
+    python benchmarks/reference_scores.py [--tasks ID ...] [--rows LABEL ...]
 
 Each row is made by one d2d-gym command, which is stored with its scores. The commands write to runs/references, and
 a second call goes on from there. After a change to the simulator, delete that folder so that the learners are
-trained anew. Then update the manual with `python benchmarks/result_tables.py`.
+trained anew. With --rows, all other rows stay as they are. Then update the manual with
+`python benchmarks/result_tables.py`.
 """
 
 import argparse
@@ -19,7 +20,7 @@ import numpy as np
 
 from d2d_gym.agents.storage import shipped_path
 from d2d_gym.baselines import POLICIES
-from d2d_gym.benchmarking import Method, Reference, References
+from d2d_gym.benchmarking import Method, Reference, References, shipped_references
 from d2d_gym.benchmarking.methods import method_of
 from d2d_gym.benchmarking.references import SHIPPED, to_json
 from d2d_gym.benchmarking.rules import TASKS
@@ -34,7 +35,12 @@ from d2d_gym.training.progress import CSV, read_rows
 RUNS = Path("runs/references")
 FIRST_CANDIDATE = "d2d_gym.baselines.first_candidate:first_candidate"
 PLAYED = {name: name for name in (*POLICIES, "pretrained")} | {"first-candidate": FIRST_CANDIDATE}
-ALSO_PLAYED = {"D2DUrban-v1": {"margin-plain": "margin:side_effects=false"}}
+ALSO_PLAYED = {
+    "D2DUrban-v1": {
+        "margin-plain": "margin:side_effects=false",
+        "search-candidates": "search:candidates_only=true",
+    }
+}
 
 # Each task's learners, with their flags of `d2d-gym train`.
 _EVERYWHERE = {
@@ -101,29 +107,58 @@ def trained(task: str, label: str, flags: str) -> Reference:
     return Reference(method, None, [command], after, before, means(c, "agent"), cpu_s)
 
 
-def measure(task: str) -> References:
-    scenario, bound = PRESETS[task], None
-    rows = {label: trained(task, label, flags) for label, flags in LEARNERS[task].items()}
-    rows |= {label: played(task, label, spec) for label, spec in (PLAYED | ALSO_PLAYED.get(task, {})).items()}
-    # The shipped agent began with the first weights of its algorithm's seed 0.
-    record, agent = json.loads(shipped_path(scenario).with_suffix(".json").read_bytes()), rows["pretrained"]
+def with_training(task: str, rows: dict[str, Reference]) -> Reference:
+    """The shipped agent's row, with the commands that trained it and the first weights of its algorithm's seed 0."""
+    record, agent = (
+        json.loads(shipped_path(PRESETS[task]).with_suffix(".json").read_bytes()),
+        rows["pretrained"],
+    )
     first = rows[record["settings"].get("algo", "ppo-priced")].untrained
     assert first is not None
-    rows["pretrained"] = agent._replace(commands=record["commands"] + agent.commands, untrained=first[:1])
-    if task == "D2DCluster-v0":  # no bound is known for the others
-        folder = RUNS / task / "bound"
-        run(f"d2d-gym compare --env {task} --policies none --bound --out {folder.as_posix()}")
-        bound = load_comparison(folder).values("bound")
-    versions = read_manifest(RUNS / task / "none")["versions"]
+    return agent._replace(commands=record["commands"] + agent.commands, untrained=first[:1])
+
+
+def specs(task: str) -> dict[str, str]:
+    return PLAYED | ALSO_PLAYED.get(task, {})
+
+
+def labels(task: str) -> list[str]:
+    bound = ["bound"] if task == "D2DCluster-v0" else []  # none is known for the others
+    return [*LEARNERS[task], *specs(task), *bound]
+
+
+def measure(task: str, chosen: list[str]) -> References:
+    """The task's references, with the `chosen` rows measured and the others as they ship."""
+    stored = shipped_references(task) if (SHIPPED / f"{task}.json").exists() else None
+    rows, bound = (dict(stored.rows), stored.bound) if stored else ({}, None)
+    for label in chosen:
+        if label in LEARNERS[task]:
+            rows[label] = trained(task, label, LEARNERS[task][label])
+        elif label == "bound":
+            folder = RUNS / task / label
+            run(f"d2d-gym compare --env {task} --policies none --bound --out {folder.as_posix()}")
+            bound = load_comparison(folder).values("bound")
+        else:
+            rows[label] = played(task, label, specs(task)[label])
+    if "pretrained" in chosen:
+        rows["pretrained"] = with_training(task, rows)
+    last = RUNS / task / chosen[-1]
+    versions = read_manifest(last / "comparison" if chosen[-1] in LEARNERS[task] else last)["versions"]
     del versions["platform"]
-    return References(task, scenario_to_dict(scenario), versions, rows, bound)
+    rows = {label: rows[label] for label in labels(task) if label in rows}
+    return References(task, scenario_to_dict(PRESETS[task]), versions, rows, bound)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--tasks", nargs="+", default=TASKS, choices=TASKS, help="by default, all")
-    for task in parser.parse_args().tasks:
-        write_text(SHIPPED / f"{task}.json", to_json(measure(task)))
+    parser.add_argument("--rows", nargs="+", metavar="LABEL", help="by default, all")
+    args = parser.parse_args()
+    for label in set(args.rows or ()).difference(*map(labels, args.tasks)):
+        parser.error(f"none of these tasks has a row {label!r}")
+    for task in args.tasks:
+        if chosen := [label for label in labels(task) if label in (args.rows or [label])]:
+            write_text(SHIPPED / f"{task}.json", to_json(measure(task, chosen)))
 
 
 if __name__ == "__main__":

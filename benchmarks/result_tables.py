@@ -17,20 +17,20 @@ from d2d_gym.evaluation.report.tables import estimate_cell
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = (ROOT / "README.md", ROOT / "docs/reference/results.md")
 MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
-BEST_RULE = {"D2DCluster-v0": "priced", "D2DCapacity-v0": "calb", "D2DUrban-v1": "margin"}
-# Rules that the manual leaves to the command's own table, since they score far below the best.
+BEST_RULE = {"D2DCluster-v0": "priced", "D2DCapacity-v0": "load", "D2DUrban-v1": "planned"}
+# Rules that the manual leaves to the command's own table, since they score far below the best or play as another.
 LEFT_OUT = {
-    "D2DCluster-v0": "random core cs ilp-energy rsrp",
-    "D2DCapacity-v0": "random core cs ilp-energy rsrp first-candidate",
-    "D2DUrban-v1": "random core cs ilp-energy",
+    "D2DCluster-v0": "random core cs ilp-energy rsrp load planned",
+    "D2DCapacity-v0": "random core cs ilp-energy rsrp first-candidate planned",
+    "D2DUrban-v1": "random core cs ilp-energy load",
 }
+BEST = "the task's best rule"
 HEADLINE = {
     "search": "`search`, which tries moves on the simulator",
     "pretrained": "`pretrained`, the shipped agent",
     "dcg": "`dcg`, a general graph learner",
     "ppo-mlp": "stock PPO on `PerUser`",
-    "priced": "our rule `priced`",
-    "margin": "our rule `margin`",
+    BEST: "our best rule",
     "ceea": "the paper's CEEa",
     "calb": "the paper's CaLB",
 }
@@ -52,11 +52,11 @@ DETAILS = {
         "prb_saving throughput_dl_bps overconsumption_p99_pooled within_budget",
     ),
     "D2DCapacity-v0": (
-        "search pretrained calb ecore ilp none",
+        "search load pretrained calb ecore ilp none",
         "throughput_dl_bps overconsumption_p99_pooled decision_ms",
     ),
     "D2DUrban-v1": (
-        "search pretrained margin priced margin-plain rsrp none ceea ecore ilp",
+        "search planned pretrained margin priced margin-plain rsrp none ceea ecore ilp",
         "prb_saving prb_saving_used served_share served_share_p5 within_budget decision_ms",
     ),
 }
@@ -78,13 +78,14 @@ def number(value: Estimate | float, form: str = "z.3f") -> str:
 
 
 def headline() -> str:
-    def cell(result: TaskResult, label: str) -> str:
+    def cell(task: str, label: str) -> str:
+        result = results()[task]
+        if label == BEST:
+            return f"{number(result.scores[BEST_RULE[task]].value)}, `{BEST_RULE[task]}`"
         before = number(result.rows[label].untrained, "z.2f")
         return number(result.scores[label].value) + f" ({before})" * bool(before)
 
-    rows = [
-        [text, *(cell(result, label) for result in results().values())] for label, text in HEADLINE.items()
-    ]
+    rows = [[text, *(cell(task, label) for task in results())] for label, text in HEADLINE.items()]
     return markdown(["policy (untrained)", *(f"`{task}`" for task in results())], rows)
 
 

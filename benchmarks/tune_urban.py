@@ -59,6 +59,24 @@ CURVE = {
     "recency": 0.06,
     "prior_steps": 4,
 }
+PLAN = {
+    "load": 0.06,
+    "spill": 0.25,
+    "uplink": 0.3,
+    "d2d": 0.15,
+    "harm": 0.25,
+    "echo": 0.2,
+    "air": 0.12,
+    "setup": 0.3,
+    "least": 0.1,
+    "service": 0.25,
+    "download": 0.06,
+    "crowding": 0.6,
+    "crowding_from": 0.05,
+    "credit": 0.08,
+    "width": 0.1,
+    "level": 0.3,
+}
 THRESHOLDS: Options = {
     "remote_dbm": 4,
     "relay_dbm": 4,
@@ -77,6 +95,7 @@ RULES: dict[str, tuple[str, Options, Options]] = {
     "margin": ("margin", {}, MARGINS | SIDE_EFFECTS | QUEUE | CONFLICTS),
     "margin-plain": ("margin", {"side_effects": False}, MARGINS | QUEUE),
     "priced": ("priced", {}, MARGINS | SIDE_EFFECTS | CURVE),
+    "planned": ("planned", {}, PLAN),
     "rsrp": ("rsrp", {}, THRESHOLDS),
 }
 HELD_OUT = range(limits.FIRST_TRAINING_SEED + 100_000, limits.FIRST_TRAINING_SEED + 100_032)
@@ -100,7 +119,7 @@ def score(scenario: Scenario, rule: str, options: Options, seeds: range) -> floa
 def tune(scenario: Scenario, rule: str, episodes: int, each: int, first_seed: int) -> tuple[Options, Options]:
     """The rule's present options, and those found with a budget of `episodes`, of which a candidate plays `each`."""
     name, fixed, strides = RULES[rule]
-    strides = strides | (LIMITS if scenario.phone_limits and name != "rsrp" else {})
+    strides = strides | (LIMITS if scenario.phone_limits and name in ("margin", "priced") else {})
     defaults = make_policy(name, **fixed).options_in(scenario)  # type: ignore[attr-defined]
 
     def options_at(place: np.ndarray) -> Options:

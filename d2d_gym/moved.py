@@ -1,7 +1,8 @@
 """Import paths of earlier releases, and where each leads now.
 
 Programs, pickles and Minari datasets hold these paths, so a row is never removed. Add one whenever a released
-module or name moves; `tests/test_released_names.py` says when one is missing.
+module or name moves; `tests/test_released_names.py` says when one is missing. A name whose successor takes other
+arguments or does other work leads to `shims.py`. `tests/alias_calls.py` calls each name as its release did.
 
 Programs also take names from a module that only imported them, such as `evaluation.comparison.METRICS`.
 `released_imports.json` lists those of 0.1.0 and 0.2.0 with their origins, so dropping an import needs no row here.
@@ -20,6 +21,7 @@ from typing import Any
 
 # Paths are below `d2d_gym`. "module" moves with its submodules. "module:name" is one name that left a module, which
 # stands under its present path. "module:*" says where a module's content went when its path was given to another.
+# If a moved module kept a name but changed its arguments, "module:name" stands under the old path.
 MOVED = {
     "agents.agent": "agents.priced_ppo.agent",
     "agents.counterfactual": "agents.pair_values.counterfactual",
@@ -63,10 +65,10 @@ MOVED = {
     "env.observation:observe_cells": "env.observe:observe_cells",
     "env.observation:observe_mask": "env.observe:observe_mask",
     "env.observation:observe_users": "env.observe:observe_users",
-    "env.outcome:drop_outages": "env.outcome:report",
-    "env.outcome:reward_energy": "env.reward:reward_energy",
-    "env.outcome:reward_roles": "env.reward:reward_roles",
-    "env.outcome:reward_saving": "env.reward:reward_saving",
+    "env.outcome:drop_outages": "shims:drop_outages",
+    "env.outcome:reward_energy": "shims:reward_energy",
+    "env.outcome:reward_roles": "shims:reward_roles",
+    "env.outcome:reward_saving": "shims:reward_saving",
     "env.outcome:reward_throughput": "env.reward:reward_throughput",
     "env.sb3": "wrappers.sb3",
     "evaluation.actors": "evaluation.policies.actors",
@@ -118,9 +120,11 @@ MOVED = {
     "network.d2d_channel": "network.radio.d2d_channel",
     "network.fastmath": "network.radio.math32",
     "network.geometry": "network.radio.geometry",
-    "network.interference.coupled:spare_power": "network.delivery:spend_power",
+    "network.interference.coupled:spare_power": "shims:spare_power",
     "network.interference:*": "network.interference.fixed_point",
+    "network.interference:Band": "shims:Band",
     "network.measured": "network.interference.measured",
+    "network.measured:relief_prbs": "shims:relief_prbs",
     "network.radio:*": "network.radio.link_budget",
     "network.shadowing": "network.radio.shadowing",
     "network.sidelink": "network.interference.sidelink",
@@ -174,8 +178,8 @@ def attribute(module: str, name: str) -> Any:
         origin = importlib.import_module(_ROOT + path)
         if origin.__name__ != module or new_name != name:
             return getattr(origin, new_name)
-    if moved_module := _new_module(f"{module}.{name}"):
-        return importlib.import_module(moved_module)
+    if _new_module(f"{module}.{name}"):
+        return importlib.import_module(f"{module}.{name}")
     # Python asks a package for a name before it imports the submodule of that name, and must then be told no.
     if f"{short}:*" in MOVED and not PathFinder.find_spec(name, getattr(sys.modules[module], "__path__", [])):
         return getattr(importlib.import_module(_ROOT + MOVED[f"{short}:*"]), name)
@@ -197,13 +201,22 @@ def _answer_for_moved(module: ModuleType) -> None:
 
 
 class _Alias(Loader):
-    """Puts the module itself under its old path, so that both paths share classes and state."""
+    """Puts the module itself under its old path, so that both paths share classes and state.
+
+    If some names mean something else under the old path, that gets a module of its own, which shares all the others.
+    """
 
     def __init__(self, new: str) -> None:
         self._new = new
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(self._new)
+        new, prefix = importlib.import_module(self._new), f"{module.__name__.removeprefix(_ROOT)}:"
+        if changed := [key.removeprefix(prefix) for key in MOVED if key.startswith(prefix)]:
+            vars(module).update({name: value for name, value in vars(new).items() if name[0] != "_"})
+            vars(module).update({name: attribute(module.__name__, name) for name in changed})
+            vars(module)["__getattr__"] = functools.partial(getattr, new)
+        else:
+            sys.modules[module.__name__] = new
 
 
 class _WithMovedNames(Loader):

@@ -1,6 +1,7 @@
 """What all commands share: help, and one line without a traceback for wrong input."""
 
 import io
+import re
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ from compare_cases import run
 
 from d2d_gym import __version__
 from d2d_gym.cli import COMMANDS, main
+from d2d_gym.scenario import PRESETS
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -16,6 +18,20 @@ def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit) as exit_info:
         main([command, "--help"])
     assert exit_info.value.code == 0 and f"usage: d2d-gym {command}" in capsys.readouterr().out
+
+
+def test_the_help_of_train_names_the_default_algorithm_of_each_id(capsys, monkeypatch):
+    def defaults():
+        with pytest.raises(SystemExit):
+            main(["train", "--help"])
+        listed = re.search(r"follows the scenario: (.+?)\)", capsys.readouterr().out)[1]
+        parts = (part.split(" for ") for part in listed.split("; "))
+        return {env_id: algo for algo, ids in parts for env_id in ids.split(", ")}
+
+    monkeypatch.setenv("COLUMNS", "10000")
+    assert defaults() == dict.fromkeys(PRESETS, "ppo") | {"D2DUrban-v0": "pairs", "D2DUrban-v1": "dcg"}
+    monkeypatch.setitem(PRESETS, "D2DUrban-v1", PRESETS["D2DUrban-v0"])
+    assert defaults()["D2DUrban-v1"] == "pairs"
 
 
 @pytest.mark.parametrize("command", ["train", "compare", "render", "reproduce"])

@@ -77,12 +77,27 @@ def test_a_doubtful_scenario_names_its_remedy(changes, remedy):
     [
         *((env_id, {}) for env_id in PRESETS),
         (ENV, {"shadowing_db": 8, "area": "all"}),
+        (ENV, {"link_setup_prb_s": 5, "throughput_weight": 1}),
+        ("D2DCapacity-v0", {"link_setup_prb_s": 5, "reward": lambda _, info: -info["prb_signalling"]}),
         (ENV, {"hotspots": [Hotspot(100, 0, 50, 0.5)]}),
         (ENV, {"sites": [Site(0, 0), Site(2000, 0, serves=False)]}),
     ],
 )
 def test_a_sound_scenario_gets_no_warning(env_id, changes):
     assert gym.make(env_id, **changes).reset(seed=0)[1] == {"episode_seed": 0}
+
+
+def test_signalling_that_the_reward_leaves_out_is_pointed_out():
+    free, costly = (gym.make("D2DCapacity-v0", link_setup_prb_s=cost) for cost in (0, 50))
+    free.reset(seed=0)
+    with pytest.warns(
+        InputWarning, match="link_setup_prb_s has no effect on the reward with saving_weight=0"
+    ):
+        costly.reset(seed=0)
+    (_, reward, *_, without), (_, same, *_, info) = (env.step(np.arange(140) % 2) for env in (free, costly))
+    assert same == reward != 0 and info["new_links"] > 0
+    signalling_prbs = info["new_links"] * 50 / 5
+    assert without["prb_saving"] - info["prb_saving"] == pytest.approx(signalling_prbs / info["prb_direct"])
 
 
 def test_the_best_cqi_carries_5_55_bits_on_168_000_elements():

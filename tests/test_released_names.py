@@ -10,7 +10,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import alias_calls
 import pytest
+from numpy.testing import assert_allclose
 
 from d2d_gym import Site, moved
 
@@ -18,6 +20,10 @@ from d2d_gym import Site, moved
 RELEASED = {
     file.stem.removeprefix("names-"): json.loads(file.read_text())
     for file in sorted(Path(__file__).with_name("stored").glob("names-*.json"))
+}
+CALLS = {
+    release: json.loads((Path(__file__).with_name("stored") / f"calls-{release}.json").read_text())
+    for release in alias_calls.PROGRAMS
 }
 IMPORTED = json.loads(Path(moved.__file__).with_name("released_imports.json").read_text())
 
@@ -54,8 +60,44 @@ def test_an_old_path_leads_to_the_same_object(old, new):
         pairs = [
             pair for pair in pairs if "." not in pair[0].partition(":")[2] and pair[0] not in moved.MOVED
         ]
+    elif any(key.startswith(f"{old}:") for key in moved.MOVED):  # a module that differs in those names
+        names = [name for name in RELEASED["0.2.0"][f"d2d_gym.{old}"] if f"{old}:{name}" not in moved.MOVED]
+        pairs = [(f"{old}:{name}", f"{new}:{name}") for name in names]
     for was, now in pairs:
         assert pkgutil.resolve_name(f"d2d_gym.{was}") is pkgutil.resolve_name(f"d2d_gym.{now}")
+
+
+@pytest.mark.filterwarnings("ignore:.*D2DUrban-v0 is out of date")
+@pytest.mark.parametrize(
+    ("release", "program"),
+    [(r, p.__name__) for r, programs in alias_calls.PROGRAMS.items() for p in programs],
+)
+def test_a_moved_name_answers_as_in_its_release(release, program):
+    now, released = alias_calls.answers(getattr(alias_calls, program)), CALLS[release][program]
+    assert now.keys() == released.keys()
+    rtol = 1e-4 if program == "coupled_links" else 1e-6  # its gains are float32
+    for name, values in released.items():
+        assert any(values), name
+        assert_allclose(now[name], values, rtol=rtol, atol=1e-7 * (program == "observers"), err_msg=name)
+
+
+def test_every_moved_name_is_called():
+    called = {
+        name
+        for r, programs in alias_calls.PROGRAMS.items()
+        for p in programs
+        for name in CALLS[r][p.__name__]
+    }
+    assert called == {key for key in moved.MOVED if ":" in key and not key.endswith("*")}
+
+
+@pytest.mark.parametrize("release", CALLS)
+def test_a_moved_compiled_function_takes_as_many_arguments(release):
+    for path, count in CALLS[release]["compiled"].items():
+        function = pkgutil.resolve_name(path)
+        function = getattr(function, "py_func", function)
+        if function.__module__ != path.partition(":")[0]:
+            assert len(inspect.signature(function).bind(*range(count)).args) == count, path
 
 
 @pytest.mark.parametrize("path", IMPORTED)
@@ -78,6 +120,9 @@ def test_old_paths_work_as_the_first_import_and_as_attributes():
         "assert d2d_gym.traces.ns2 is new and new.__spec__.name == 'd2d_gym.io.traces.ns2'\n"
         "assert d2d_gym.parts.Site is d2d_gym.Site\n"
         "from d2d_gym import scenario_file\n"
+        "from d2d_gym.network import measured\n"
+        "assert measured.relief_prbs is d2d_gym.shims.relief_prbs\n"
+        "assert d2d_gym.network.interference.measured.relief_prbs is not measured.relief_prbs\n"
         "from d2d_gym.scenario import resolve_scenario\n"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])

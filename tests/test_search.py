@@ -144,3 +144,18 @@ def test_with_nothing_to_gain_everyone_stays_direct(task, changes):
 def test_wrong_options_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         make_policy("search", **options)
+
+
+@pytest.mark.parametrize("env_id", ["D2DUrban-v1", "D2DCapacity-v0"])
+def test_candidates_only_keeps_to_the_candidates(env_id):
+    env = D2DClusterEnv(preset=env_id, action_mode="assignment", n_candidates=2)
+    env.reset(seed=1_000_000)
+    snapshot = env.snapshot()
+
+    def links(**options):
+        head = make_policy("search", **options).assign(snapshot)
+        members = np.flatnonzero(head != np.arange(len(head)))
+        return [head[i] in snapshot.candidates[i] for i in members]
+
+    assert len(links(candidates_only=True)) > 3 and all(links(candidates_only=True))
+    assert not all(links())

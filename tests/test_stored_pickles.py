@@ -1,7 +1,7 @@
-"""Pickles of earlier releases load and go on, and those of an unknown release say which made them.
+"""Pickles of earlier releases load and go on, and those of a later format are refused.
 
-Each release pickled the task below after `reset(seed=3)` and one step with `ACTION`, and a comparison of CEEa and
-eCORE on seeds 0 to 2.
+0.1.0 and 0.2.0 pickled the task below after `reset(seed=3)` and one step with `ACTION`, and a comparison of CEEa and
+eCORE on seeds 0 to 2. 0.3.0 ran `pickle_cases.py`, which also stored what each object gave afterwards.
 """
 
 import json
@@ -10,11 +10,13 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pickle_cases
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from d2d_gym import InputError, __version__, compare, what_if
+from d2d_gym import InputError, Scenario, compare, pickles, what_if
 from d2d_gym.baselines import make_policy
+from d2d_gym.env.simulator import Simulator
 
 STORED = Path(__file__).with_name("stored")
 SIZES = {"n_users": 12, "n_steps": 6, "n_candidates": 3}
@@ -22,6 +24,7 @@ TASK = {"id": "D2DCluster-v0", "area": (100, -60, 250, 60), **SIZES}
 ACTION = np.arange(12) % 2
 RELEASES = ["0.1.0", "0.2.0"]
 CASES = [*((release, "", TASK) for release in RELEASES), ("0.2.0", "urban-", {"id": "D2DUrban-v0", **SIZES})]
+ANSWERS = pickle_cases.read(STORED / "pickles-0.3.0" / "answers.pkl.gz")
 
 
 def stored(release, name):
@@ -86,10 +89,61 @@ def test_last_load_has_the_three_rows_of_the_first_release():
     assert_allclose(after_one_step(gym.make(**TASK)).simulator.last_load, released, rtol=1e-9)
 
 
-def test_a_pickle_of_an_unknown_release_names_it():
-    env = after_one_step(gym.make(**TASK))
-    comparison = compare("none", [0], scenario=env.scenario, workers=1, progress=False)
-    for thing in (env, env.snapshot(), comparison):
-        later = pickle.dumps(thing).replace(__version__.encode(), b"9.9.9")
-        with pytest.raises(InputError, match=r"pickled by d2d-gym 9\.9\.9"):
-            pickle.loads(later)
+def of_third_release(name):
+    return pickle_cases.read(STORED / "pickles-0.3.0" / f"{name}.pkl.gz")
+
+
+@pytest.mark.parametrize("later", [None, "release", "format"])
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_pickle_of_the_third_release_answers_as_it_did_there(name, later, monkeypatch):
+    if later:
+        monkeypatch.setattr(pickles, "__version__", "9.9.9")
+        monkeypatch.setattr(pickles, "FORMAT", pickles.FORMAT + (later == "format"))
+    thing = of_third_release(name)
+    if later == "release":
+        thing = pickle.loads(pickle.dumps(thing))
+    now = pickle_cases.answers(name, thing)
+    for key, value in ANSWERS[name].items():
+        assert now[key].shape == value.shape, key
+        assert_allclose(now[key], value, rtol=1e-4, atol=1e-4, err_msg=key)
+
+
+@pytest.mark.parametrize("name", ["env", "urban-env", "batch"])
+def test_the_stored_episodes_keep_links_from_before_the_pickle(name):
+    members, new = (ANSWERS[name][f"{name}/0/info/{key}"] for key in ("members", "new_links"))
+    assert np.all(members > new)
+
+
+def test_an_upgrade_is_told_the_format_that_it_comes_from(monkeypatch):
+    present, told = pickles.FORMAT, []
+    today = pickle.dumps(after_one_step(gym.make(**TASK)))
+    monkeypatch.setattr(Simulator, "_upgrade", lambda _, from_format: told.append(from_format))
+    pickle.loads(today)
+    assert not told
+    monkeypatch.setattr(pickles, "FORMAT", present + 1)
+    for release in RELEASES:
+        stored(release, "env")
+    of_third_release("env")
+    pickle.loads(today)
+    assert told == [1, 1, 2, present]
+
+
+def pickled_by_a_later_release(thing, later_format):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pickles, "__version__", "9.9.9")
+        patch.setattr(pickles, "FORMAT", later_format)
+        return pickle.dumps(thing)
+
+
+@pytest.mark.parametrize("name", ["env", "per-user", "snapshot", "comparison"])
+def test_a_later_release_is_refused_only_for_a_later_format(name):
+    thing = of_third_release(name)
+    assert type(pickle.loads(pickled_by_a_later_release(thing, pickles.FORMAT))) is type(thing)
+    with pytest.raises(InputError, match=r"pickled by d2d-gym 9\.9\.9 in format 99, .*: upgrade d2d-gym"):
+        pickle.loads(pickled_by_a_later_release(thing, 99))
+
+
+def test_a_scenario_with_a_later_field_is_refused():
+    later = pickle.dumps(Scenario()).replace(b"pause_s", b"hover_s")
+    with pytest.raises(InputError, match="pickled by a later d2d-gym.*hover_s.*upgrade d2d-gym"):
+        pickle.loads(later)

@@ -61,6 +61,12 @@ class Offers(NamedTuple):
     relay: np.ndarray  # (offers, 3) power added to the head, as in `PairPower.relay_draw`
     member_w: np.ndarray  # (offers,) the member's whole power
 
+    def among(self, candidates: np.ndarray) -> "Offers":
+        """The offers whose head is one of its member's (users, K) candidates."""
+        kept = (candidates[self.member] == self.head[:, None]).any(axis=1)
+        start = np.searchsorted(self.member[kept], np.arange(len(self.start)))
+        return Offers(start, *(column[kept] for column in self[1:]))
+
 
 def checked_options(policy: str, options: Mapping[str, Any], *kinds: Any) -> list[dict[str, float]]:
     """Check a policy's options, and split them into one dict for each of the named tuples in `kinds`."""

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym import limits
-from d2d_gym.agents.registry import ALGORITHMS, default_algo, register
+from d2d_gym.agents.registry import ALGORITHMS, default_algo, default_algos, register
 from d2d_gym.agents.settings import ALGOS, SHARED, Settings
 from d2d_gym.cli.compare import parse_seeds
 from d2d_gym.cli.options import add_scenario_arguments, scenario_from
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from d2d_gym.training import Run, RunGroup
 
 BASELINES = "none,random,ecore,calb,ceea,ilp,priced"
-COUPLED_BASELINES = "none,rsrp,ecore,priced,margin,search"  # where interference follows the load
+COUPLED_BASELINES = "none,rsrp,ecore,margin,planned,search"  # where interference follows the load
 RUNS = Path("runs")
 AGENT, UNTRAINED = "agent", "agent-untrained"  # their labels in the table
 TEST_EPISODES = 100
@@ -40,6 +40,12 @@ _REMEMBERED = {"baselines": None, "test_episodes": TEST_EPISODES, "device": "cpu
 _REPEATED = ("algo", "steps", "seeds", *_REMEMBERED, "workers", "scheduler", "quiet")
 
 
+def default_baselines(scenario: Scenario) -> str:
+    """The rules that a run is compared with, the task's best among them."""
+    rules = COUPLED_BASELINES if scenario.interference == "load" else BASELINES
+    return f"{rules},load" if scenario.throughput_weight else rules
+
+
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
@@ -47,10 +53,11 @@ def _flag(name: str) -> str:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's flags: its own, the task's, and one for each field of `Settings`."""
     described = "; ".join(f"{name}: {ALGORITHMS[name].doc}" for name in ALGOS)
+    defaults = "; ".join(f"{name} for {', '.join(ids)}" for name, ids in default_algos().items())
     parser.add_argument(
         "--algo",
         metavar="NAME",
-        help=f"{described}; FILE.py:NAME: your own (default: pairs where it can learn the task, or else ppo)",
+        help=f"{described}; FILE.py:NAME: your own (the default follows the scenario: {defaults})",
     )
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may be repeated"
@@ -66,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--baselines",
         metavar="LIST",
-        help=f"to compare with (default: {BASELINES}; under load coupling {COUPLED_BASELINES})",
+        help=f"to compare with (default: {BASELINES}; under load coupling {COUPLED_BASELINES}; for throughput also load)",
     )
     parser.add_argument(
         "--test-episodes",
@@ -249,7 +256,7 @@ def run(args: argparse.Namespace) -> int:
         options = _options(args, training.commands)
         check_number("--test-episodes", options.test_episodes, 0, limits.FIRST_TRAINING_SEED, whole=True)
         if options.baselines is None:
-            options.baselines = COUPLED_BASELINES if training.scenario.interference == "load" else BASELINES
+            options.baselines = default_baselines(training.scenario)
         baselines = parse_policies(options.baselines) if options.baselines else {}
         for label in baselines.keys() & {AGENT, UNTRAINED}:
             raise InputError(f"the label {label!r} is kept for the agent being trained")

@@ -89,7 +89,9 @@ class Simulator(Versioned):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_kernel": None, "_conflict_kernel": None}
 
-    def _upgrade(self) -> None:
+    def _upgrade(self, from_format: int) -> None:
+        if from_format > 1:
+            return
         old, w = vars(self), self.worlds
         if "last_head" in old:  # 0.1.0 kept the last step beside the networks' state
             head = old.pop("last_head")

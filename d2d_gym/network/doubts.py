@@ -14,7 +14,8 @@ _TOLERATED = 0.01  # of the users' positions
 def all_warnings(worlds: Worlds, b: int) -> list[str]:
     """Every message for the scenario and for network b's episode."""
     s = worlds.scenario
-    found = idle_settings(s) + stranded_users(worlds, b) + layout.folded_users(s, worlds.paths[b])
+    found = idle_settings(s) + free_signalling(s) + stranded_users(worlds, b)
+    found += layout.folded_users(s, worlds.paths[b])
     if s.radio_map is not None:
         found += map_warnings(s, worlds.paths[b])
     elif s.sites:
@@ -43,6 +44,17 @@ def idle_settings(s: Scenario) -> list[str]:
         f"{name} has no effect in this scenario: it needs {needs}"
         for name, needs in unread.items()
         if getattr(s, name) != getattr(default, name)
+    ]
+
+
+def free_signalling(s: Scenario) -> list[str]:
+    """A message if new links have a cost that the reward leaves out. An own reward can read it from `info`."""
+    if not s.link_setup_prb_s or s.saving_weight or s.reward is not None:
+        return []
+    return [
+        "link_setup_prb_s has no effect on the reward with saving_weight=0: the signalling counts against prb_saving "
+        "alone, and takes no throughput. To charge for changes of cluster, set role_change_weight or an own reward; "
+        "otherwise set link_setup_prb_s=0"
     ]
 
 

@@ -81,7 +81,9 @@ class Snapshot(Versioned):
         self.step = step  # steps already taken
         self.episode_seed = episode_seed
 
-    def _upgrade(self) -> None:
+    def _upgrade(self, from_format: int) -> None:
+        if from_format > 1:
+            return
         user, cell = np.zeros((R.USER_ROWS, self.n_users)), np.zeros((R.CELL_ROWS, self.cell.shape[1]))
         user[R.GAIN] = user[R.DIRECT_SERVED_DL :] = cell[R.DIRECT_USED_DL :] = (
             np.nan

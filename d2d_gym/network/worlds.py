@@ -104,7 +104,9 @@ class Worlds(Versioned):
         # Numba looks a record type up by identity; a copied dtype would grow its cache with every copy.
         self.model = self.model._replace(params=self.model.params.view(PARAMS))
 
-    def _upgrade(self) -> None:
+    def _upgrade(self, from_format: int) -> None:
+        if from_format > 1:
+            return
         old, new = vars(self), Worlds(self.scenario, len(self.seeds))
         new.user[:, R.GAIN] = new.cell[:, R.LAST_COVERED_DL] = np.nan  # unless the pickle has them
         new.user[:, R.DIRECT_SERVED_DL :] = new.cell[:, R.DIRECT_USED_DL :] = np.nan

@@ -142,7 +142,10 @@ class Scenario:
     sinr_cap_db: float = _radio(25.0, "eq. (1) is truncated at this SINR", source="fitted", low=-30, high=100)
     outage_db: float = _radio(-10.0, "a link below this SINR carries nothing", low=-40, high=100)
     link_setup_prb_s: float = _radio(
-        0.0, "signalling for each new D2D link, in PRBs times seconds", low=0, high=10**6
+        0.0,
+        "signalling for each new D2D link, in PRBs times seconds; it costs reward only through saving_weight",
+        low=0,
+        high=10**6,
     )
 
     channel: str = _channel(
@@ -304,8 +307,12 @@ class Scenario:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release lacks the newer fields, which take their defaults."""
-        self._check_names(state)
-        vars(self).update({field.name: field.default for field in dataclasses.fields(self)} | state)
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        if unknown := ", ".join(sorted(state.keys() - defaults.keys())):
+            raise InputError(
+                f"this Scenario was pickled by a later d2d-gym, which added {unknown}: upgrade d2d-gym"
+            )
+        vars(self).update(defaults | state)
 
     def replace(self, **changes: Any) -> "Scenario":
         """A validated copy with some fields changed."""

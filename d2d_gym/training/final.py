@@ -32,7 +32,8 @@ def final_comparison(
     if isinstance(training, RunGroup):
         untrained = [run.folder / UNTRAINED for run in training.runs()]
     policies = dict(zip(labels, (folder, untrained), strict=True)) | baselines
-    reference = "calb" if "calb" in baselines and not training.scenario.energy_weight else None
+    for_throughput = () if training.scenario.energy_weight else ("load", "calb")
+    reference = next((rule for rule in for_throughput if rule in baselines), None)
     options |= {"scenario": training.scenario, "out": out, "reference": reference}
     with locked(folder):  # so that the run is not extended meanwhile
         begun = out.is_dir()

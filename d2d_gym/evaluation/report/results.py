@@ -67,7 +67,7 @@ class Results(Versioned):
             self._episodes[episode.policy][episode.seed] = episode
         self._known = tuple(dict.fromkeys([*labels, *played]))
 
-    def _upgrade(self) -> None:
+    def _upgrade(self, from_format: int) -> None:
         """Start again from the episodes, which drops the statistics that the earlier release had cached."""
         episodes = [episode for by_seed in self._episodes.values() for episode in by_seed.values()]
         groups = vars(self).get("groups")  # 0.1.0 had none

@@ -215,6 +215,12 @@ def notes(c: Results) -> list[str]:
         "PRBs needed are those for all offered traffic, even if it does not fit. Traffic served is its share that "
         "arrives, both ways; p5 is the 5th percentile of that share over an episode's users."
     )
+    summaries = [c.summary[label] for label in c.policies]
+    if any(mean["prb_saving_used"].value < 0 < mean["prb_saving"].value for mean in summaries):
+        lines.append(
+            "A saving in PRBs used is negative when full cells serve more traffic with the freed PRBs, and D2D links "
+            "use more."
+        )
     lines.append(
         "Throughput and bit/s/Hz are downlink; p99 is over all users of all seeds; ms/step is decision time."
     )
