@@ -9,7 +9,7 @@ from typing import Any
 from d2d_gym.errors import InputError
 from d2d_gym.version import __version__
 
-# Raise it when the attributes of a `Versioned` class change, and give that class's `_upgrade` a case for the old number.
+# Raise it when the attributes of a `Versioned` class change, and give that class's `_upgrade` a new case.
 FORMAT = 2
 _FORMAT_KEY, _RELEASE_KEY = "d2d_gym_format", "d2d_gym_version"
 

@@ -120,4 +120,5 @@ class Band(fixed_point.Band):
     """0.2.0: a band did not hold its number of flows."""
 
     def __new__(cls, ends: np.ndarray, flow: np.ndarray, gain: np.ndarray, emission: np.ndarray) -> Any:
+        """Today's band, with these arrays."""
         return fixed_point.Band(flow.shape[1], ends, flow, gain, emission)

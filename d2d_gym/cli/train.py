@@ -73,7 +73,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--baselines",
         metavar="LIST",
-        help=f"to compare with (default: {BASELINES}; under load coupling {COUPLED_BASELINES}; for throughput also load)",
+        help=f"to compare with (default: {BASELINES}; under load coupling {COUPLED_BASELINES}; "
+        "for throughput also load)",
     )
     parser.add_argument(
         "--test-episodes",
