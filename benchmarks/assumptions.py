@@ -5,10 +5,12 @@ python benchmarks/assumptions.py holes --map munich/munich.npz
 """
 
 import argparse
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from d2d_gym import RadioMap, Scenario, compare
 from d2d_gym.baselines import make_policy
@@ -17,11 +19,14 @@ from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.evaluation import load_policy
 from d2d_gym.evaluation.report.tables import estimate_cell
 from d2d_gym.network.layout import wrap_shift_m
+from d2d_gym.network.params import build_model
 from d2d_gym.network.radio.geometry import wrapped_m2
 from d2d_gym.network.radio.map_channel import filled_db
+from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import PRESETS
 
 CLUSTER, URBAN = PRESETS["D2DCluster-v0"], PRESETS["D2DUrban-v1"]
+URBAN_MODEL = build_model(URBAN)
 SEEDS = range(20)
 SECONDS = 5  # in a step of the urban task
 MUNICH_AREA = (-470.0, -485.0, 330.0, 315.0)  # as in examples/munich.py
@@ -65,6 +70,16 @@ class BySecond:
         return self._rates
 
 
+def as_in_the_task(env: D2DClusterEnv) -> Snapshot:
+    """The snapshot with the task's own steps of 5 s, so that a rule knows how long its decision will last."""
+    now = env.snapshot()
+    snapshot = Snapshot(
+        URBAN, URBAN_MODEL, now.user, now.cell, now.step // SECONDS, now.episode_seed, now.air
+    )
+    snapshot.candidates = now.candidates
+    return snapshot
+
+
 def held_decisions(policy: str, seed: int, moving: bool) -> np.ndarray:
     """(5, 2): the mean reward and saving in each second after a decision."""
     episode = BySecond(seed, moving)
@@ -72,13 +87,14 @@ def held_decisions(policy: str, seed: int, moving: bool) -> np.ndarray:
     env, actor, steps = D2DClusterEnv(scenario, "assignment", masks=False), load_policy(policy, URBAN), []
     observation, _ = env.reset(seed=seed)
     actor.reset()
+    snapshot = functools.partial(as_in_the_task, env)
     for t in range(scenario.n_steps):
         if t % SECONDS == 0 and actor.action_mode == "assignment":
-            head = actor.act(observation, env.snapshot)
+            head = actor.act(observation, snapshot)
         elif t % SECONDS == 0:
             index = candidate_index(observation)
             mask = np.column_stack([np.ones(len(index), np.int8), index >= 0])
-            head = to_assignment(actor.act(observation | {"action_mask": mask}, env.snapshot), index)
+            head = to_assignment(actor.act(observation | {"action_mask": mask}, snapshot), index)
         observation, reward, _, _, info = env.step(head)
         steps.append([reward, info["prb_saving"]])
     return np.reshape(steps, (-1, SECONDS, 2)).mean(axis=0)
@@ -124,17 +140,30 @@ def channel() -> None:
     print(f"{np.concatenate(under).mean():.0%} of the chosen links lose less than free space")
 
 
+def nearest_traced_db(town: RadioMap, site: int) -> np.ndarray:
+    """One site's gains, with each hole as its nearest traced cell."""
+    gain_db = town.gain_db[site]
+    return gain_db[tuple(ndimage.distance_transform_edt(np.isinf(gain_db), town.cell_m[::-1], False, True))]
+
+
 def holes(path: str, policies: list[str]) -> None:
-    """Munich with its holes filled by the shipped rule, and with that rule's median error made up for."""
+    """Munich with its holes filled by the shipped rule, and in three other ways."""
     town = RadioMap.load(path)
-    filled = np.array([filled_db(town, site, URBAN.carrier_ghz) for site in range(len(town.sites))])
-    scenarios = {}
-    for name, more_db in (("holes as shipped", 0), ("holes 12 dB stronger", 12)):
-        gain_db = filled + more_db * np.isinf(town.gain_db)
-        ground: dict[str, Any] = {"streets": town.streets, "buildings": town.buildings}
-        whole = RadioMap(gain_db, town.x_m, town.y_m, town.sites, **ground)
-        scenarios[name] = URBAN.replace(radio_map=whole, area=MUNICH_AREA)
-    print_scores(scenarios, policies, SEEDS)
+    hole, sites = np.isinf(town.gain_db), range(len(town.sites))
+    shipped_db = np.array([filled_db(town, site, URBAN.carrier_ghz) for site in sites])
+    fillings = {
+        "holes as shipped": shipped_db,
+        "12 dB stronger": shipped_db + 12 * hole,
+        "as the nearest traced cell": np.array([nearest_traced_db(town, site) for site in sites]),
+        "without signal": np.where(hole, -199, town.gain_db),
+    }
+    ground: dict[str, Any] = {"streets": town.streets, "buildings": town.buildings}
+    maps = {name: RadioMap(db, town.x_m, town.y_m, town.sites, **ground) for name, db in fillings.items()}
+    print_scores(
+        {name: URBAN.replace(radio_map=whole, area=MUNICH_AREA) for name, whole in maps.items()},
+        policies,
+        SEEDS,
+    )
 
 
 def main() -> None:

@@ -274,3 +274,14 @@ def test_a_wrong_flag_fails_before_any_work(flags, message, tmp_path, capsys):
 def test_a_count_is_not_mistaken_for_seeds():
     with pytest.raises(InputError, match=r"range\(100\)"):
         run(["none"], 100)
+
+
+def test_a_negative_saving_in_prbs_used_is_explained_only_where_it_is_shown():
+    full = run(["none", "ecore"], scenario=Scenario(n_users=140, n_steps=10))
+    assert full.values("ecore", "prb_saving_used").mean() < 0 < full.values("ecore", "prb_saving").mean()
+    assert "A saving in PRBs used is negative when" in full.table()
+    light = run(
+        ["none", "ecore"], scenario=Scenario(n_users=10, n_steps=10, macro_prbs=1000, small_prbs=1000)
+    )
+    assert light.values("ecore", "prb_saving_used").mean() > 0
+    assert "is negative when" not in light.table()

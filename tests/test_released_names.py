@@ -78,7 +78,8 @@ def test_a_moved_name_answers_as_in_its_release(release, program):
     rtol = 1e-4 if program == "coupled_links" else 1e-6  # its gains are float32
     for name, values in released.items():
         assert any(values), name
-        assert_allclose(now[name], values, rtol=rtol, atol=1e-7 * (program == "observers"), err_msg=name)
+        rounding = 1e-7 if program == "observers" else 1e-15 * max(map(abs, values))  # where terms cancel
+        assert_allclose(now[name], values, rtol=rtol, atol=rounding, err_msg=name)
 
 
 def test_every_moved_name_is_called():
