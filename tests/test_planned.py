@@ -38,8 +38,7 @@ def test_all_its_requests_are_granted():
 
 
 def test_it_beats_margin_on_the_urban_task():
-    short = URBAN.replace(n_steps=20)
-    assert all(score("planned", seed, short) > score("margin", seed, short) for seed in range(2))
+    assert all(score("planned", seed, URBAN) > score("margin", seed, URBAN) for seed in range(2))
 
 
 def test_under_fixed_interference_it_plays_as_priced():
@@ -49,7 +48,7 @@ def test_under_fixed_interference_it_plays_as_priced():
 
 def test_a_floor_above_every_gain_leaves_all_users_direct():
     s = start(URBAN, 0).snapshot()
-    np.testing.assert_array_equal(make_policy("planned", least=1e4).assign(s), np.arange(s.n_users))
+    np.testing.assert_array_equal(make_policy("planned", least=100).assign(s), np.arange(s.n_users))
 
 
 def test_it_refuses_an_urban_observation():
