@@ -1,7 +1,7 @@
 """Positions in files: their columns and units, and longitude and latitude as metres."""
 
 import re
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
 
@@ -27,6 +27,7 @@ _LAT, _LON = "(lat|breite|szer)", "(lon|lng|länge|laenge|dł|dlug)"
 _ORDERS = {"lat-lon": f"{_LAT}.*{_LON}|^geopoint(2d)?$", "lon-lat": f"{_LON}.*{_LAT}"}
 _X_FIRST, _Y_FIRST = "xy|east.*north", "yx|north.*east"
 _PLACE = "[ck]oord|posi|loca[tl]|lokal|point|punkt|gps|geo|wgs|standort|ubicaci|współrz|^(pos|loc)$"
+_DEGREES, _MINUTES = f"{_LAT}|{_LON}|deg|gra[du]|stop|°", "min|mn|['′]|(^|[ _])m$"
 METRES = {
     "m": Fraction(1),
     "km": Fraction(1000),
@@ -106,6 +107,44 @@ def scaled(values: np.ndarray, scale: Fraction) -> np.ndarray:
     return values * scale.numerator / scale.denominator
 
 
+def _split_angles(table: Table) -> dict[int, list[int]]:
+    """For each column that seems to hold whole degrees, the columns of its minutes and perhaps seconds."""
+    headings = [heading.casefold() for heading in table.header]
+    columns = (as_numbers([cell for cell in cells if cell]) for cells in table.sample())
+    numbers = {k: values for k, values in enumerate(columns) if values is not None}
+    whole = [k for k, values in numbers.items() if not is_fine(values, 0) and np.abs(values).max() <= 360]
+    sixtieths = [k for k, values in numbers.items() if values.min() >= 0 and values.max() <= 60]
+    found: dict[int, list[int]] = {}
+    for k in whole:
+        free = [j for j in [k, *sixtieths] if not any(j in parts for parts in found.values())]
+        if k not in free:
+            continue
+        following = [j for j in (k + 1, k + 2) if j in free]
+        if re.search(_DEGREES, headings[k]):
+            named = [j for j in free if j > k and re.search(_MINUTES, headings[j])]
+            minutes = next(iter(named), k + 1)
+            if minutes in free:
+                found[k] = following if minutes == k + 1 else [minutes]
+        elif headings[k] and len(following) == 2 and k + 1 in whole:
+            found[k] = following
+    return found if len(found) > 1 else {}
+
+
+def _split_problem(table: Table, angles: Mapping[int, list[int]]) -> str:
+    named = " and ".join(str([table.header[j] for j in (k, *angles[k])]) for k in list(angles)[:2])
+    return (
+        f"{named} seem to be degrees with minutes or seconds in columns of their own, which are not read: replace "
+        "them with columns lon and lat of degrees + minutes / 60 + seconds / 3600, negative in the west and south"
+    )
+
+
+def refuse_split_degrees(table: Table, columns: Collection[int]) -> None:
+    """Refuse a table if these columns hold only parts of two angles: whole degrees, minutes or seconds."""
+    angles = {k: parts for k, parts in _split_angles(table).items() if k in columns}
+    if len(angles) > 1 and set(columns) <= set(angles).union(*angles.values()):
+        raise table.error(_split_problem(table, angles))
+
+
 def position_columns(table: Table, geographic: bool | None = None) -> dict[str, int]:
     """The columns x and y, or lon and lat, or else one of WKT points or of pairs; {} if there are none."""
     if table.chose("point") and (column := table.find("point")) is not None:
@@ -139,6 +178,12 @@ def position_advice(table: Table, taken: Container[int]) -> str:
         for k, cells in enumerate(sample)
         if k not in taken and not table.is_chosen(k) and (values := as_numbers(cells)) is not None
     }
+    angles = _split_angles(table)
+    parts = set(angles).union(*angles.values())
+    if sum(k not in taken for k in angles) > 1:
+        numbers = {k: values for k, values in numbers.items() if k not in parts and is_fine(values)}
+        if len(numbers) < 2:
+            return _split_problem(table, angles)
     hinted = [[k for k in numbers if re.search(hint, table.names[k])][:1] for hint in ("lon|lng", "lat")]
     if all(hinted) and hinted[0] != hinted[1]:
         return f"{problem}: {table.proposal({'lon': hinted[0][0], 'lat': hinted[1][0]})}"
@@ -149,7 +194,9 @@ def position_advice(table: Table, taken: Container[int]) -> str:
     others = list(numbers)[-2:] if len(numbers) <= 3 else []
     two = hinted[0] + hinted[1] if all(hinted) else fractional[:2] if fractional[1:] else others
     if len(set(two)) < 2:
-        return f"{problem}: name them in a header, or in the option columns"
+        forms = "two columns of numbers, or one like POINT(13.4 52.5) or 52.5, 13.4"
+        naming = "name them in a header, or in the option columns"
+        return f"{problem}: the position needs {forms}. If the file has those, {naming}"
     xy = np.stack([numbers[k] for k in two], 1)
     if not (in_range(xy) and is_fine(xy) and spacing(xy) < 0.05):
         return f"{problem}: if these are the position {table.proposal(dict(zip('xy', two, strict=True)))}"

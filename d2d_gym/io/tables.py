@@ -20,10 +20,12 @@ from d2d_gym.io.textfile import FilePath, error_at
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 Columns = Mapping[str, str | int]  # role -> a header name, a column number from 1, or "" for none
+_Layout = tuple[tuple[float, int], int, int, str, list[str]]  # as `layouts` gives them
 
 _HEAD_LINES = 200  # the header is looked for in these
 _CHUNK_ROWS = 512  # few enough to stay in the CPU cache
 _LONGEST_LINE = 2**20
+_VALUE = re.compile(r"[-+]?\d[\d.,:/ -]*|[{\[].*\d.*")  # a number, a date, a list or a dict
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
 
 
@@ -66,11 +68,28 @@ class Table:
         if not found:
             empty = not "".join(self._head).strip()
             raise error_at(path, None, "the file is empty" if empty else "the file holds no table")
-        _, self.header_line, self._skip, self.delimiter, header = max(found, key=lambda row: row[0])
+        _, self.header_line, self._skip, self.delimiter, header = self._likeliest(found, chosen)
         self.rename(header)
         body = [line for line in self._head[self._skip :] if line.strip()]
         self._comments = not all(line.startswith("#") for line in body)  # if all do, they are ids such as #1
         self.numerals = Numerals(decimal, usual="," if self.delimiter == ";" else ".")
+
+    def _likeliest(self, found: list[_Layout], chosen: set[str]) -> _Layout:
+        """The layout of most merit. If that begins at a row of values, a line of words above it is preferred."""
+        best = max(found, key=lambda layout: layout[0])
+        _, line, _, delimiter, header = best
+        known = sum(name_and_unit(cell)[0] in self._roles or squeeze(cell) in chosen for cell in header)
+        if known > 1 or (any(header) and not any(map(_VALUE.fullmatch, header))):
+            return best
+        for layout in sorted(found, key=lambda layout: -layout[1]):
+            _, above, _, mark, cells = layout
+            words = any(cells) and not cells[0].startswith("#") and not any(map(_VALUE.fullmatch, cells))
+            if above < line and words and mark != " ":
+                widths = [len(cells_of(row, mark)) for row in self._head[above:line]]
+                fewest = 2 if mark == delimiter else len(cells)
+                if all(fewest <= width <= len(cells) for width in widths):
+                    return layout
+        return best
 
     @property
     def headings(self) -> str:

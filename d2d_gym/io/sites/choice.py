@@ -25,13 +25,27 @@ class SiteChoice:
 
     def __init__(self, found: SiteRows, options: SiteOptions) -> None:
         self.found, self.options, self.path = found, options, found.path
-        self.rows, self.steps = found.rows, [f"{len(found.rows):,} rows"]
+        self.rows = np.concatenate([found.rows, found.unplaced]) if len(found.unplaced) else found.rows
+        self.steps = [f"{len(self.rows):,} rows"]
         self.origin: Origin | None = None
         self.projected = not found.geographic
         for name in ("operator", "radio"):
             self._select(name, getattr(options, name))
         if options.carrier:
             self._select_carriers(options.carrier)
+        placed = ~np.isnan(self.rows["xy"]).any(axis=1)
+        self._unplaced_lines = np.unique(self.rows["line"][~placed])
+        if not placed.any():
+            self.report_unplaced(by_place=False)
+        self._keep(placed, "with a position")
+
+    def report_unplaced(self, by_place: bool) -> None:
+        """Refuse chosen rows that lack a position. If only the rows of one place are wanted, warn of them."""
+        if not len(lines := self._unplaced_lines):
+            return
+        if not by_place:
+            raise error_at(self.path, lines[0], "the site has no position")
+        warn(self.path, f"left out {len(lines):,} row(s) without a position, first on line {lines[0]}")
 
     def _error(self, problem: str) -> InputError:
         return error_at(self.path, None, problem)
@@ -243,6 +257,17 @@ class SiteChoice:
             else:
                 note(self.path, f"{problem}: the option columns can name an azimuth, a height or a carrier")
 
+    def _report_indoor(self) -> None:
+        """Name an unread column by which some macro sites seem to be indoors."""
+        lines = self.rows["line"][~self.rows["small"]]
+        if not (self.found.unread and len(lines)):
+            return
+        if said := Unread(self.found, self.options, lines, np.zeros_like(lines)).indoor():
+            problem = (
+                f"{said}, which may mean indoors or underground, yet those rows became outdoor macro sites"
+            )
+            note(self.path, f"{problem}: remove them from the file if so")
+
     def _question_overlaps(self, sites: tuple[Site, ...], lines: np.ndarray) -> None:
         """Warn of sectors that jam each other. `lines` has the line of each site."""
         if not (pairs := masts.overlapping(sites)):
@@ -278,6 +303,7 @@ class SiteChoice:
         rows, site_of = merged
         sites = tuple(map(self._site, rows))
         self._report_unread(site_of)
+        self._report_indoor()
         self._question_overlaps(sites, rows["line"])
         places, sectors = len(np.unique(rows["xy"], axis=0)), (~np.isnan(rows["azimuth"])).sum()
         result = f"{len(rows):,} sites" + f" ({sectors:,} are sectors) on {places:,} masts" * bool(sectors)

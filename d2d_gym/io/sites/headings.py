@@ -37,6 +37,11 @@ _OTHERWISE = {
     "carrier": r"width|\bbw\b|largu|largeur|ancho|breite|szerokosc|\b(count|unit|unite|offset|reuse|spacing)\b",
 }
 _STRUCTURE = r"str?uct|build|tower|mast|torre|support|\b(sup|site|pole|roof)\b|gebaude|pylon|edific|budyn"
+_INDOOR = (
+    r"\b(in ?door|in ?building|in ?house|inside|interi(or|eur)|intern[oa]\b|innen(raum|anlage|bereich|\b)|binnen\b"
+    r"|inpandig|inomhus|innendors|wewn|(ibs|i?das)$|tun+el|galleria|under ?ground|subway|metro$|u bahn|souterrain"
+    r"|subterran|sotterran|unterirdisch|basement)"
+)
 _ASCII = str.maketrans("łø", "lo")
 
 
@@ -69,6 +74,30 @@ def _of_structure(words: str) -> bool:
 def candidates(table: Table, role: str) -> list[int]:
     """The columns whose heading suggests this role, the likeliest first."""
     return [k for k, words in _fitting(table, role) if not (role == "height" and _of_structure(words))]
+
+
+def says_indoor(heading: str, cell: str) -> bool:
+    """Whether a cell speaks of a station indoors or underground, or says yes under such a heading."""
+    affirms = cell.casefold() in ("1", "1.0", "true", "yes", "y", "x", "ja", "oui", "si", "sí", "sim", "tak")
+    return bool(re.search(_INDOOR, _words((heading if affirms else cell)[:200])))
+
+
+def hemispheres(table: Table, letters: dict[str, dict[str, int]]) -> dict[str, int]:
+    """The column of each role's `letters`. As W may be watts, it needs a fitting heading or its partner nearby."""
+    cells = [{cell.casefold() for cell in column} - {""} for column in table.sample()]
+    hinted = [
+        bool(re.search(r"\b(lat|lon|lng|hemi)|\b(n ?s|e ?[wo])\b", _words(heading[:200])))
+        for heading in table.header
+    ]
+    found = {}
+    for role, known in letters.items():
+        fitting = [
+            k for k, seen in enumerate(cells) if seen and seen <= known.keys() and not table.is_chosen(k)
+        ]
+        if fitting:
+            found[role] = max(fitting, key=hinted.__getitem__)
+    beside = len(found) == 2 and max(found.values()) - min(found.values()) <= 2
+    return {role: k for role, k in found.items() if hinted[k] or beside}
 
 
 def structure_heights(table: Table) -> list[int]:

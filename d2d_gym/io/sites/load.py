@@ -55,6 +55,7 @@ def sites_and_trace(
         if (options.crop == "area" and area is None) or (options.crop == "trace" and load is None):
             needed = "area = [x_min, y_min, x_max, y_max]" if options.crop == "area" else "a trace"
             raise InputError(f'crop="{options.crop}" needs {needed}')
+        choice.report_unplaced(by_place=bool(around or (cropping and (area or load))))
         if around:
             choice.keep_around(around)
         if cropping and load and trace is None:

@@ -56,6 +56,14 @@ _OPENCELLID_RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
 _KINDS = {"": False, "macro": False} | dict.fromkeys(("small", "micro", "pico", "femto"), True)
 _SERVES = dict.fromkeys(("", "true", "yes", "y", "1"), True) | dict.fromkeys(("false", "no", "n", "0"), False)
 _FALLBACKS = {"kind": "are macros", "azimuth": "radiate all round", "height": "get the channel's own height"}
+_HEMISPHERES = {  # the sign of each word; O is the east in German and the west in French
+    "side of Greenwich": dict.fromkeys(("e", "east", "est", "este", "ost"), 1)
+    | dict.fromkeys(("w", "west", "ouest", "oeste", "ovest"), -1)
+    | {"o": 0},
+    "side of the equator": dict.fromkeys(("n", "north", "nord", "norte"), 1)
+    | dict.fromkeys(("s", "south", "sud", "süd", "sur", "sul"), -1),
+}
+_FALLBACKS |= dict.fromkeys(_HEMISPHERES, "keep the sign that their number has")
 _CARRIER = r"(lte|nr|band|[bnlfc])? ?(\d{1,4}|\d+[.,]\d+) ?([mg]hz)?"
 _CELLS_PER_ENB = 256  # an LTE cell id (ECI) is the eNB's id followed by 8 bits
 _HEIGHTS_M = (2, 500)  # the range that `Site` accepts
@@ -78,15 +86,21 @@ class SiteRows:
     )  # of the other columns that were read, by role
     unread: list[int] = field(default_factory=list)
     other_carriers: list[str] = field(default_factory=list)  # advice to read the carrier from another column
+    unplaced: np.ndarray = field(default_factory=lambda: np.empty(0, ROW))  # the rows without a position
 
 
 @lru_cache(maxsize=1024)
 def _angles(cell: str) -> tuple[float, ...]:
     """The azimuths in a cell such as `120°` or `0;120;240`; none if it is not of that kind."""
-    separator = r"[;/|,]" if cell.count(",") > 1 else r"[;/|]|, |,(?=\d{3}\b)"  # one comma may be decimal
-    parts = re.split(separator, cell.strip("[] ").replace("°", ""))
+    if ", " in cell and not re.search("[;/|]", cell):  # then no comma is decimal
+        cell = cell.replace(",", ";")
+    parts: list[str] = []
+    between = r"[;/|]|,?\s+(?!\d+['’])"  # 30' are minutes, not a further azimuth
+    for item in re.split(between, cell.strip("[](){} ").replace("°", "")):
+        separator = "," if item.count(",") > 1 else r",(?=\d{3}\b)"  # one comma may be decimal
+        parts += filter(None, re.split(separator, item))
     values = [next(iter(readings(part).values()), math.inf) for part in parts[:13]]
-    plausible = len(values) <= 12 and max(map(abs, values)) <= 360
+    plausible = 0 < len(values) <= 12 and max(map(abs, values)) <= 360
     return tuple(value % 360 for value in values) if plausible else ()
 
 
@@ -114,9 +128,15 @@ class _Reader:
     def __init__(self, table: Table, options: SiteOptions, prefer_degrees: bool) -> None:
         self.table, self.options = table, options.reading
         self._name_opencellid()
+        if not any(map(table.chose, POSITION_NAMES)) and not (table.fits("x") and table.fits("y")):
+            coordinates.refuse_split_degrees(table, table.fits("lon") + table.fits("lat"))
         self.axes = position_columns(table, prefer_degrees)
         self.sample = table.sample()
         self.traits: dict[str, int] = {}
+        self.sectors = options.sectors
+        if "lon" in self.axes or ("x" in self.axes and (self.options.geographic or self.options.order)):
+            coordinates.refuse_split_degrees(table, self.axes.values())
+            self.traits |= headings.hemispheres(table, _HEMISPHERES)
         for role in _TRAITS:
             if (column := self._column(role)) is not None:
                 self.traits[role] = column
@@ -211,9 +231,20 @@ class _Reader:
         self.ignored[role].update(filter(None, unread))
         return values
 
+    def _apply_hemispheres(self, chunk: Chunk, xy: np.ndarray) -> None:
+        """Make the degrees negative where a column says west or south."""
+        lon_lat = xy[:, ::-1] if self.options.order == "lat-lon" else xy
+        for values, (role, known) in zip(lon_lat.T, _HEMISPHERES.items(), strict=True):
+            if role in chunk.cells:
+                cells = [cell.strip() for cell in chunk.cells[role]]
+                signs = np.array([known.get(cell.casefold(), 0) for cell in cells])
+                self.ignored[role].update(cells[k] for k in np.flatnonzero((signs == 0) & (values > 0)))
+                values[(signs < 0) & (values > 0)] *= -1
+
     def rows(self, chunk: Chunk) -> np.ndarray:
         cells, rows = chunk.cells, np.zeros(len(chunk.lines), ROW)
         rows["xy"], rows["line"] = coordinates.positions(self.table, chunk, self.axes), chunk.lines
+        self._apply_hemispheres(chunk, rows["xy"])
         rows["small"] = self._words(chunk, "kind", _KINDS)
         rows["serves"] = self._words(chunk, "serves", _SERVES)
         operators = cells.get("operator")
@@ -245,6 +276,12 @@ class _Reader:
                 heading = self.table.header[self.traits[role]]
                 problem = f"{heading!r} gives no usable {role} in {cells.total():,} row(s)"
                 warn(self.table.path, f"{problem}, such as {examples}: those sites {_FALLBACKS[role]}")
+        if self.sectors and "azimuth" not in self.traits and not self.table.chose("azimuth"):
+            for k in headings.candidates(self.table, "azimuth"):
+                cell = max(self.sample[k], key=len, default="")
+                if k in self.unread() and (re.search(r"\d", cell) or "azim" in self.table.names[k]):
+                    problem = f"{self.table.header[k]!r} was not read, as {cell[:30]!r} is not like 120 or 0;120;240"
+                    warn(self.table.path, f"{problem}: the sites {_FALLBACKS['azimuth']}")
         if "height" not in self.traits and not self.table.chose("height"):
             for k in headings.structure_heights(self.table)[:1]:
                 problem = (
@@ -301,8 +338,11 @@ def read_rows(path: FilePath, options: SiteOptions, on_globe: bool = False) -> S
     unplaced = np.isnan(rows["xy"]).any(axis=1)
     if also_degrees and (unplaced.all() or degrees.sites_look_like_degrees(rows["xy"][~unplaced])):
         return read_rows(path, options, on_globe=True)
-    for line in rows["line"][unplaced][:1]:
-        raise error_at(path, line, "the site has no position")
+    if unplaced.all():
+        raise error_at(path, rows["line"][0], "the site has no position")
+    without_position = rows[unplaced]
+    if unplaced.any():
+        rows = rows[~unplaced]
     for line in rows["line"][(np.abs(rows["xy"]) > 1e15).any(axis=1)][:1]:
         raise error_at(path, line, "a coordinate is beyond 1e+15")
     geographic = reader.geographic(rows["xy"], rows["line"][0], on_globe)
@@ -322,4 +362,5 @@ def read_rows(path: FilePath, options: SiteOptions, on_globe: bool = False) -> S
         headings={role: table.header[k] or k + 1 for role, k in reader.traits.items()},
         unread=reader.unread(),
         other_carriers=reader.other_carriers(),
+        unplaced=without_position,
     )

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from d2d_gym.io.sites.headings import says_indoor
 from d2d_gym.io.sites.options import SiteOptions
 from d2d_gym.io.sites.rows import SiteRows, open_list, usable
 
 _MOST_VALUES = 500  # of a column; enough to tell what it may be
 _MOST_PROPOSALS = 3
+_MOST_CLASSES = 30  # a column with more values holds names or addresses, such as Tunnel Road
 
 
 @dataclass
@@ -47,6 +49,16 @@ class Unread:
     def named(self, columns: Iterable[_Column]) -> str:
         """The columns' headings, or their numbers in a table without a header."""
         return ", ".join(repr(self.table.header[column.index][:40] or column.index + 1) for column in columns)
+
+    def indoor(self) -> str:
+        """The columns and values that speak of indoor stations, or ""."""
+        said = []
+        for column in self.columns:
+            if len(column.values) <= _MOST_CLASSES:
+                heading = self.table.header[column.index]
+                if cells := [repr(cell[:40]) for cell in sorted(column.values) if says_indoor(heading, cell)]:
+                    said.append(f"{self.named([column])} holds {', '.join(cells[:3])}")
+        return " and ".join(said[:_MOST_PROPOSALS])
 
     def _lacks(self, role: str) -> bool:
         ignored = role == "azimuth" and not self.options.sectors
