@@ -7,9 +7,10 @@ from typing import Any
 from d2d_gym.agents.algorithm import Algorithm, SharedSettings
 from d2d_gym.agents.priced_ppo.algorithm import PPO
 from d2d_gym.agents.priced_ppo.settings import PPOSettings, reward_unit  # noqa: F401 (released here)
-from d2d_gym.agents.registry import ALGORITHMS, default_algo, register
+from d2d_gym.agents.registry import ALGORITHMS, algorithm_of, code_behind, default_algo, register
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_fields
+from d2d_gym.own_code import entered
 from d2d_gym.scenario import PRESETS
 
 ALGOS = tuple(ALGORITHMS)  # the built-in ones
@@ -49,12 +50,13 @@ class Settings(PPOSettings):
             if field.name in PPO.flags and not self.uses(field.name) and values[field.name] != field.default:
                 raise InputError(f"{field.name} is a hyperparameter of 'ppo' alone, not of {self.algo!r}")
         if overrides:
-            self.algorithm.configured(overrides)
+            with entered(code_behind(self.algo)):
+                self.algorithm.configured(overrides)
 
     @property
     def algorithm(self) -> Algorithm:
         """What `algo` names."""
-        return ALGORITHMS[self.algo]
+        return algorithm_of(self.algo)
 
     def uses(self, name: str) -> bool:
         """Whether the algorithm reads this field."""

@@ -20,8 +20,9 @@ from d2d_gym.agents.checkpoint import (  # noqa: F401 (all were released here)
 )
 from d2d_gym.agents.columns import RELEASED
 from d2d_gym.agents.pair_values.settings import can_observe
-from d2d_gym.agents.registry import ALGORITHMS, stored_algorithm
+from d2d_gym.agents.registry import ALGORITHMS, OwnAlgo, algorithm_of, code_behind, code_facts, stored_algo
 from d2d_gym.errors import InputError
+from d2d_gym.own_code import entered
 from d2d_gym.scenario import Scenario
 
 SHIPPED = Path(__file__).with_name("weights")
@@ -38,16 +39,31 @@ _SHIPPED_DEFAULT = "cluster.safetensors"
 def save_checkpoint(path: Path, agent: Any, more: Tensors, **facts: Any) -> None:
     """Replace `path` atomically by the agent, `more` tensors and the JSON `facts`, such as an own agent's `algo`."""
     algo = facts.get("algo") or agent.algo
-    described = stored_algorithm(algo).describe(agent)
+    algo = algo if isinstance(algo, OwnAlgo) else stored_algo(algo)
+    described = algorithm_of(algo).describe(agent) | code_facts(algo)
     write_checkpoint(path, prefixed("agent", agent.weights) | more, {"algo": algo} | described | facts)
 
 
-def agent_from(path: Path, tensors: Tensors, facts: dict[str, Any], scenario: Scenario | None = None) -> Any:
-    """The agent in what `read_checkpoint(path)` returned, checked against today's columns and the scenario."""
+def agent_from(
+    path: Path,
+    tensors: Tensors,
+    facts: dict[str, Any],
+    scenario: Scenario | None = None,
+    algo: str | None = None,
+) -> Any:
+    """The agent in what `read_checkpoint(path)` returned, checked against today's columns and the scenario.
+
+    `algo` is that of the run's `Settings`, if the caller has them.
+    """
     try:
         config = dict(facts["config"]) | ({"columns": RELEASED} if facts["format_version"] == 1 else {})
-        algorithm = stored_algorithm(facts.get("loader") or facts.get("algo", "ppo"), path)
-        return algorithm.load(config, section("agent", tensors), scenario)
+        name = facts.get("loader") or facts.get("algo", "ppo")
+        algo = algo if algo is not None and algo == name else stored_algo(name, path, facts.get("code"))
+        with entered(code := code_behind(algo)):
+            agent = algorithm_of(algo).load(config, section("agent", tensors), scenario)
+        if code:
+            code.claim(agent)
+        return agent
     except InputError as error:
         raise InputError(f"cannot use {path}: {error}") from None
     except (KeyError, TypeError, ValueError) as error:

@@ -14,7 +14,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from d2d_gym import Scenario, compare, limits
-from d2d_gym.agents import ALGORITHMS, LEARNERS, Learner, Settings, load_agent
+from d2d_gym.agents import LEARNERS, Learner, Settings, load_agent, registry
 from d2d_gym.agents.general.trainer import GeneralTrainer
 from d2d_gym.agents.registry import default_algo
 from d2d_gym.agents.storage import read_checkpoint, save_checkpoint
@@ -49,9 +49,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 def forget_own_code():
     """As in a new process."""
-    ALGORITHMS.maps[0].clear()
-    for module in ("my_a2c", "my_cem"):
-        sys.modules.pop(module, None)
+    registry._NAMED.clear()
 
 
 def command(text):
@@ -225,8 +223,6 @@ def test_resume_keeps_the_options_that_were_last_given(capsys):
     assert table() == [("agent", "0"), ("agent-untrained", "0"), ("cs", "0")]
 
     # Code that only the folder names is not run.
-    Path("r/run.json").write_text(
-        Path("r/run.json").read_text().replace("baselines cs", "baselines code/my_cem.py:X")
-    )
+    Path("r/run.json").write_text(Path("r/run.json").read_text().replace('"cs"', '"code/my_cem.py:X"'))
     assert command("train --resume r --steps 32") == 2
     assert "name it again" in capsys.readouterr().err and "my_cem" not in sys.modules

@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from d2d_gym import limits
-from d2d_gym.agents.registry import ALGORITHMS, default_algo, default_algos, register
+from d2d_gym.agents.registry import ALGORITHMS, OwnAlgo, default_algo, default_algos, register
 from d2d_gym.agents.settings import ALGOS, SHARED, Settings
 from d2d_gym.cli.compare import parse_seeds
 from d2d_gym.cli.options import add_scenario_arguments, scenario_from
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import parse_policies
-from d2d_gym.evaluation.policies.labels import is_built_in
+from d2d_gym.evaluation.policies.registered_ids import training_wrappers
+from d2d_gym.evaluation.policies.specs import StoredSpec
 from d2d_gym.fields import check_number
-from d2d_gym.own_code import remember_code
 from d2d_gym.scenario import PRESETS, Scenario
 
 if TYPE_CHECKING:
@@ -125,22 +125,52 @@ def _overrides(args: argparse.Namespace) -> dict[str, Any]:
     return values
 
 
-def _options(args: argparse.Namespace, commands: tuple[str, ...]) -> argparse.Namespace:
-    """The options in `_REMEMBERED`, each from the last of the run's commands that gave it."""
-    parser, options = argparse.ArgumentParser(add_help=False, exit_on_error=False), dict(_REMEMBERED)
+def _options(args: argparse.Namespace, training: "Run | RunGroup") -> dict[str, Any]:
+    """The options in `_REMEMBERED`: as given now, or else as the run has stored them."""
+    stored = _options_in(training.commands) if training.options is None else training.options
+    options = {name: stored.get(name, default) for name, default in _REMEMBERED.items()}
+    options |= {name: getattr(args, name) for name in _REMEMBERED if getattr(args, name) is not None}
+    for name, kind in {"baselines": str | None, "device": str, "tensorboard": bool}.items():
+        if not isinstance(options[name], kind):  # type: ignore[arg-type]
+            raise InputError(
+                f"{training.folder} has stored {name} = {options[name]!r:.80}: give {_flag(name)}"
+            )
+    return options
+
+
+def _options_in(commands: tuple[str, ...]) -> dict[str, Any]:
+    """The options of a run from 0.3.0 or earlier, which holds them only in the text of its commands."""
+    parser = argparse.ArgumentParser(add_help=False, exit_on_error=False)
+    options: dict[str, Any] = {}
     add_arguments(parser)
     for command in commands:
         with suppress(argparse.ArgumentError, ValueError):  # from Python, any text can be stored as a command
             given = vars(parser.parse_known_args(shlex.split(command)[2:])[0])
             options |= {name: given[name] for name in _REMEMBERED if given[name] is not None}
-    if args.baselines is None and (stored := options["baselines"]):
-        for spec in parse_policies(str(stored)).values():
-            if not (is_built_in(spec) or os.path.isdir(spec) or spec.endswith(".safetensors")):
-                raise InputError(
-                    f"this run's baseline {spec} may run code, so name it again: --baselines {shlex.quote(str(stored))}"
-                )
-    given = {name: getattr(args, name) for name in _REMEMBERED if getattr(args, name) is not None}
-    return argparse.Namespace(**options | given)
+    return options
+
+
+def _baselines(text: str, named: bool) -> dict[str, Any]:
+    """The specs by label. Unless the user `named` them in this command, none of them may run code."""
+    baselines = parse_policies(text) if text else {}
+    if named:
+        return baselines
+    try:
+        return {
+            label: list(map(StoredSpec, spec)) if isinstance(spec, list) else StoredSpec(spec)
+            for label, spec in baselines.items()
+        }
+    except InputError as error:
+        raise InputError(f"this run's baseline {error}: --baselines {shlex.quote(text)}") from None
+
+
+def _scenario(args: argparse.Namespace) -> Scenario:
+    if args.env and (wrappers := training_wrappers(args.env)):
+        raise InputError(
+            f"{args.env} has wrappers ({', '.join(wrappers)}), and train cannot apply them: put the change into "
+            "the scenario or into an own algorithm, or train on gym.make of this id with your own program"
+        )
+    return scenario_from(args)
 
 
 def _latest_folder() -> Path:
@@ -173,7 +203,7 @@ def _run_from(args: argparse.Namespace, stack: ExitStack) -> "Run | RunGroup":
         raise InputError("give --seed or --seeds, not both")
     if args.resume is not None:
         return _resumed(args, given, overrides, seeds)
-    scenario = scenario_from(args)
+    scenario = _scenario(args)
     # Commands written for 0.2.0 give a scenario file and flags of "ppo" without naming it.
     flags_of_ppo = given.keys() - set(SHARED) and default_algo(PRESETS.get(args.env, Scenario())) == "ppo"
     algo = Settings(algo=given.setdefault("algo", "ppo" if flags_of_ppo else default_algo(scenario)))
@@ -201,7 +231,12 @@ def _resumed(
     if args.resume and args.out and Path(args.resume).resolve() != Path(args.out).resolve():
         raise InputError("a run resumes in its own folder: give --resume DIR without --out")
     folder = Path(args.resume or args.out or _latest_folder()).expanduser()
-    training = RunGroup.resume(folder) if (folder / SEEDS).exists() else Run.resume(folder)
+    algo = given.get("algo")
+    scenario = _scenario(args) if args.env or args.scenario or args.users is not None else None
+    own = None if not args.env or args.env in PRESETS else scenario  # it may hold Python objects
+    training = (RunGroup if (folder / SEEDS).exists() else Run).resume(folder, own, algo)
+    if isinstance(algo, OwnAlgo) and isinstance(training.settings.algo, OwnAlgo):
+        del given["algo"]  # the run has taken this code, under the name that it has stored
     if isinstance(training, RunGroup):
         if "seed" in given:
             raise InputError(
@@ -218,7 +253,7 @@ def _resumed(
         raise InputError(
             f"this run was begun without --set {' '.join(args.set)}; only --steps can change on --resume"
         )
-    if (args.env or args.scenario or args.users is not None) and scenario_from(args) != training.scenario:
+    if scenario is not None and scenario != training.scenario:
         raise InputError(
             "this run has another scenario: leave out --env, --scenario and --users with --resume"
         )
@@ -254,16 +289,15 @@ def run(args: argparse.Namespace) -> int:
         pass
     with ExitStack() as stack:
         training = _run_from(args, stack)
-        options = _options(args, training.commands)
+        training.options = _options(args, training)
+        options = argparse.Namespace(**training.options)
         check_number("--test-episodes", options.test_episodes, 0, limits.FIRST_TRAINING_SEED, whole=True)
         if options.baselines is None:
             options.baselines = default_baselines(training.scenario)
-        baselines = parse_policies(options.baselines) if options.baselines else {}
+        baselines = _baselines(options.baselines, named=args.baselines is not None)
         for label in baselines.keys() & {AGENT, UNTRAINED}:
             raise InputError(f"the label {label!r} is kept for the agent being trained")
         training.commands += (shlex.join(["d2d-gym", "train", *args.argv]),)
-        if ":" in (args.algo or ""):
-            remember_code(Path(training.folder), args.algo)
         if not args.quiet:
             print(f"Training {training.settings.algo} into {training.folder}", file=sys.stderr)
         try:

@@ -1,21 +1,22 @@
 """What a worker needs to run the episodes of a comparison: the `Job`, and an estimate of the memory."""
 
-import pickle
 import sys
 import threading
 import traceback
 from collections.abc import Collection
+from functools import partial
 from typing import TypeVar
 
-import cloudpickle
 import numpy as np
 
 from d2d_gym.env.simulator import Simulator
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.episode import Episode, Failure, play
 from d2d_gym.evaluation.policies.actors import Actor
+from d2d_gym.evaluation.policies.hidden_state import StateWatch
 from d2d_gym.evaluation.policies.labels import BOUND
 from d2d_gym.network.worlds import world_bytes
+from d2d_gym.own_code import Code, Packed, entered
 from d2d_gym.parallel.memory import TORCH_BYTES
 from d2d_gym.parallel.messages import WORKER_DIED, AnyTask
 from d2d_gym.scenario import Scenario
@@ -37,19 +38,22 @@ class Job:
     """The scenario and the policies of a comparison, pickled for the workers.
 
     Each episode gets a fresh copy of its policy, so that no result depends on the episodes before it.
+    State that a copy does not reset gives a warning.
     With `portable=False` the job stays in this process, and what cannot be pickled is used as it is.
     """
 
     def __init__(self, scenario: Scenario, actors: dict[str, Actor], portable: bool = True) -> None:
         self._version = __version__
-        self._scenario = _packed("the scenario", scenario, True) if portable else scenario
-        self._actors = {label: _packed(f"policy {label!r}", a, portable) for label, a in actors.items()}
-        self._warm: set[str] = set()
+        self._scenario = _packed("the scenario", scenario, None, True) if portable else scenario
+        self._actors = {
+            label: _packed(f"policy {label!r}", a, a.code, portable) for label, a in actors.items()
+        }
+        self._watches: dict[str, StateWatch] = {}
 
     @property
     def packed_bytes(self) -> int:
         """The size of the pickles that each worker holds."""
-        return sum(len(part) for part in (self._scenario, *self._actors.values()) if isinstance(part, bytes))
+        return sum(len(p.content) for p in (self._scenario, *self._actors.values()) if isinstance(p, Packed))
 
     def run(self, label: str, seed: int) -> Episode | Failure:
         """Play one episode, or compute its upper bound. Whatever goes wrong is returned as a `Failure`."""
@@ -70,8 +74,13 @@ class Job:
             from d2d_gym.bound import upper_bound
 
             return Episode(label, seed, {"score": upper_bound(scenario, seed)}, [])
-        measured = play(_unpacked(self._actors[label]), scenario, seed, cold=label not in self._warm)
-        self._warm.add(label)
+        actor = self._actors[label]
+        if label not in self._watches:
+            self._watches[label] = StateWatch(label, partial(_unpacked, actor))
+        watch = self._watches[label]
+        with entered(actor.code):
+            measured = play(_unpacked(actor), scenario, seed, cold=not watch.episodes)
+        watch.played()
         return Episode(label, seed, *measured)
 
 
@@ -81,9 +90,9 @@ def episode_lost(task: AnyTask, detail: str) -> Failure:
     return Failure(label, seed, WORKER_DIED, detail)
 
 
-def _packed(name: str, thing: T, required: bool) -> T | bytes:
+def _packed(name: str, thing: T, code: Code | None, required: bool) -> T | Packed:
     try:
-        return cloudpickle.dumps(thing)
+        return Packed(thing, code)
     except Exception as error:  # an object's own __reduce__ can raise anything
         if required:
             raise InputError(
@@ -92,8 +101,8 @@ def _packed(name: str, thing: T, required: bool) -> T | bytes:
         return thing
 
 
-def _unpacked(thing: T | bytes) -> T:
-    return pickle.loads(thing) if isinstance(thing, bytes) else thing
+def _unpacked(thing: T | Packed) -> T:
+    return thing.copy() if isinstance(thing, Packed) else thing
 
 
 def task_bytes(scenario: Scenario, actors: Collection[Actor], bound: bool, packed_bytes: int) -> int:

@@ -22,6 +22,7 @@ from d2d_gym.evaluation.policies.specs import load_policy
 from d2d_gym.evaluation.task_choice import choose_task
 from d2d_gym.fields import check_number
 from d2d_gym.io.files import atomic_path
+from d2d_gym.own_code import entered
 from d2d_gym.progress import notifier
 from d2d_gym.render.drawing import Panel, compose, save_gif
 from d2d_gym.render.scene import Scene, read_scene
@@ -139,7 +140,7 @@ def draw_policies(
 def _play(label: str, actor: Actor, scenario: Scenario, seed: int, steps: Sequence[int]) -> Iterator[Shot]:
     """The episode at each of `steps`, titled with the score so far."""
     env, total = D2DClusterEnv(scenario, actor.action_mode), 0.0
-    with repeatable(seed):
+    with repeatable(seed), entered(actor.code):
         observation, _ = env.reset(seed=seed)
         for t in tqdm(range(steps[-1] + 1), label, leave=False, unit="step", disable=None):
             try:

@@ -86,12 +86,17 @@ class _Worker:
 
     def submit(self, task: AnyTask) -> Future:
         self.task = task
-        if self._pool is None:
-            self._pool = loky.ProcessPoolExecutor(
-                1, context=_Context(), initializer=_start, initargs=(self._job, os.getpid()), env=_ONE_THREAD
-            )
-        with _interrupt_held():
-            return self._pool.submit(_run, task)
+        with _nothing_from_working_directory():
+            if self._pool is None:
+                self._pool = loky.ProcessPoolExecutor(
+                    1,
+                    context=_Context(),
+                    initializer=_start,
+                    initargs=(self._job, os.getpid()),
+                    env=_ONE_THREAD,
+                )
+            with _interrupt_held():
+                return self._pool.submit(_run, task)
 
     def stop(self) -> None:
         if self._pool is not None:
@@ -109,6 +114,18 @@ def _allow_open_files(more: int) -> None:
         if 0 <= soft < wanted:
             with suppress(ValueError, OSError):
                 resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+@contextmanager
+def _nothing_from_working_directory() -> Iterator[None]:
+    """A new interpreter would look there first for Python's own modules, and it may be someone else's folder."""
+    before = os.environ.pop("PYTHONSAFEPATH", None)
+    os.environ["PYTHONSAFEPATH"] = "1"
+    try:
+        yield
+    finally:
+        del os.environ["PYTHONSAFEPATH"]
+        os.environ.update({} if before is None else {"PYTHONSAFEPATH": before})
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from d2d_gym.agents.registry import stored_algorithm
+from d2d_gym.agents.registry import stored_algo
 from d2d_gym.agents.settings import Settings
 from d2d_gym.agents.storage import FORMAT_VERSION, check_version
 from d2d_gym.errors import InputError
@@ -46,8 +46,10 @@ def write_description(path: Path, record: Record, commands: tuple[str, ...], **m
     write_text(path, json.dumps(facts, indent=1) + "\n")
 
 
-def read_description(path: Path, scenario: Scenario | None = None) -> tuple[Description, dict[str, Any]]:
-    """The file, checked, and its JSON. A `scenario` is taken in place of the stored one."""
+def read_description(
+    path: Path, scenario: Scenario | None = None, algo: str | None = None
+) -> tuple[Description, dict[str, Any]]:
+    """The file, checked, and its JSON. A `scenario` or an own `algo` is taken in place of the stored one."""
     with open_text(path) as file:
         text = file.read()
     try:
@@ -59,10 +61,13 @@ def read_description(path: Path, scenario: Scenario | None = None) -> tuple[Desc
         commands = facts["commands"]
         if not isinstance(commands, list) or not all(isinstance(command, str) for command in commands):
             raise InputError("commands must be a list of texts")
-        # `Settings` would import any code that the file names, so look for the algorithm first.
-        stored_algorithm(dict(facts["settings"]).get("algo", "ppo"), path)
+        if not isinstance(facts.get("options", {}), dict | None):
+            raise InputError("options must be a table")
+        # `Settings` imports the code that a plain text names, so it gets the algorithm that the user has named.
+        stored = dict(facts["settings"])
+        stored["algo"] = stored_algo(stored.get("algo", "ppo"), path, facts.get("code"), algo)
         scenario = scenario or scenario_from_dict(facts["scenario"])
-        return Description(scenario, Settings(**facts["settings"]), tuple(commands)), facts
+        return Description(scenario, Settings(**stored), tuple(commands)), facts
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError) as error:

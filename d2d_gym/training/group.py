@@ -9,8 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
+from d2d_gym.agents.registry import code_facts, register
 from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import load_agent
 from d2d_gym.errors import InputError
 from d2d_gym.parallel.memory import TORCH_BYTES
 from d2d_gym.parallel.pool import Pool
@@ -39,6 +39,7 @@ class RunGroup:
         seeds: The training seeds.
         commands: The command lines that started and resumed it.
         resumed: Whether the folder holds this group already.
+        options: As for `Run`.
     """
 
     folder: Path
@@ -47,22 +48,24 @@ class RunGroup:
     seeds: Sequence[int] = (0, 1, 2)
     commands: tuple[str, ...] = ()
     resumed: bool = False
+    options: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         self.folder = Path(self.folder).expanduser()
 
     @classmethod
-    def resume(cls, folder: str | os.PathLike, scenario: Scenario | None = None) -> Self:
+    def resume(
+        cls, folder: str | os.PathLike, scenario: Scenario | None = None, algo: str | None = None
+    ) -> Self:
         """Open the group in a folder, like `Run.resume`. Its `steps` may be changed, and `seeds` added."""
         path = Path(folder).expanduser() / SEEDS
         if not path.is_file():
             raise InputError(f"there is no group of runs to resume in {folder}: it has no {SEEDS}")
-        stored, facts = read_description(path, scenario)
+        stored, facts = read_description(path, scenario, algo and register(algo))
         if not isinstance(facts.get("seeds"), list):
             raise InputError(f"{path} is damaged: it has no list of seeds")
-        return cls(
-            path.parent, stored.scenario, stored.settings, tuple(facts["seeds"]), stored.commands, True
-        )
+        seeds, options = tuple(facts["seeds"]), facts.get("options")
+        return cls(path.parent, stored.scenario, stored.settings, seeds, stored.commands, True, options)
 
     def runs(self) -> list[Run]:
         """The run of each seed. Raises `InputError` for wrong seeds, or a sub-folder that holds another run."""
@@ -83,14 +86,14 @@ class RunGroup:
     def _run(self, settings: Settings) -> Run:
         folder = self.folder.absolute() / f"seed-{settings.seed}"  # a worker may run in another directory
         if not self.resumed or not (folder / DESCRIPTION).exists():
-            return Run(folder, self.scenario, settings, self.commands)
-        facts = read_description(folder / DESCRIPTION, self.scenario)[1]
+            return Run(folder, self.scenario, settings, self.commands, False, self.options)
+        facts = read_description(folder / DESCRIPTION, self.scenario, settings.algo)[1]
         stored = {part: facts.get(part, {}) for part in ("settings", "scenario")}
         if changes := "; ".join(differences(stored, record_of(self.scenario, settings))):
             raise InputError(f"{folder / DESCRIPTION} has {changes} as {SEEDS} says: undo the change")
         if (steps := stored["settings"].get("steps", 0)) > settings.steps:
             raise InputError(f"{folder} has a budget of {steps:,} steps: give the group at least as many")
-        return Run(folder, self.scenario, settings, self.commands, True)
+        return Run(folder, self.scenario, settings, self.commands, True, self.options)
 
     def train(
         self,
@@ -123,6 +126,8 @@ class RunGroup:
             check_free(self.folder)
         for run in runs:
             run.check(device if scheduler is None else "cpu")
+        if not self.resumed:
+            runs[0].steps_per_iteration  # noqa: B018 (the algorithm may refuse the task or a setting)
         with ExitStack() as stack:
             pool = stack.enter_context(Pool(workers, scheduler, tell))
             lines = None if self.resumed else runs[0].baseline_lines(baselines, progress)
@@ -135,16 +140,24 @@ class RunGroup:
                 record = record_of(self.scenario, dataclasses.replace(self.settings, seed=0))
                 del record["settings"]["seed"], record["recipe"]
                 seeds = [run.settings.seed for run in runs]
-                write_description(self.folder / SEEDS, record, self.commands, seeds=seeds)
+                facts = code_facts(self.settings.algo) | {"options": self.options}
+                write_description(self.folder / SEEDS, record, self.commands, seeds=seeds, **facts)
+                self._remember_code(runs)
                 self.resumed = True
                 token = stack.enter_context(self._token())
-                job = SeedJob(token, lines, device, tensorboard, algorithm=self.settings.algorithm)
+                job = SeedJob(token, lines, device, tensorboard)
                 with _watched(runs, progress):
                     failed = _train_all(pool, job, waiting, scheduler is not None, tell)
                 draw_curve(self.folder / CURVE, [read_rows(run.folder / CSV) for run in runs], lines)
                 if failed:
                     raise InputError("; ".join(failed) + f". What was trained is kept in {self.folder}")
-        return [load_agent(run.folder) for run in runs]
+            else:
+                self._remember_code(runs)
+        return [run.best_agent() for run in runs]
+
+    def _remember_code(self, runs: list[Run]) -> None:
+        for run in (dataclasses.replace(runs[0], folder=self.folder), *runs):
+            run.remember_code()
 
     @contextmanager
     def _token(self) -> Iterator[Path]:

@@ -41,6 +41,7 @@ def restore(
     record: Record,
     commands: tuple[str, ...],
     validate: Callable[[StoredAgent], float],
+    algo: str | None = None,
 ) -> Saved:
     """Check everything in the folder against `record`, and bring `trainer` to the last saved iteration.
 
@@ -65,7 +66,7 @@ def restore(
         budget = facts["trained_with"]["settings"]["steps"] if "trained_with" in facts else None
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
-    stored, each = agent_from(path, tensors, facts), trainer.steps_per_iteration
+    stored, each = agent_from(path, tensors, facts, algo=algo), trainer.steps_per_iteration
     if not changes and stored.config != trainer.agent().config:
         changes.append("another network, energy budget or energy penalty")
     if not changes and budget is None and rows and rows[-1]["steps"] != rows[-1]["iteration"] * each:
@@ -79,11 +80,16 @@ def restore(
         trainer.restore(tensors)
     except (KeyError, RuntimeError):
         raise InputError(f"{path} does not belong to the run in {DESCRIPTION}") from None
-    return Saved(iteration, times, _best(folder, stored, iteration * each, each, validate), budget)
+    return Saved(iteration, times, _best(folder, stored, iteration * each, each, validate, algo), budget)
 
 
 def _best(
-    folder: Path, last: StoredAgent, steps: int, each: int, validate: Callable[[StoredAgent], float]
+    folder: Path,
+    last: StoredAgent,
+    steps: int,
+    each: int,
+    validate: Callable[[StoredAgent], float],
+    algo: str | None,
 ) -> Best:
     """The best agent, validated again: later scores must be measured against one of the same task."""
     path = folder / BEST
@@ -92,7 +98,7 @@ def _best(
         return Best(last, steps, validate(last), True)
     try:
         tensors, facts = read_checkpoint(path)
-        agent = agent_from(path, tensors, facts)
+        agent = agent_from(path, tensors, facts, algo=algo)
         if agent.config != last.config:
             raise InputError(f"{path} is from another run")
     except InputError as error:

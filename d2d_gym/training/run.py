@@ -12,11 +12,13 @@ import torch
 
 from d2d_gym import limits
 from d2d_gym.agents.algorithm import StoredAgent, Trainer
+from d2d_gym.agents.registry import OwnAlgo, code_behind, code_facts, register
 from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import BEST, UNTRAINED, load_agent, save_checkpoint
+from d2d_gym.agents.storage import BEST, UNTRAINED, agent_from, read_checkpoint, save_checkpoint
 from d2d_gym.env.simulator import next_seed
 from d2d_gym.errors import InputError, require
 from d2d_gym.evaluation import compare
+from d2d_gym.own_code import entered, remember_code
 from d2d_gym.progress import notifier
 from d2d_gym.scenario import Scenario
 from d2d_gym.training.description import Record, read_description, record_of, write_description
@@ -45,6 +47,7 @@ class Run:
         settings: The algorithm, its seed and its budget.
         commands: The command lines that started and resumed it.
         resumed: Whether the folder holds this run already.
+        options: The flags that `d2d-gym train --resume` keeps, such as the baselines, as JSON values.
     """
 
     folder: Path
@@ -52,17 +55,21 @@ class Run:
     settings: Settings = Settings()
     commands: tuple[str, ...] = ()
     resumed: bool = False
+    options: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         self.folder = Path(self.folder).expanduser()
 
     @classmethod
-    def resume(cls, folder: str | os.PathLike, scenario: Scenario | None = None) -> Self:
+    def resume(
+        cls, folder: str | os.PathLike, scenario: Scenario | None = None, algo: str | None = None
+    ) -> Self:
         """Open the run in a folder; `train` then goes on with it. Of its `settings`, only `steps` may be changed.
 
         Args:
             folder: The run's folder.
             scenario: Its scenario again, if that has own Python objects, which cannot be stored.
+            algo: Its own algorithm again, as FILE.py:NAME, if the run or the code has moved.
 
         Raises:
             InputError: If the folder has no run.json, or a damaged one.
@@ -70,7 +77,8 @@ class Run:
         path = Path(folder).expanduser() / DESCRIPTION
         if not path.is_file():
             raise InputError(f"there is no run to resume in {folder}: it has no {DESCRIPTION}")
-        return cls(path.parent, *read_description(path, scenario)[0], True)
+        stored, facts = read_description(path, scenario, algo and register(algo))
+        return cls(path.parent, *stored, True, facts.get("options"))
 
     @property
     def steps_per_iteration(self) -> int:
@@ -112,7 +120,11 @@ class Run:
         """
         self.check(device)
         self.fit(lambda: self.baseline_lines(baselines, progress), device, tensorboard, progress)
-        return load_agent(self.folder)
+        return self.best_agent()
+
+    def best_agent(self) -> Any:
+        """The saved agent with the best validation score."""
+        return agent_from(self.folder / BEST, *read_checkpoint(self.folder / BEST), algo=self.settings.algo)
 
     def check(self, device: str = "cpu") -> None:
         """Raise `InputError` if the device, the size of an iteration or the folder rules this run out."""
@@ -137,8 +149,9 @@ class Run:
 
     def inspect(self) -> int:
         """Check the folder as `train` does, changing nothing, and return how many iterations are left."""
-        trainer = self._trainer("cpu")
-        saved = self._restore(trainer, self._record(trainer))
+        with entered(code_behind(self.settings.algo)):
+            trainer = self._trainer("cpu")
+            saved = self._restore(trainer, self._record(trainer))
         return max(-(-self.settings.steps // trainer.steps_per_iteration) - saved.iteration, 0)
 
     def fit(
@@ -152,6 +165,7 @@ class Run:
         """The work of `train`. `lines` is called if a curve will be drawn, and `stop` acts like Ctrl-C."""
         writer = require("torch.utils.tensorboard", "tensorboard").SummaryWriter if tensorboard else None
         with ExitStack() as stack:
+            stack.enter_context(entered(code_behind(self.settings.algo)))
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)  # as fast as two on these small layers, and the same on any core count
             trainer = self._trainer(device)
@@ -165,10 +179,11 @@ class Run:
                 levels = lines() if levels is None else levels
                 # From here on files change. An existing comparison is of the agent before this training.
                 set_comparison_aside(self.folder, f"{COMPARISON}-at-{max(saved.iteration, 0) * each}")
-                write_description(
-                    self.folder / DESCRIPTION, record, self.commands
-                )  # first: resuming needs it
+                facts = code_facts(self.settings.algo) | {"options": self.options}
+                # This file comes first, since resuming needs it.
+                write_description(self.folder / DESCRIPTION, record, self.commands, **facts)
                 self.resumed = True
+            self.remember_code()
             if saved.budget not in (None, self.settings.steps):
                 done = f"{saved.iteration * each:,} are done"
                 notifier(progress)(
@@ -186,9 +201,15 @@ class Run:
                     loop = Loop(trainer, self.settings, record, self.first_seed, self._score)
                     loop.run(saved, log, levels or {}, progress, stop)
 
+    def remember_code(self) -> None:
+        """Note for later commands where this run's own algorithm is."""
+        if isinstance(algo := self.settings.algo, OwnAlgo):
+            remember_code(self.folder, algo.identity.place, algo)
+
     def _trainer(self, device: str) -> Trainer:
         try:
-            return self.settings.algorithm.trainer(self.scenario, self.settings, device)
+            with entered(code_behind(self.settings.algo)):
+                return self.settings.algorithm.trainer(self.scenario, self.settings, device)
         except MemoryError as error:
             raise InputError(
                 f"{self.settings.algo} does not fit in memory with this scenario: {error}"
@@ -201,9 +222,18 @@ class Run:
         return record_of(self.scenario, self.settings, recipe)
 
     def _restore(self, trainer: Trainer, record: Record) -> Saved:
-        return restore(self.folder, trainer, record, self.commands, lambda agent: self._score(agent)[0])
+        return restore(
+            self.folder,
+            trainer,
+            record,
+            self.commands,
+            lambda agent: self._score(agent)[0],
+            self.settings.algo,
+        )
 
     def _score(self, agent: StoredAgent) -> tuple[float, float]:
+        if code := code_behind(self.settings.algo):
+            code.claim(agent)
         return self._validate({"agent": agent}, 1, False)["agent"]
 
     def _validate(self, policies: Any, workers: int | None, progress: bool) -> dict[str, tuple[float, float]]:

@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from d2d_gym.agents.algorithm import Algorithm
-from d2d_gym.agents.registry import ALGORITHMS
 from d2d_gym.agents.storage import LAST
 from d2d_gym.errors import InputError
 from d2d_gym.io.files import atomic_path
@@ -38,7 +36,6 @@ class SeedJob:
     Attributes:
         token: A file that exists while the caller waits. A worker that sees it shares the caller's disk, and stops
             when it is gone: Dask cannot stop a task that is running.
-        algorithm: The caller's, which a worker's registry may lack.
     """
 
     token: Path
@@ -47,7 +44,6 @@ class SeedJob:
     tensorboard: bool
     version: str = __version__
     caller: int = dataclasses.field(default_factory=os.getpid)
-    algorithm: Algorithm | None = None
 
     def run(self, run: Run, files: Files | None) -> Finished:
         """Train one run to its end. `files` are its folder's, for a worker that may not see them."""
@@ -59,8 +55,6 @@ class SeedJob:
                 raise InputError(f"the worker has d2d-gym {__version__}, not {self.version}")
             shared = files is None or self.token.exists()
             with _ONE_AT_A_TIME:
-                if self.algorithm and os.getpid() != self.caller:
-                    ALGORITHMS[run.settings.algo] = self.algorithm
                 if shared:
                     run.fit(lambda: self.lines, self.device, self.tensorboard, False, self._abandoned)
                     return Finished(seed)

@@ -43,6 +43,7 @@ def describe_run(
             "spec": os.fspath(spec) if isinstance(spec, str | os.PathLike) else f"<{name_of(spec)}>",
             "action_mode": actors[label].action_mode,
             "fingerprint": getattr(actors[label], "fingerprint", None) or fingerprint(actors[label].policy),
+            **({"lazy_code": code.lazy_digest} if (code := actors[label].code) else {}),
         }
         for label, spec in specs.items()
     }
@@ -84,6 +85,10 @@ def holds_task(folder: Path, scenario: Scenario) -> bool:
         return False
 
 
+def _differ(old: dict[str, Any], new: dict[str, Any], keys: tuple[str, ...]) -> bool:
+    return any(old[key] != new[key] for key in keys if key in old and key in new)
+
+
 def conflict(old: Manifest, new: Manifest, done: Collection[Task]) -> str | None:
     """Why the episodes `done` under the old manifest are no part of the new run, as far as manifests can tell."""
     if not done:
@@ -97,14 +102,14 @@ def conflict(old: Manifest, new: Manifest, done: Collection[Task]) -> str | None
     for key in old["scenario_code"] | new["scenario_code"] if comparable else ():
         if old["scenario_code"].get(key) != new["scenario_code"].get(key):
             return f"their scenario has another {key}"
-    compared = ("action_mode", "fingerprint") if comparable else ("action_mode",)
+    compared = ("action_mode", "fingerprint", "lazy_code") if comparable else ("action_mode",)
     for label in dict.fromkeys(label for label, _ in done):
         if label == BOUND:
             if not new["bound"]:
                 return "they include the bound, which this run does not ask for"
         elif label not in new["policies"]:
             return f"they include the policy {label!r}, which this run does not list"
-        elif any(old["policies"][label][key] != new["policies"][label][key] for key in compared):
+        elif _differ(old["policies"][label], new["policies"][label], compared):
             return f"their policy {label!r} had other weights, options or code"
     if missing := {seed for _, seed in done}.difference(new["seeds"]):
         return f"they include {describe_seeds(list(missing))}, which this run does not list"

@@ -16,6 +16,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.evaluation.policies.wrapped import Wrapped
 from d2d_gym.fields import check_choice
 from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.own_code import Code
 
 OBSERVATION_NAMES = ("obs", "observation", "observations")
 
@@ -31,11 +32,13 @@ class Actor:
         observes: Whether it reads the observation. If not, its environment need not build action masks.
         reads_snapshot: Whether it is given the snapshot.
         simulated_s: The seconds of the last `act` that went into simulating, not into deciding.
+        code: The user's files that it was imported from, if a spec or a run named them.
     """
 
     observes = True
     reads_snapshot = False
     simulated_s = 0.0
+    code: Code | None = None
 
     def __init__(self, policy: Any, action_mode: str) -> None:
         self.policy, self.action_mode = policy, getattr(policy, "action_mode", action_mode)

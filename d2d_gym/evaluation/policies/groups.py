@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.policies.labels import checked_labels, is_built_in, unused_label
+from d2d_gym.own_code import remembered_code
 
 
 class Lineup(NamedTuple):
@@ -85,7 +86,8 @@ def _description(spec: Any) -> tuple[tuple[str, str] | None, int | None]:
         facts = json.loads((folder / "run.json").read_bytes())
         settings = dict(facts["settings"])
         seed, algorithm = int(settings.pop("seed")), str(settings.pop("algo", "ppo"))
-        return (algorithm, json.dumps([settings, facts["scenario"]], sort_keys=True)), seed
+        code = facts.get("code") or remembered_code(folder / "run.json", algorithm)
+        return (algorithm, json.dumps([settings, facts["scenario"], code], sort_keys=True)), seed
     except (OSError, KeyError, TypeError, ValueError):  # loading it will say what is wrong
         return None, None
 

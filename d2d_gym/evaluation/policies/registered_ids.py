@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from d2d_gym.errors import InputError, InputWarning, suggest
-from d2d_gym.evaluation.policies.wrapper_copies import copied_stack
+from d2d_gym.evaluation.policies.wrapper_copies import copied_stack, is_bystander
 from d2d_gym.evaluation.policies.wrapper_stack import Stack, layers
 from d2d_gym.io.resolve import resolve_scenario
 from d2d_gym.io.scenario_file import load_scenario
+from d2d_gym.own_code import imported_digest
 from d2d_gym.scenario import PRESETS, Scenario
+
+_CHANGE_REWARD = (gym.RewardWrapper, gym.wrappers.NormalizeReward)
 
 
 class Registered(NamedTuple):
@@ -52,7 +55,7 @@ def resolve_id(
                 f"{env_id} cuts episodes of {task.n_steps} steps short by max_episode_steps: register it with "
                 f"n_steps={layer._max_episode_steps} instead"
             )
-        if isinstance(layer, gym.RewardWrapper | gym.wrappers.NormalizeReward):
+        if isinstance(layer, _CHANGE_REWARD):
             message = (
                 f"scores are the scenario's reward, not what {type(layer).__name__} in {env_id} makes of it: "
                 "give an own reward as the scenario's `reward`"
@@ -61,13 +64,22 @@ def resolve_id(
     return Registered(task, stack)
 
 
+def training_wrappers(env_id: str) -> list[str]:
+    """The names of an id's wrappers that change what a learner sees, does or earns."""
+    around = [] if env_id in PRESETS else list(layers(_make(env_id)))[:-1]
+    return [type(w).__name__ for w in around if isinstance(w, _CHANGE_REWARD) or not is_bystander(w)]
+
+
 def _make(env_id: str, **changes: Any) -> Any:
     if ":" in env_id and str(Path.cwd()) not in sys.path:
         sys.path.insert(0, str(Path.cwd()))  # for module:id; it stays, because workers import the wrappers
     try:
-        return gym.make(env_id, disable_env_checker=True, **changes)
+        env = gym.make(env_id, disable_env_checker=True, **changes)
     except gym.error.UnregisteredEnv:
         hint = suggest(env_id, PRESETS)
         raise InputError(f"unknown environment {env_id!r}: {hint} (name your own as MODULE:ID)") from None
     except Exception as error:  # a user's entry point can raise anything
         raise InputError(f"cannot make {env_id}: {type(error).__name__}: {error}") from error
+    if ":" in env_id:
+        imported_digest(sys.modules[env_id.partition(":")[0]])  # warns if the module was edited
+    return env

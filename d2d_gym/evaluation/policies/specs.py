@@ -30,7 +30,7 @@ from d2d_gym.evaluation.policies.wrapper_stack import (
     stack_of,
 )
 from d2d_gym.fields import check_choice
-from d2d_gym.own_code import IMPORT_SPEC, import_object
+from d2d_gym.own_code import IMPORT_SPEC, Code, code_of, entered, import_object
 from d2d_gym.scenario import Scenario
 
 
@@ -49,7 +49,16 @@ def load_policy(spec: Any, scenario: Scenario, registered: Stack | None = None) 
     Raises:
         InputError: The spec is unknown, cannot be loaded, or would not play this task as it was trained to.
     """
-    given, file, built_in = load(spec, scenario)
+    with entered(code := Code()):
+        loaded = load(spec, scenario)
+        actor = _actor(loaded, scenario, registered)
+    if own := code_of(loaded.given.policy) or (code if code.modules else None):
+        actor.code = own
+    return actor
+
+
+def _actor(loaded: "Loaded", scenario: Scenario, registered: Stack | None) -> Actor:
+    given, file, built_in = loaded
     policy, described = given.policy, bool(_wrapper_options(given))
     registered = None if built_in else registered
     if _is_sb3(policy):
@@ -174,7 +183,26 @@ def _value(text: str) -> Any:
     return {"true": True, "false": False, "none": None}.get(text.lower(), text)
 
 
+class StoredSpec(str):
+    """A spec that a file holds and the user has not named. Any that may run code is an `InputError`."""
+
+    def __init__(self, spec: str) -> None:
+        self.check()
+
+    def check(self) -> None:
+        """Refuse it, unless it is a baseline or one of our agents, whose files hold only data."""
+        if self.partition(":")[0] not in POLICIES and not _is_agent(self):
+            raise InputError(f"{self} may run code, so name it again")
+
+
+def _is_agent(spec: str) -> bool:
+    path = Path(os.path.expanduser(spec))
+    return spec in SHIPPED_NAMES or bool(spec and os.path.isdir(path)) or path.suffix == ".safetensors"
+
+
 def _from_text(spec: str, scenario: Scenario) -> Any:
+    if isinstance(spec, StoredSpec):
+        spec.check()  # a folder of this name may be gone by now
     name, _, rest = spec.partition(":")
     path = Path(os.path.expanduser(spec))
     if name in POLICIES:
@@ -185,7 +213,7 @@ def _from_text(spec: str, scenario: Scenario) -> Any:
     if spec == SHIPPED_AGENT and (os.path.isdir(spec) or os.path.isfile(f"{spec}.zip")):
         advice = f"{spec!r} is the shipped agent: to play your own folder or model, write ./{spec}"
         warnings.warn(advice, InputWarning, stacklevel=2)
-    if spec in SHIPPED_NAMES or (spec and os.path.isdir(path)) or path.suffix == ".safetensors":
+    if _is_agent(spec):
         from d2d_gym.agents import load_agent
 
         return Loaded(Wrapped(load_agent(spec if spec in SHIPPED_NAMES else path, scenario)), ours=True)

@@ -92,12 +92,35 @@ def _copy(layer: VecEnvWrapper, inside: list[Any]) -> Wrapper:
     return functools.partial(VecFrameStack, n_stack=stacked.n_stack, channels_order=orders)
 
 
-def read_statistics(source: Any) -> VecNormalize:
-    """A `VecNormalize`, or the one in a file that it saved. This runs the pickle."""
+class _DataOnly(pickle.Unpickler):
+    """Builds what a stock `VecNormalize` holds, and calls nothing else."""
+
+    _NUMPY = (
+        *("_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar"),
+        *("PCG64", "SeedSequence", "__bit_generator_ctor", "__generator_ctor", "__pyx_unpickle_SeedSequence"),
+    )
+    _ALLOWED = {
+        "collections": ("OrderedDict",),
+        "gymnasium": ("Box", "Dict", "Discrete", "MultiBinary", "MultiDiscrete", "Tuple"),
+        "numpy": _NUMPY,
+        "stable_baselines3": ("RunningMeanStd", "VecNormalize"),
+    }
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.endswith("__main__") or name not in self._ALLOWED.get(module.partition(".")[0], ()):
+            raise pickle.UnpicklingError(
+                f"it would run {module}.{name}. If you trust the file, name it, as in model.zip:vecnormalize=FILE"
+            )
+        return super().find_class(module, name)
+
+
+def read_statistics(source: Any, named: bool = True) -> VecNormalize:
+    """A `VecNormalize`, or the one in a file that it saved. Only a file that the user `named` may run code."""
     statistics = source
     if isinstance(source, str | os.PathLike):
         try:
-            statistics = pickle.loads(Path(source).expanduser().read_bytes())
+            with Path(source).expanduser().open("rb") as file:
+                statistics = (pickle.Unpickler if named else _DataOnly)(file).load()
         except Exception as error:  # a pickle can raise anything
             raise InputError(f"cannot load {source}: {type(error).__name__}: {error}") from error
     if not isinstance(statistics, VecNormalize):

@@ -41,7 +41,7 @@ def with_statistics(model: Any, scenario: Scenario, stack: Stack, given: Any, fi
     source = given or getattr(model, "_vec_normalize_env", None)
     changed = _saw_changed_observations(model, env)
     if source is None and changed is not False and file and (found := vec_envs.find_statistics(file)):
-        source = vec_envs.read_statistics(found[0])
+        source = vec_envs.read_statistics(found[0], named=False)
         if not found[1] and not _saved_together(model, source):
             warnings.warn(
                 f"{file} is played with {found[0]}, which was not saved at the same step; if it is another "
