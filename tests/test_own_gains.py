@@ -131,8 +131,8 @@ def with_entry(value):
         ("site_gains", np.negative, "look like losses"),
         ("site_gains", with_entry(np.inf), "below 0 dB"),
         ("d2d_gains", with_entry(-20), "same both ways, but gave -20.00 dB from user 1 to user 3"),
-        ("d2d_gains", lambda db: None, "real gains in dB, got NoneType"),
-        ("d2d_gains", lambda db: db + 0j, "real gains in dB"),
+        ("d2d_gains", lambda db: None, "real numbers, got NoneType"),
+        ("d2d_gains", lambda db: db + 0j, "real numbers"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

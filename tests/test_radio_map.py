@@ -47,6 +47,7 @@ def test_an_indoor_phone_adds_its_wall():
     assert np.count_nonzero(wall_db[0] > 1e-3) == 30 and (wall_db[wall_db > 1e-3] > 19.99).all()
 
 
+@pytest.mark.filterwarnings("ignore:the radio map makes links")
 def test_a_hole_gets_the_lesser_of_its_nearest_gain_and_the_law_without_line_of_sight():
     gain_db = np.array([[[-60, np.nan, -np.inf, -150]] * 2], float)
     gain_db[0, 1, 1:3] = np.nan
@@ -209,6 +210,7 @@ def test_another_map_brings_other_sites():
     assert Scenario(radio_map=TOWN).replace(radio_map=None) == Scenario()
 
 
+@pytest.mark.filterwarnings("ignore:the radio map")  # whose gains are not those of these transmitters
 def test_sionnas_result_becomes_a_map(monkeypatch):
     """Stand-ins with the attributes that are read. examples/munich.py meets the real library."""
     given = T.arrays()
@@ -236,3 +238,45 @@ def test_sionnas_result_becomes_a_map(monkeypatch):
     traced.cell_centers = traced.cell_centers[..., [1, 0, 2]]
     with pytest.raises(InputError, match="level map along the axes"):
         RadioMap.from_sionna(traced, scene)
+
+
+def from_stand_ins(monkeypatch, heights_m=None, places=None, dbm=(44, 44, 44), plane_m=1.5, **noted):
+    """The town as Sionna RT would give it. `noted` is what the solver kept of the scene."""
+    given = T.arrays()
+    x, y = np.meshgrid(given["x_m"], given["y_m"])
+    heights_m = np.where(given["buildings"], 18.5, -1.5) if heights_m is None else heights_m(x)
+    monkeypatch.setattr(sionna_rt, "_heights_m", lambda *_: heights_m)
+    places = places or [(site.x_m, site.y_m, 30) for site in T.SITES]
+    linear = np.array([1e-4 * (np.hypot(x - east, y - north) + 10) ** -3 for east, north, _ in places])
+    centres_m = np.stack([x, y, 0 * x + plane_m], axis=-1)
+    transmitters = {
+        f"t{k}": types.SimpleNamespace(position=place, orientation=[k * np.pi / 2, 0, 0], power_dbm=[dbm[k]])
+        for k, place in enumerate(places)
+    }
+    return RadioMap.from_sionna(
+        types.SimpleNamespace(path_gain=linear, cell_centers=centres_m, **noted),
+        types.SimpleNamespace(mi_scene=None, transmitters=transmitters, frequency=[2e9]),
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_panels_beside_a_mast_are_sectors_at_their_height_above_the_ground(monkeypatch):
+    places = [(100.5, 50, 230), (100, 50.5, 230), (300, 250, 225)]
+    noted = {"_tx_positions": np.transpose(places), "_wavelength": [0.149896]}
+    sites = from_stand_ins(monkeypatch, places=places, plane_m=201.5, **noted).sites
+    assert [(site.azimuth_deg, site.height_m) for site in sites] == [(90, 30), (0, 30), (None, 25)]
+
+
+def test_what_a_map_cannot_hold_of_a_scene_is_named(monkeypatch):
+    for changes, message in (
+        ({"dbm": (46, 24, 46)}, "from 24 to 46 dBm"),
+        ({"heights_m": lambda x: np.maximum(0.1 * (x - 300), -1.5)}, "flat ground: 40%"),
+        ({"heights_m": lambda x: np.where(x < 20, -1.5, 60)}, "flat ground: 96%"),
+        ({"heights_m": lambda x: np.where(x < 200, -1.5, -12)}, "up to 12.0 m below"),
+    ):
+        with pytest.warns(InputWarning, match=message):
+            from_stand_ins(monkeypatch, **changes)
+    with pytest.raises(InputError, match=r"'t0' is at \[420.0, 130.0, 30.0\].*from \[0.0, 0.0, 0.0\]"):
+        from_stand_ins(monkeypatch, _tx_positions=np.zeros((3, 3)))
+    with pytest.raises(InputError, match="traced at 2.998 GHz.*now 2 GHz"):
+        from_stand_ins(monkeypatch, _wavelength=[0.1])

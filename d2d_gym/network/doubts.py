@@ -4,10 +4,13 @@ import numpy as np
 
 from d2d_gym.network import layout
 from d2d_gym.network import rows as R
+from d2d_gym.network.params import table_distances_m
 from d2d_gym.network.worlds import Worlds
-from d2d_gym.scenario import PATH_LOSSES, Scenario
+from d2d_gym.scenario import PATH_LOSSES, LogDistance, Scenario
+from d2d_gym.scenario.decibels import gain_doubts
 
 _PROBES = 2048
+_USERS_JUDGED = 256  # whose links stand for an own channel
 _TOLERATED = 0.01  # of the users' positions
 
 
@@ -15,6 +18,7 @@ def all_warnings(worlds: Worlds, b: int) -> list[str]:
     """Every message for the scenario and for network b's episode."""
     s = worlds.scenario
     found = idle_settings(s) + free_signalling(s) + stranded_users(worlds, b)
+    found += law_warnings(worlds) + own_gain_warnings(worlds, b)
     found += layout.folded_users(s, worlds.paths[b])
     if s.radio_map is not None:
         found += map_warnings(s, worlds.paths[b])
@@ -56,6 +60,48 @@ def free_signalling(s: Scenario) -> list[str]:
         "alone, and takes no throughput. To charge for changes of cluster, set role_change_weight or an own reward; "
         "otherwise set link_setup_prb_s=0"
     ]
+
+
+def law_warnings(worlds: Worlds) -> list[str]:
+    """Messages for path losses that were changed into something implausible."""
+    s, found = worlds.scenario, []
+    for name, table in zip(PATH_LOSSES, worlds.model.tables, strict=True):
+        if name not in s.laws_in_use or (law := getattr(s, name)) == getattr(Scenario, name):
+            continue
+        distance_m, judged = table_distances_m(getattr(s, name.replace("path_loss", "min_distance_m")))
+        gain_db = -law(distance_m) if type(law) is LogDistance else 10 * np.log10(2) * table
+        sites = name != "d2d_path_loss"
+        found += gain_doubts(name, gain_db[judged], distance_m[judged], s.carrier_ghz, sites=sites)
+    return found
+
+
+def _distances_m(s: Scenario, from_m: np.ndarray, to_m: np.ndarray) -> np.ndarray:
+    """(from, to): under wrap-around, to the nearest copy."""
+    shifts = complex(*layout.wrap_shift_m(s)) * np.append(0, np.exp(1j * np.pi / 3 * np.arange(6)))
+    apart = (from_m @ [1, 1j])[:, None] - to_m @ [1, 1j]
+    return np.abs(apart[..., None] + shifts).min(axis=2)
+
+
+def own_gain_warnings(worlds: Worlds, b: int) -> list[str]:
+    """Messages for what `site_gains` and `d2d_gains` last gave for network b."""
+    s, around, found = worlds.scenario, worlds.surroundings, []
+    if around is None:
+        return []
+    position_m = worlds.paths[b, worlds.clock[b]]
+    users = np.flatnonzero(np.isfinite(position_m[:, 0]))[:_USERS_JUDGED]
+    if s.site_gains is not None:
+        gain_db = 10 * np.log10(around.site_gain[b][:, users])
+        distance_m = _distances_m(s, worlds.sites[b, :, :2], position_m[users])
+        # Among a few sectors, where they point may outweigh the distance.
+        few_beams = 0 < sum(site.azimuth_deg is not None for site in s.sites) <= 6
+        found += gain_doubts(
+            "site_gains", gain_db, distance_m, s.carrier_ghz, sites=True, trend=not few_beams
+        )
+    if s.d2d_gains is not None:
+        gain_db = 10 * np.log10(around.d2d_gain[b][np.ix_(users, users)])
+        distance_m = _distances_m(s, position_m[users], position_m[users])
+        found += gain_doubts("d2d_gains", gain_db, distance_m, s.carrier_ghz, sites=False)
+    return found
 
 
 def map_warnings(s: Scenario, paths: np.ndarray) -> list[str]:

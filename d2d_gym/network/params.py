@@ -7,8 +7,10 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.network.layout import wrap_shift_m
+from d2d_gym.network.radio.shared_state import watched
 from d2d_gym.network.rows import D2D
 from d2d_gym.scenario import PATH_LOSSES, Scenario
+from d2d_gym.scenario.decibels import check_gains_db, real_array
 from d2d_gym.scenario.parts import LogDistance, PathLoss
 
 Params = Any  # one record of PARAMS, read by attribute in compiled code
@@ -74,16 +76,27 @@ def _watts(dbm: float) -> float:
     return _linear(dbm - 30)
 
 
-def _tabulate(name: str, path_loss: PathLoss, floor_m: float) -> np.ndarray:
+def table_distances_m(floor_m: float) -> tuple[np.ndarray, np.ndarray]:
+    """The distances at which a law is sampled, and which of them it is judged by: those of a network's links."""
     distance_m = floor_m * 2 ** (np.arange(TABLE_SIZE) / TABLE_STEPS_PER_OCTAVE / 2)
+    return distance_m, (distance_m >= 10) & (distance_m <= max(3000, floor_m))
+
+
+def _tabulate(name: str, path_loss: PathLoss, floor_m: float) -> np.ndarray:
+    distance_m, judged = table_distances_m(floor_m)
     try:
-        loss_db = np.asarray(path_loss(distance_m), dtype=float)
+        with watched(name, path_loss):
+            result = path_loss(distance_m)
+        if getattr(result, "dtype", None) == np.dtype(object):  # as from np.frompyfunc
+            result = result.astype(float)
+        loss_db = real_array("its result", result, np.inf, float)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} must take an array of distances in metres and return dB: {error}"
         ) from error
     if loss_db.shape != distance_m.shape or np.isnan(loss_db).any():
         raise InputError(f"{name} must return one loss in dB, never NaN, for each distance it is given")
+    check_gains_db(name, loss_db[judged], losses=True)
     loss_db = np.clip(loss_db, -500, 500)
     if name == "d2d_path_loss" and (np.diff(loss_db) < -1e-9).any():
         raise InputError(f"{name} must not fall with distance, so that D2D links have a range")

@@ -1,6 +1,7 @@
 """`Worlds`: the state of a batch of networks, and how a seed becomes a network."""
 
 import copy
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from d2d_gym.network import state as S
 from d2d_gym.network.interference import coupled
 from d2d_gym.network.params import PARAMS, build_model
 from d2d_gym.network.radio import map_channel, own_gains, shadowing, spatial
+from d2d_gym.network.radio.shared_state import watched
 from d2d_gym.network.snapshot import Snapshot, memory_for
 from d2d_gym.network.traffic import TrafficModel
 from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import FAR_M, Scenario
+
+_STEPS_WATCHED = 3  # at the start of an episode, for state that an own function shares with other episodes
 
 
 def empty_cells(scenario: Scenario) -> np.ndarray:
@@ -156,11 +160,13 @@ class Worlds(Versioned):
         s, own, around, position_m = self.scenario, self._own_gains[b], self.surroundings, self.paths[b, t]
         if s.radio_map is not None:
             map_channel.read_map(self._grid(), position_m, around.site_gain[b], around.seen[b])
-        if "site_gains" in own:
-            gain = own_gains.site_gains(own["site_gains"], s, self.sites.shape[1], position_m)
-            around.site_gain[b, :, : s.n_users] = gain
-        if "d2d_gains" in own:
-            around.d2d_gain[b, :, : s.n_users] = own_gains.d2d_gains(own["d2d_gains"], position_m)
+        for name, function in own.items():
+            with watched(name, getattr(s, name)) if b == 0 and t < _STEPS_WATCHED else nullcontext():
+                if name == "site_gains":
+                    gain = own_gains.site_gains(function, s, self.sites.shape[1], position_m)
+                    around.site_gain[b, :, : s.n_users] = gain
+                else:
+                    around.d2d_gain[b, :, : s.n_users] = own_gains.d2d_gains(function, position_m)
 
     def _checked(self, paths: np.ndarray) -> np.ndarray:
         paths, name = np.array(paths, dtype=float), type(self.scenario.mobility).__name__

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -9,28 +10,19 @@ from typing import Any, Self
 import numpy as np
 
 from d2d_gym import limits
-from d2d_gym.errors import InputError
+from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.fields import check_number
 from d2d_gym.io.maps import map_file, sionna_rt
+from d2d_gym.io.maps.map_doubts import map_doubts
 from d2d_gym.io.textfile import FilePath, error_at
 from d2d_gym.scenario import FAR_M, Scenario, Site
-from d2d_gym.scenario.decibels import check_gains_db
+from d2d_gym.scenario.decibels import check_gains_db, real_array
 
 _UNEVEN = 0.01  # of a cell: how far a centre may lie from where an even grid has it
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if array.dtype.kind not in "fiu":
-        raise InputError(f"{name} must be an array of real numbers, got {array.dtype}")
-    return array
-
-
 def _axis(name: str, values: Any) -> np.ndarray:
-    centres = _numbers(name, values).astype(float)
+    centres = real_array(name, values, np.nan, float).copy()
     if centres.ndim != 1 or len(centres) < 2 or not (np.abs(centres) <= FAR_M).all():
         raise InputError(f"{name} must list the centres of two or more cells, in metres within {FAR_M:,}")
     even, size_m = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
@@ -44,7 +36,7 @@ def _axis(name: str, values: Any) -> np.ndarray:
 def _mask(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     if values is None:
         return None
-    mask = np.array(values)
+    mask = np.array(np.ma.filled(values, False))
     if mask.shape != shape or mask.dtype != bool:
         raise InputError(
             f"{name} must be booleans of shape (y, x) = {shape}, got {mask.dtype} of {mask.shape}"
@@ -56,10 +48,10 @@ class RadioMap:
     """Each site's gain on a grid. Give it to a scenario as `radio_map`, and it brings its sites and its area.
 
     A phone has the gains of the cell that it stands in. Holes are filled as docs/how-to/channels.md describes.
-    A map cannot be changed once it is made.
+    A map cannot be changed once it is made. One that is implausible, as when it is flipped, gets an `InputWarning`.
 
     Args:
-        gain_db: (sites, len(y_m), len(x_m)), antennas included; -inf or NaN in holes.
+        gain_db: (sites, len(y_m), len(x_m)), antennas included; -inf, NaN or masked in holes.
         x_m: The centres of the cells from west to east, in equal steps.
         y_m: The same from south to north.
         sites: A `Site` for each layer of `gain_db`.
@@ -87,7 +79,7 @@ class RadioMap:
         carrier_ghz: float | None = None,
     ) -> None:
         self.x_m, self.y_m, self.sites = _axis("x_m", x_m), _axis("y_m", y_m), Scenario(sites=sites).sites  # type: ignore[arg-type]
-        self.gain_db = self._checked_gains(_numbers("gain_db", gain_db))
+        self.gain_db = self._checked_gains(real_array("gain_db", gain_db, -np.inf, np.float32))
         self.buildings = _mask("buildings", buildings, self.gain_db.shape[1:])
         self.streets = _mask("streets", streets, self.gain_db.shape[1:])
         if self.buildings is not None:
@@ -104,6 +96,8 @@ class RadioMap:
             content.update(name.encode())
             content.update(np.ascontiguousarray(array).data)
         self.digest = content.hexdigest()[:16]
+        for doubt in map_doubts(self):
+            warnings.warn(doubt, InputWarning, stacklevel=2)
 
     def _checked_gains(self, given: np.ndarray) -> np.ndarray:
         if given.shape != (shape := (len(self.sites), len(self.y_m), len(self.x_m))) or not self.sites:
@@ -160,10 +154,11 @@ class RadioMap:
         """The result of Sionna RT's `RadioMapSolver`, on a level plane at the phones' height.
 
         The scene's transmitters become macro sites. Whatever rises above the plane is a building, and the largest
-        connected area of open ground is the streets.
+        connected area of open ground is the streets. Uneven ground and unequal powers get an `InputWarning`.
 
         Raises:
-            InputError: The map lies on a mesh or a turned plane, or the scene has other transmitters.
+            InputError: The map lies on a mesh or a turned plane, or the scene's transmitters or frequency have changed
+                since it was traced.
         """
         return cls(**sionna_rt.read(radio_map, scene))
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.network import layout
+from d2d_gym.network.radio.shared_state import watched
 from d2d_gym.scenario import Scenario
-from d2d_gym.scenario.decibels import check_gains_db
+from d2d_gym.scenario.decibels import check_gains_db, real_array
 
 NAMES = ("site_gains", "d2d_gains")
 _FAINTEST_DB = -240.0  # as for the built-in channels
@@ -24,20 +25,14 @@ def for_episode(scenario: Scenario, name: str, seed: int) -> Any:
             f"{name} is copied for each episode, which failed ({error}): wrap it in a plain function"
         ) from None
     if callable(reset := getattr(function, "reset", None)):
-        reset(np.random.default_rng([seed, 0x6A1, NAMES.index(name)]), scenario)
+        with watched(name, getattr(scenario, name)):
+            reset(np.random.default_rng([seed, 0x6A1, NAMES.index(name)]), scenario)
     return function
 
 
 def _result(name: str, function: Any, position_m: np.ndarray, rows: str, n_rows: int) -> np.ndarray:
-    result, shape = function(position_m.copy()), (n_rows, len(position_m))
-    try:
-        gain_db = np.asarray(result)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must return a NumPy array of gains in dB: {error}") from None
-    if gain_db.dtype.kind not in "fiu":
-        raise InputError(
-            f"{name} must return real gains in dB, got {type(result).__name__} of {gain_db.dtype}"
-        )
+    shape = n_rows, len(position_m)
+    gain_db = real_array(f"the result of {name}", function(position_m.copy()), -np.inf)
     if gain_db.shape != shape:
         hint = ": transpose it" if gain_db.shape == shape[::-1] else ""
         raise InputError(f"{name} must return the shape ({rows}, users) = {shape}, got {gain_db.shape}{hint}")
