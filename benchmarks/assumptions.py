@@ -118,7 +118,9 @@ def ageing(policies: list[str]) -> None:
 def channel() -> None:
     """How far a D2D gain changes in a step, and how many of `margin`'s links lose less than free space."""
     env, policy = D2DClusterEnv(URBAN, "assignment", masks=False), make_policy("margin")
-    in_range_db, chosen_db, under = [], [], []
+    in_range_db: list[np.ndarray] = []
+    chosen_db: list[np.ndarray] = []
+    under = []
     for seed in SEEDS:
         env.reset(seed=seed)
         for _ in range(URBAN.n_steps):
