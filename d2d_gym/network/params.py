@@ -7,8 +7,8 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.network.layout import wrap_shift_m
-from d2d_gym.network.radio.shared_state import watched
 from d2d_gym.network.rows import D2D
+from d2d_gym.network.shared_state import watched
 from d2d_gym.scenario import PATH_LOSSES, Scenario
 from d2d_gym.scenario.decibels import check_gains_db, real_array
 from d2d_gym.scenario.parts import LogDistance, PathLoss

@@ -14,7 +14,7 @@ from d2d_gym.network import state as S
 from d2d_gym.network.interference import coupled
 from d2d_gym.network.params import PARAMS, build_model
 from d2d_gym.network.radio import map_channel, own_gains, shadowing, spatial
-from d2d_gym.network.radio.shared_state import watched
+from d2d_gym.network.shared_state import watched
 from d2d_gym.network.snapshot import Snapshot, memory_for
 from d2d_gym.network.traffic import TrafficModel
 from d2d_gym.pickles import Versioned

@@ -7,7 +7,7 @@ import numpy as np
 
 from d2d_gym.errors import InputError
 from d2d_gym.network import layout
-from d2d_gym.network.radio.shared_state import watched
+from d2d_gym.network.shared_state import watched
 from d2d_gym.scenario import Scenario
 from d2d_gym.scenario.decibels import check_gains_db, real_array
 
