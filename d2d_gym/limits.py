@@ -11,3 +11,7 @@ MAX_MAP_VALUES = 100_000_000  # the gains of a radio map: sites × cells
 MAX_FILE_BYTES = 2 * 2**30  # an input file, unpacked
 
 FIRST_TRAINING_SEED = 1_000_000  # lower seeds are kept for evaluation
+SCORING_SEEDS = range(100)  # the benchmark's
+VALIDATION_SEEDS = range(
+    FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + 100
+)  # for tuning; `train` never learns on them

@@ -112,7 +112,7 @@ def test_a_folder_resumes_takes_more_tasks_and_opens_again(tmp_path, played, cap
     played.clear()
     first = run({"mine": "ecore"}, range(4), out=tmp_path)
     assert len(played) == 3 and played[1:] == [2, 3]  # after one replayed episode
-    run({"mine": "calb"}, range(2), tasks=CAPACITY, out=tmp_path)
+    run({"mine": "ecore"}, range(2), tasks=CAPACITY, out=tmp_path)
     stored = load_benchmark(tmp_path)
     assert (
         list(stored.tasks) == [CLUSTER, CAPACITY]
@@ -209,7 +209,8 @@ def test_what_is_not_known_can_be_declared(capsys):
     facts = "mine:track=observation,task_built_in=no,reward_shaped=true,steps=300000"
     assert command("--policies mine=test_benchmark:alone --declare", facts) == 0
     text = capsys.readouterr().out
-    assert re.search(r"^> mine \* +observation +no +yes +1 x 300k", text, re.MULTILINE) and "?" not in text
+    assert re.search(r"^> mine \* +\(observation\) +\(no\) +\(yes\) +1 x \(300k\)", text, re.MULTILINE)
+    assert "?" not in text and max(map(len, text.splitlines())) <= 120
     assert "mine is outside the rules, with 1 training seed and 300,000 steps" in text
 
 

@@ -1,112 +1,155 @@
-"""`Method`: what a policy may use and how it was trained, as far as that is known or declared."""
+"""What a policy and the files of its run show about its method, and whether a declaration agrees with that."""
 
 import json
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from d2d_gym.agents.general.learners import LEARNERS
 from d2d_gym.agents.settings import ALGOS
 from d2d_gym.agents.storage import shipped_path
-from d2d_gym.benchmarking.rules import TRACKS
+from d2d_gym.benchmarking.facts import Entry, Method, checked_method, stated
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import Actor
 from d2d_gym.evaluation.policies.labels import SHIPPED_NAMES, is_built_in
-from d2d_gym.fields import check_choice, check_number
+from d2d_gym.evaluation.policies.run_record import UNREADABLE, RunRecord, run_record
 from d2d_gym.scenario import Scenario
 
-
-class Method(NamedTuple):
-    """What a reader must know to judge a score. None stands for what was not stated.
-
-    Attributes:
-        track: "observation" if the policy learns from what `step` returns and acts on the observation.
-            "simulator" if it uses more: the snapshot, `what_if` or difference credit.
-        task_built_in: Whether it holds formulas or hand-made terms of this task.
-        reward_shaped: Whether it learned from anything but the step's reward, such as shares or deferred charges.
-        steps: The network steps of one training run; 0 for a rule.
-    """
-
-    track: str | None = None
-    task_built_in: bool | None = None
-    reward_shaped: bool | None = None
-    steps: int | None = None
+# Each fact is ordered by how much a policy uses: "observation" is below "simulator", and False below True.
+_LEAST = Method("observation", False, False, 0)
+_MOST = Method("simulator", True, True, None)
 
 
-def checked_method(facts: Any) -> Method:
-    """A `Method` from a dict of its fields, with each value checked."""
-    facts = facts._asdict() if isinstance(facts, Method) else facts
-    if not isinstance(facts, Mapping):
-        raise InputError(f"give a dict with some of {', '.join(Method._fields)}, got {facts!r:.80}")
-    for name in facts:
-        check_choice("key", name, Method._fields)
-    method = Method(**facts)
-    if method.track is not None:
-        check_choice("track", method.track, TRACKS)
-    for name in ("task_built_in", "reward_shaped"):
-        if not isinstance(value := getattr(method, name), bool | None):
-            raise InputError(f"{name} must be true or false, got {value!r}")
-    if method.steps is None:
-        return method
-    return method._replace(steps=check_number("steps", method.steps, 0, 10**15, whole=True))
+class Evidence(NamedTuple):
+    """What is known of a row without its declaration."""
+
+    least: Method = _LEAST  # it uses at least this much
+    exact: frozenset[str] = frozenset()  # the facts of which it uses no more
+    watched: bool = False  # its training was watched, which shows the track unless the trainer hides it
+    scoring_seeds: frozenset[int] = frozenset()
+    trained: bool = False
+    reads_snapshot: bool = False
+
+    def contradiction(self, name: str, claim: Any) -> str | None:
+        """Why a fact cannot have the declared value, if it cannot."""
+        fact = getattr(self.least, name)
+        if claim == fact or (claim > fact and name not in self.exact):
+            return None
+        shown = f"{name}={fact}" + " or more" * (name == "steps" and name not in self.exact)
+        cause = (
+            "it reads the snapshot" if name == "track" and self.reads_snapshot else "its own record says so"
+        )
+        return f"it is declared with {name}={claim}, but has {shown}: {cause}"
+
+    def settle(self, declared: Method) -> tuple[Method, Entry]:
+        """The row's method, and which of its facts are checked.
+
+        Raises:
+            InputError: The declaration contradicts what is known.
+        """
+        claims = stated(declared)
+        for name, claim in claims.items():
+            if problem := self.contradiction(name, claim):
+                raise InputError(problem)
+        checked = {}
+        for name, fact, most in zip(Method._fields, self.least, _MOST, strict=True):
+            seen = name == "track" and self.watched and claims.get(name, fact) == fact
+            if seen or name in self.exact or fact == most:
+                checked[name] = fact
+        return declared._replace(**checked), Entry(
+            tuple(checked), self.trained, tuple(sorted(self.scoring_seeds))
+        )
 
 
 def method_of(runs: Sequence[tuple[Any, Actor]], task: Scenario, declared: Method) -> Method:
-    """The method of one row, from the spec and the actor of each of its runs and from what the user declared.
-
-    Raises:
-        InputError: The declaration contradicts what is known.
-    """
-    known = _of_group([_known(spec, actor, task) for spec, actor in runs])
-    for name, fact, claim in zip(Method._fields, known, declared, strict=True):
-        if fact is not None and claim is not None and fact != claim:
-            reads = name == "track" and any(actor.reads_snapshot for _, actor in runs)
-            cause = "it reads the snapshot" if reads else "its own record says so"
-            raise InputError(f"it is declared with {name}={claim}, but has {name}={fact}: {cause}")
-    return declared._replace(**{name: fact for name, fact in known._asdict().items() if fact is not None})
+    """The method of one row, from its runs and from what was declared."""
+    return evidence_of(runs, task).settle(checked_method(declared))[0]
 
 
-def _of_group(runs: list[Method]) -> Method:
-    """A group uses whatever one of its runs uses: "simulator" is above "observation", and True above False."""
-    return Method(*(None if None in values else max(values) for values in zip(*runs, strict=True)))
+def evidence_of(runs: Sequence[tuple[Any, Actor]], task: Scenario) -> Evidence:
+    """From the spec and the actor of each of a row's runs. A group uses whatever one of its runs uses."""
+    each = [_of_run(spec, actor, task) for spec, actor in runs]
+    return Evidence(
+        Method(*map(max, zip(*(run.least for run in each), strict=True))),
+        frozenset.intersection(*(run.exact for run in each)),
+        all(run.watched or "track" in run.exact for run in each),
+        frozenset().union(*(run.scoring_seeds for run in each)),
+        any(run.trained for run in each),
+        any(actor.reads_snapshot for _, actor in runs),
+    )
 
 
-def _known(spec: Any, actor: Actor, task: Scenario) -> Method:
-    name = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ""
+def _of_run(spec: Any, actor: Actor, task: Scenario) -> Evidence:
+    name, everything = (
+        os.fspath(spec) if isinstance(spec, str | os.PathLike) else "",
+        frozenset(Method._fields),
+    )
     if name in SHIPPED_NAMES:
-        settings = json.loads(shipped_path(task).with_suffix(".json").read_bytes())["settings"]
-        return _trained(settings, settings["steps"], task)
+        shipped = json.loads(shipped_path(task).with_suffix(".json").read_bytes())
+        settings = RunRecord({}, {}, shipped, None).hyperparameters
+        method = _implied(settings, True, task)._replace(steps=settings["steps"])
+        return Evidence(method, everything, trained=True)
     if is_built_in(name):
         rule = name.partition(":")[0]
-        return Method(
-            "observation" if rule == "none" else "simulator", rule not in ("none", "random"), False, 0
-        )
-    if name and (folder := Path(name).expanduser()).is_dir():
-        from d2d_gym.training.progress import CSV, read_rows  # loads torch
+        track = "observation" if rule == "none" else "simulator"
+        return Evidence(Method(track, rule not in ("none", "random"), False, 0), everything)
+    found = Evidence()
+    if record := run_record(spec):
+        try:
+            found = _of_record(record, task)
+        except (LookupError, *UNREADABLE) as error:
+            raise InputError(f"the record of its training is damaged: {error!r}") from None
+    elif getattr(actor.policy, "num_timesteps", 0):  # an SB3 model's count need not be of network steps
+        found = Evidence(_LEAST._replace(steps=1), trained=True)
+    return found._replace(least=found.least._replace(track="simulator")) if actor.reads_snapshot else found
 
-        with suppress(
-            LookupError, OSError, TypeError, ValueError
-        ):  # its best agent plays without these files
-            settings = json.loads((folder / "run.json").read_bytes())["settings"]
-            return _trained(settings, int(read_rows(folder / CSV)[-1]["steps"]), task)
-    return Method("simulator" if actor.reads_snapshot else None)
+
+def _of_record(record: RunRecord, task: Scenario) -> Evidence:
+    settings = record.checkpoint.get("config", {}) | record.hyperparameters
+    ours = settings["algo"] in ALGOS and "code" not in record.checkpoint
+    uses = [facts["used"] for facts in (record.checkpoint, record.last) if "used" in facts]
+    steps, all_steps = _steps(record)
+    implied = _implied(settings, ours, task)
+    own_reward = bool(record.part("scenario").get("reward"))
+    least = implied._replace(
+        track="simulator" if any(used["simulator"] for used in uses) else implied.track,
+        reward_shaped=implied.reward_shaped or own_reward or any(used["shaped"] for used in uses),
+        steps=max([steps, *(int(used["steps"]) for used in uses)]),
+    )
+    exact = {"track", "task_built_in", "reward_shaped"} if ours else set()
+    return Evidence(
+        least,
+        frozenset(exact | {"steps"} if all_steps else exact),
+        bool(uses) and all(used["from_start"] for used in uses),
+        frozenset(
+            int(seed) for facts in (*uses, record.description) for seed in facts.get("scoring_seeds", ())
+        ),
+        trained=True,
+    )
 
 
-def _trained(settings: Mapping[str, Any], steps: int, task: Scenario) -> Method:
-    """The method of a run with these settings. Of a user's own algorithm, only the steps are known."""
-    algo, changes = settings.get("algo", "ppo"), settings.get("overrides", {})
-    if algo not in ALGOS:
-        return Method(steps=steps)
+def _steps(record: RunRecord) -> tuple[int, bool]:
+    """The steps that the run has taken at least, and whether its files show that it took no more."""
+    from d2d_gym.training.progress import CSV, read_rows  # loads torch
+
+    rows = []
+    with suppress(*UNREADABLE):  # its agents play without this file
+        rows = read_rows(record.folder / CSV) if record.folder else []
+    episodes = record.last.get("iteration", 0) * record.part("settings").get("n_envs", 1)
+    counts = [episodes * record.part("scenario").get("n_steps", 1), *(row["steps"] for row in rows)]
+    counts += [facts.get("steps", 0) for facts in (record.checkpoint, record.last)]
+    return int(max(counts)), bool(rows) or "steps" in record.last
+
+
+def _implied(settings: Mapping[str, Any], ours: bool, task: Scenario) -> Method:
+    """What follows from a run's hyperparameters. Of an own algorithm, only those with our names are understood."""
+    algo = settings["algo"] if ours else None
     if algo in ("ppo", "pairs"):
-        return Method("observation" if algo == "ppo" else "simulator", True, True, steps)
-    if algo == "dcg":
-        credit, shaped = changes.get("credit", "difference"), True
-    else:
-        view = vars(LEARNERS[algo]) | changes
-        credit, shaped = (
-            view["credit"],
-            view["per_user"] or (view["defer_charges"] and task.energy_weight > 0),
-        )
-    return Method("simulator" if credit == "difference" else "observation", False, shaped, steps)
+        return Method("observation" if algo == "ppo" else "simulator", True, True, 0)
+    view = (vars(LEARNERS[algo]) if algo in LEARNERS else {}) | dict(settings)
+    difference = view.get("credit") == "difference"
+    deferred = view.get("defer_charges") is True and task.energy_weight > 0
+    split = algo == "dcg" or view.get("per_user") is True or view.get("row_candidates") is not None
+    shaped = difference or deferred or split
+    return Method("simulator" if difference else "observation", False, shaped, 0)

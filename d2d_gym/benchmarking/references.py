@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.benchmarking.methods import Method, checked_method
+from d2d_gym.benchmarking.facts import Method, checked_method
 from d2d_gym.benchmarking.rules import SEEDS, TASKS
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.report.stats import Estimate

@@ -55,7 +55,7 @@ class Benchmark:
         """The rows of benchmark.csv: one for each task, row and policy of the user's.
 
         `difference` is the score of the user's policy `own` less that of `policy`, and `win_rate` the share of
-        seeds on which it is higher.
+        seeds on which it is higher. `declared` names the facts that were not checked.
         """
         rows = []
         for task, result in self.tasks.items():
@@ -65,6 +65,7 @@ class Benchmark:
                 line |= {"budget": rules.budget_of(row.method.steps), "runs": len(row.scores)}
                 line |= {"seeds": int(row.finished.sum()), "untrained": row.untrained}
                 line |= zip(("score", "score_low", "score_high"), score, strict=True)
+                line |= {"declared": " ".join(row.declared), "outside_rules": "; ".join(tables.breaches(row))}
                 for own in result.own:
                     paired = result.paired(own, label)
                     names = ("own", "difference", "difference_low", "difference_high", "win_rate")

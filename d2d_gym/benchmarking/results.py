@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.benchmarking.methods import Method
+from d2d_gym.benchmarking.facts import Entry, Method
 from d2d_gym.benchmarking.references import References
 from d2d_gym.benchmarking.rules import SEEDS
 from d2d_gym.evaluation import Comparison
@@ -24,12 +24,19 @@ class Row(NamedTuple):
     Attributes:
         method: Its track and its training.
         scores: (runs, seeds), with NaN where an episode failed or has not been played.
-        untrained: A reference learner's mean score with its first weights, or else NaN.
+        untrained: A learner's mean score with its first weights, or NaN if they are not at hand.
+        entry: For a row of the user's: which facts were checked, and the scoring seeds that it trained on.
     """
 
     method: Method
     scores: np.ndarray
     untrained: float = np.nan
+    entry: Entry | None = None
+
+    @property
+    def declared(self) -> list[str]:
+        """The fields of `method` that the user stated, and that could not be checked."""
+        return list(self.entry.declared(self.method)) if self.entry else []
 
     @property
     def finished(self) -> np.ndarray:
@@ -49,6 +56,7 @@ class TaskResult:
         comparison: The user's episodes with all their metrics; None if no policy was given.
         methods: The method of each row of `comparison`.
         rounding: The largest difference between a replayed reference episode and its stored score.
+        entries: The `Entry` of each row of `comparison`.
     """
 
     def __init__(
@@ -58,9 +66,11 @@ class TaskResult:
         comparison: Comparison | None = None,
         methods: Mapping[str, Method] | None = None,
         rounding: float = 0.0,
+        entries: Mapping[str, Entry] | None = None,
     ) -> None:
         self.task, self.references, self.seeds = references.task, references, seeds
         self.comparison, self.methods, self.rounding = comparison, dict(methods or {}), rounding
+        self.entries = dict(entries or {})
         places = [SEEDS.index(seed) for seed in seeds]
         self.rows: dict[str, Row] = {}
         for label, row in references.rows.items():
@@ -78,13 +88,15 @@ class TaskResult:
         if (c := self.comparison) is None:
             return {}
         played = {(episode["policy"], episode["seed"]): episode["score"] for episode in c.episodes}
-        return {
-            label: Row(
-                self.methods.get(label, Method()),
-                np.array([[played.get((run, seed), np.nan) for seed in self.seeds] for run in c.runs(label)]),
+        rows = {}
+        for label in c.policies:
+            scores = np.array(
+                [[played.get((run, seed), np.nan) for seed in self.seeds] for run in c.runs(label)]
             )
-            for label in c.policies
-        }
+            entry = self.entries.get(label, Entry())
+            untrained = float(np.mean([entry.untrained.get(seed, np.nan) for seed in self.seeds]))
+            rows[label] = Row(self.methods.get(label, Method()), scores, untrained, entry)
+        return rows
 
     @cached_property
     def scores(self) -> dict[str, Estimate]:

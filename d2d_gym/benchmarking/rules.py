@@ -1,7 +1,9 @@
 """The numbers in the benchmark's rules, which docs/start/benchmark.md states in words."""
 
+from d2d_gym import limits
+
 TASKS = ("D2DCluster-v0", "D2DCapacity-v0", "D2DUrban-v1")
-SEEDS = range(100)
+SEEDS = limits.SCORING_SEEDS
 TRACKS = ("observation", "simulator")
 BUDGETS = {"small": 50_000, "full": 250_000}  # network steps of one training run
 LEAST_RUNS = 3  # training seeds of a learner

@@ -1,6 +1,7 @@
 """A task's table, and the notes under it."""
 
 from d2d_gym.benchmarking import rules
+from d2d_gym.benchmarking.facts import Entry, Method
 from d2d_gym.benchmarking.replay import EXACT
 from d2d_gym.benchmarking.results import Row, TaskResult
 from d2d_gym.evaluation.policies.labels import BOUND
@@ -13,7 +14,7 @@ LEGEND = [
     "seeds. No clustering scores 0. Differences are paired by seed.",
     "The track 'observation' learns from what step returns and acts on the observation. The track 'simulator' uses "
     "more: the snapshot, what_if or difference credit. 'Built in' says whether a policy holds formulas of the "
-    "task. A step is one step of one network.",
+    "task. A step is one step of one network. A fact in parentheses was declared, and could not be checked.",
 ]
 _YES_NO = {True: "yes", False: "no", None: "?"}
 
@@ -24,15 +25,26 @@ def _steps(steps: int | None) -> str:
 
 def _method_cells(row: Row) -> list[Cell]:
     track, built_in, shaped, steps = row.method
-    training = ["-", "-"] if steps == 0 else [_YES_NO[shaped], f"{len(row.scores)} x {_steps(steps)}"]
-    return [Cell(text) for text in (track or "?", _YES_NO[built_in], *training)]
+    texts = track or "?", _YES_NO[built_in], _YES_NO[shaped], _steps(steps) if steps != 0 else "-"
+    shown = [
+        f"({text})" if name in row.declared else text
+        for name, text in zip(Method._fields, texts, strict=True)
+    ]
+    training = ["-", shown[3]] if steps == 0 else [shown[2], f"{len(row.scores)} x {shown[3]}"]
+    return [Cell(text) for text in (*shown[:2], *training)]
 
 
 def breaches(row: Row) -> list[str]:
     """How a learner falls outside the rules. A policy that was not trained breaks none."""
-    steps, n_runs = row.method.steps, len(row.scores)
-    few = [f"{n_runs} training seed{'s' * (n_runs > 1)}"] if steps and n_runs < rules.LEAST_RUNS else []
-    return few + ([f"{steps:,} steps"] if rules.budget_of(steps) == "over" else [])
+    steps, n_runs, entry = row.method.steps, len(row.scores), row.entry or Entry()
+    found = []
+    if (steps or entry.trained) and n_runs < rules.LEAST_RUNS:
+        found.append(f"{n_runs} training seed{'s' * (n_runs > 1)}")
+    if rules.budget_of(steps) == "over":
+        found.append(f"{steps:,} steps")
+    if entry.scoring_seeds:
+        found.append(f"training on the scoring {describe_seeds(list(entry.scoring_seeds))}")
+    return found
 
 
 def _row_name(result: TaskResult, label: str) -> str:
@@ -79,6 +91,9 @@ def notes(result: TaskResult) -> list[str]:
             lines.append(f"* {label} is outside the rules, with {' and '.join(reasons)}.")
         if not row.finished.all():
             lines.append(f"* {label} finished only {row.finished.sum()} of {len(result.seeds)} seeds.")
+    c = result.comparison
+    if c and len(c.episodes) + len(c.failures) < len(c.seeds) * sum(len(c.runs(label)) for label in c.labels):
+        lines.append("The benchmark was stopped before its end: the same command resumes it.")
     for label, method in result.methods.items():
         unneeded = ("reward_shaped",) if method.steps == 0 else ()
         if unknown := [k for k, value in method._asdict().items() if value is None and k not in unneeded]:

@@ -45,6 +45,9 @@ def _run(argv: Sequence[str]) -> int:
             raise InputError(f"unknown command {argv[0]!r}: {suggest(argv[0], COMMANDS)}")
         parser.parse_args(argv or ["--help"])  # prints the help, the version or an error, and exits
     module, parser = importlib.import_module(f"d2d_gym.cli.{argv[0]}"), commands.choices[argv[0]]
+    from d2d_gym.evaluation.typed_values import whole_number  # loads the simulator
+
+    parser.register("type", int, whole_number)
     module.add_arguments(parser)
     args, unknown = parser.parse_known_args(argv[1:], argparse.Namespace(argv=argv[1:]))
     if unknown:

@@ -43,8 +43,7 @@ def _declarations(texts: list[str]) -> dict[str, dict[str, Any]]:
             raise InputError(f"--declare takes LABEL:KEY=VALUE, such as mine:track=observation, got {text!r}")
         if match[1] in declared:
             raise InputError(f"{match[1]!r} is declared twice: separate its facts by commas")
-        facts = parse_options(text, match[2])
-        declared[match[1]] = {key: {"yes": True, "no": False}.get(v, v) for key, v in facts.items()}
+        declared[match[1]] = parse_options(text, match[2])
     return declared
 
 

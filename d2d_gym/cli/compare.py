@@ -2,13 +2,13 @@
 
 import argparse
 import itertools
-import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from d2d_gym import limits
 from d2d_gym.baselines import POLICIES
 from d2d_gym.cli.options import (
     add_policies_argument,
@@ -17,6 +17,8 @@ from d2d_gym.cli.options import (
 )
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation import PolicyFailedWarning, compare, parse_policies
+from d2d_gym.evaluation.run_compare import VALIDATION
+from d2d_gym.evaluation.typed_values import whole_number
 from d2d_gym.scenario import DEFAULT_ENV
 
 DEFAULT_POLICIES = "none,ecore,calb,ceea,priced"
@@ -38,7 +40,9 @@ def add_comparison_arguments(
 ) -> None:
     """Add the flags that `compare` and `robustness` share, with these defaults. --out writes the `files`."""
     add_policies_argument(parser, _POLICIES_HELP, policies)
-    seeds = "FIRST:END without END, or a list such as 3,7,10:20 (default: %(default)s)"
+    seeds = (
+        f"FIRST:END without END, a list such as 3,7,10:20, or {VALIDATION} for tuning (default: %(default)s)"
+    )
     parser.add_argument("--seeds", default=f"0:{n_seeds}", help=seeds)
     reference = "what differences refer to (default: ceea, or else the first policy)"
     parser.add_argument("--reference", metavar="LABEL", help=reference)
@@ -65,17 +69,24 @@ def comparison_options(args: argparse.Namespace, default_policies: str) -> dict[
 
 
 def parse_seeds(text: str) -> Iterable[int]:
-    """The seeds of a text such as `3,7,10:20`."""
-    ranges = []
-    for part in text.split(","):
-        match = re.fullmatch(r"\s*(\d{1,19})(?::(\d{1,19}))?\s*", part)
-        seeds = match and range(int(match[1]), int(match[2] or int(match[1]) + 1))
-        if not seeds:
-            raise InputError(
-                f"--seeds takes a range such as 0:100 (0 to 99) or a list such as 3,7, got {text!r}"
-            )
-        ranges.append(seeds)
+    """The seeds of a text such as `3,7,10:20` or `validation`."""
+    ranges = [_seed_range(part.strip()) for part in text.split(",")]
+    if not all(ranges):
+        raise InputError(
+            f"--seeds takes a range such as 0:100 (0 to 99), a list such as 3,7 or {VALIDATION}, got {text!r}"
+        )
     return itertools.chain(*ranges)
+
+
+def _seed_range(text: str) -> range:
+    """Empty if the text names no seeds."""
+    if text.lower() == VALIDATION:
+        return limits.VALIDATION_SEEDS
+    first, colon, end = text.partition(":")
+    with suppress(ValueError):
+        if (start := whole_number(first)) >= 0:
+            return range(start, whole_number(end) if colon else start + 1)
+    return range(0)
 
 
 @contextmanager

@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(
             f"{folder} holds neither a comparison's {writing.MANIFEST} nor a {record.RECORD}, a run.json, "
             f"a seeds.json or a {robustness.CSV}: name a folder that train, compare, benchmark, robustness or "
-            "reproduce wrote"
+            "reproduce wrote. If that command was stopped before its first episode, run it again"
         )
 
 

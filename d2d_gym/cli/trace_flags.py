@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from d2d_gym.errors import InputError
+from d2d_gym.evaluation.typed_values import parse_value
 from d2d_gym.io.traces import TraceMobility
 
 _FLAG = "--trace-option"
@@ -29,9 +30,11 @@ def add_trace_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _value(text: str) -> Any:
-    """A value as JSON, Python or TOML writes it. Anything else is text."""
+    """A value as in a policy's options, or as JSON or TOML writes it. Anything else is text."""
+    if isinstance(value := parse_value(text), int | float):
+        return value
     with suppress(ValueError):
-        return json.loads(text.lower() if text in ("True", "False") else text)
+        return json.loads(text)
     if text.startswith(("{", "[")):
         with suppress(ValueError):
             return tomllib.loads(f"value = {text}")["value"]

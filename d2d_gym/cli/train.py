@@ -22,6 +22,8 @@ from d2d_gym.errors import InputError
 from d2d_gym.evaluation import parse_policies
 from d2d_gym.evaluation.policies.registered_ids import training_wrappers
 from d2d_gym.evaluation.policies.specs import StoredSpec
+from d2d_gym.evaluation.run_compare import VALIDATION
+from d2d_gym.evaluation.typed_values import parse_value
 from d2d_gym.fields import check_number
 from d2d_gym.scenario import PRESETS, Scenario
 
@@ -111,7 +113,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _overrides(args: argparse.Namespace) -> dict[str, Any]:
-    """The values of `--set`: JSON, with none for null, or else text."""
+    """The values of `--set`: as in a policy's options, or JSON."""
     values: dict[str, Any] = {}
     for item in args.set:
         key, _, text = (part.strip() for part in item.partition("="))
@@ -119,9 +121,10 @@ def _overrides(args: argparse.Namespace) -> dict[str, Any]:
             raise InputError(f"--set takes KEY=VALUE, such as learning_rate=1e-3, got {item!r}")
         if key in values or (key in (field.name for field in _FIELDS) and getattr(args, key) is not None):
             raise InputError(f"{key} is given twice")
-        values[key] = {"true": True, "false": False, "none": None}.get(text.lower(), text)
-        with suppress(ValueError):
-            values[key] = json.loads(text)
+        values[key] = parse_value(text)
+        if isinstance(values[key], str):
+            with suppress(ValueError):
+                values[key] = json.loads(text, parse_float=parse_value)
     return values
 
 
@@ -198,6 +201,11 @@ def _run_from(args: argparse.Namespace, stack: ExitStack) -> "Run | RunGroup":
     given |= {name: overrides.pop(name) for name in SHARED if name in overrides and name != "algo"}
     if args.algo is not None:
         given["algo"] = register(args.algo)
+    if VALIDATION in (args.seeds or "").lower():
+        raise InputError(
+            f"train's --seeds are training seeds, such as 0,1,2, and {VALIDATION!r} names episodes: score the runs "
+            f"on them with d2d-gym compare --seeds {VALIDATION}"
+        )
     seeds = None if args.seeds is None else tuple(itertools.islice(parse_seeds(args.seeds), MAX_RUNS + 1))
     if seeds and "seed" in given:
         raise InputError("give --seed or --seeds, not both")

@@ -1,6 +1,7 @@
 """One episode of one policy, and what is measured in it."""
 
 import time
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numba.core import event
 
 from d2d_gym.env import outcome
 from d2d_gym.env.single import D2DClusterEnv
-from d2d_gym.evaluation.policies.actors import Actor, repeatable
+from d2d_gym.evaluation.policies.actors import Actor, policy_seed, repeatable
 from d2d_gym.network import rows as R
 from d2d_gym.scenario import Scenario
 
@@ -64,19 +65,22 @@ class Failure(NamedTuple):
 
 
 def play(
-    actor: Actor, scenario: Scenario, seed: int, cold: bool = False
+    actor: Actor, scenario: Scenario, seed: int, cold: bool = False, own_seed: bool = True
 ) -> tuple[dict[str, float], list[float]]:
     """Play one episode, and return its metrics and each user's overconsumption.
 
     Steps that compile are not timed. Nor is the first if `cold`, which says that the policy is new to this process.
+    Without `own_seed` the policy draws from the episode's seed, as in 0.3.0 and earlier.
     """
     env = D2DClusterEnv(scenario, actor.action_mode, masks=actor.observes)
     steps = np.empty((scenario.n_steps, len(_SUMMED) + 1))
     seconds, timed = np.empty(scenario.n_steps), np.empty(scenario.n_steps, bool)
     offered_bps, served_bps = np.zeros((2, scenario.n_users))  # summed over the steps and both directions
     proven = []
-    with repeatable(seed), event.install_recorder("numba:compiler_lock") as compiling:
+    with repeatable(seed), event.install_recorder("numba:compiler_lock") as compiling, ExitStack() as stack:
         observation, info = env.reset(seed=seed)
+        if own_seed:
+            stack.enter_context(repeatable(policy_seed(observation)))
         actor.reset()
         for t in range(scenario.n_steps):
             compiling.buffer.clear()
@@ -89,7 +93,7 @@ def play(
             observation, reward, _, _, info = env.step(action)
             served_bps += info["served_dl_bps"] + info["served_ul_bps"]
             steps[t] = reward, *(info[key] for key in _SUMMED)
-    overconsumption = info["overconsumption"][env.snapshot().direct_energy_j > 0]
+    overconsumption = info["overconsumption"][env.simulator.worlds.snapshot(0).direct_energy_j > 0]
     metrics = _metrics(scenario, dict(zip(("reward", *_SUMMED), steps.T, strict=True)), overconsumption)
     metrics |= _service(offered_bps, served_bps)
     metrics["decision_ms"] = 1e3 * float((seconds[timed] if timed.any() else seconds).mean())

@@ -40,10 +40,17 @@ class Job:
     Each episode gets a fresh copy of its policy, so that no result depends on the episodes before it.
     State that a copy does not reset gives a warning.
     With `portable=False` the job stays in this process, and what cannot be pickled is used as it is.
+    The policies in `seeded_by_episode` are played without a seed of their own.
     """
 
-    def __init__(self, scenario: Scenario, actors: dict[str, Actor], portable: bool = True) -> None:
-        self._version = __version__
+    def __init__(
+        self,
+        scenario: Scenario,
+        actors: dict[str, Actor],
+        portable: bool = True,
+        seeded_by_episode: Collection[str] = (),
+    ) -> None:
+        self._version, self._seeded_by_episode = __version__, seeded_by_episode
         self._scenario = _packed("the scenario", scenario, None, True) if portable else scenario
         self._actors = {
             label: _packed(f"policy {label!r}", a, a.code, portable) for label, a in actors.items()
@@ -78,8 +85,9 @@ class Job:
         if label not in self._watches:
             self._watches[label] = StateWatch(label, partial(_unpacked, actor))
         watch = self._watches[label]
+        own_seed = label not in self._seeded_by_episode
         with entered(actor.code):
-            measured = play(_unpacked(actor), scenario, seed, cold=not watch.episodes)
+            measured = play(_unpacked(actor), scenario, seed, cold=not watch.episodes, own_seed=own_seed)
         watch.played()
         return Episode(label, seed, *measured)
 

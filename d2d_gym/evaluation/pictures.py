@@ -5,6 +5,7 @@ import io
 import math
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from tqdm import tqdm
 from d2d_gym.env.simulator import Simulator, check_seed
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.policies.actors import Actor, repeatable
+from d2d_gym.evaluation.policies.actors import Actor, policy_seed, repeatable
 from d2d_gym.evaluation.policies.groups import line_up
 from d2d_gym.evaluation.policies.labels import labelled
 from d2d_gym.evaluation.policies.specs import load_policy
@@ -140,8 +141,9 @@ def draw_policies(
 def _play(label: str, actor: Actor, scenario: Scenario, seed: int, steps: Sequence[int]) -> Iterator[Shot]:
     """The episode at each of `steps`, titled with the score so far."""
     env, total = D2DClusterEnv(scenario, actor.action_mode), 0.0
-    with repeatable(seed), entered(actor.code):
+    with repeatable(seed), entered(actor.code), ExitStack() as stack:
         observation, _ = env.reset(seed=seed)
+        stack.enter_context(repeatable(policy_seed(observation)))
         for t in tqdm(range(steps[-1] + 1), label, leave=False, unit="step", disable=None):
             try:
                 if t == 0:

@@ -11,15 +11,17 @@ from typing import Any
 
 from tqdm import tqdm
 
+from d2d_gym import limits
 from d2d_gym.env.simulator import Simulator, check_seed
-from d2d_gym.errors import InputError
+from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.evaluation.episode import Episode, Failure
-from d2d_gym.evaluation.folder.manifest import describe_run, holds_task
+from d2d_gym.evaluation.folder.manifest import begun_without_own_seed, describe_run, holds_task
 from d2d_gym.evaluation.folder.writing import Store, open_store
 from d2d_gym.evaluation.job import Job, episode_lost, task_bytes
 from d2d_gym.evaluation.policies.actors import Actor
 from d2d_gym.evaluation.policies.groups import Lineup, line_up
 from d2d_gym.evaluation.policies.labels import BOUND, labelled
+from d2d_gym.evaluation.policies.run_record import repeated_run
 from d2d_gym.evaluation.policies.specs import load_policy
 from d2d_gym.evaluation.policies.wrapper_stack import Stack
 from d2d_gym.evaluation.report import tables
@@ -36,6 +38,7 @@ from d2d_gym.scenario import Scenario
 __all__ = ["MAX_SEEDS", "MAX_WORKERS", "PolicyFailedWarning", "checked_seeds", "compare", "progress_bar"]
 
 MAX_SEEDS = 1_000_000
+VALIDATION = "validation"  # stands for `limits.VALIDATION_SEEDS`
 _SLOW_STATISTICS = 5_000  # from this many episodes on, the user is told that the intervals take a while
 
 
@@ -45,7 +48,7 @@ class PolicyFailedWarning(RuntimeWarning):
 
 def compare(
     policies: Any,
-    seeds: Iterable[int] = range(100),
+    seeds: Iterable[int] | str = range(100),
     *,
     env: str | None = None,
     scenario: Scenario | str | os.PathLike | None = None,
@@ -62,7 +65,7 @@ def compare(
     Args:
         policies: A list of specs, or a dict of label to spec; `load_policy` takes each spec. In a dict, a list of
             specs is a group: the training runs of one algorithm. So is a folder of `seed-N` runs.
-        seeds: The episodes.
+        seeds: The episodes. "validation" stands for the hundred that are kept for tuning.
         env: The id of the task: one of ours, or one that you registered on top of ours. By default the task is
             that of the run folders and checkpoints among the policies, or else D2DCluster-v0.
         scenario: A `Scenario` to use instead of the id's, or a TOML file that changes it.
@@ -90,7 +93,7 @@ def compare(
 def compare_on(
     chosen: ChosenTask,
     lineup: Lineup,
-    seeds: Iterable[int],
+    seeds: Iterable[int] | str,
     folder: Path | None,
     reference: str | None,
     bound: bool,
@@ -100,8 +103,12 @@ def compare_on(
     warning_prefix: str = "",
     bar_name: str = "compare",
     actors: dict[str, Actor] | None = None,
+    on_open: Callable[[], None] = lambda: None,
 ) -> Comparison:
-    """The work of `compare`, once the task is chosen. `actors` are from `load_actors`, if it was called already."""
+    """The work of `compare`, once the task is chosen.
+
+    `actors` are from `load_actors`, if it was called already. `on_open` is called once the folder is accepted.
+    """
     task = chosen.scenario
     labels, specs, groups = lineup
     about = About(chosen.name, chosen.trained_on, [])
@@ -118,27 +125,35 @@ def compare_on(
         check_applies(task)
     actors = actors or load_actors(specs, chosen, scheduler)
     store: Store | None = None
+    seeded_by_episode = begun_without_own_seed(folder) if folder else set()
 
     def note(warning: str) -> None:
         if about.add_warning(warning) and store:
             store.record(warnings=about.warnings)
 
     with input_warnings_noted(note, warning_prefix), ExitStack() as stack:
+        for group, runs in groups.items():
+            if repeat := repeated_run({run: (specs[run], actors[run]) for run in runs}):
+                message = f"{repeat}, so the intervals of {group!r} count one training seed more than once"
+                warnings.warn(message, InputWarning, stacklevel=3)
         # Draw one network now, so that an impossible scenario is refused instead of failing every policy.
         for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:
             Simulator(task, 1, mode, masks=masks).worlds.draw(0, seeds[0])
         with _sending(scheduler):  # now also the modules that the specs imported
-            job = Job(task, actors, portable=workers != 1)
+            job = Job(task, actors, workers != 1, seeded_by_episode)
         on_cores = workers != 1 and scheduler is None
         needed = task_bytes(task, actors.values(), bound, job.packed_bytes) if on_cores else 0
         play = partial(stack.enter_context(pool).run, job, task_bytes=needed, lost=episode_lost)
         if folder is not None:
             settings = {"reference": reference, "bound": bool(bound), "groups": groups}
-            manifest = describe_run(task, specs, actors, seeds, **settings, **about._asdict())
+            manifest = describe_run(
+                task, specs, actors, seeds, seeded_by_episode, **settings, **about._asdict()
+            )
             store = stack.enter_context(open_store(folder, manifest, tell, play))
             for warning in store.manifest["warnings"]:
                 about.add_warning(warning)
             store.record(warnings=about.warnings)  # with those of the replayed episodes
+            on_open()
         done, total = store.done if store else {}, len(played) * len(seeds)
         todo = [(label, seed) for seed in seeds for label in played if (label, seed) not in done]
         if done:
@@ -200,8 +215,12 @@ def _collect(
 
 def checked_seeds(seeds: Any) -> list[int]:
     """The seeds in rising order, or an `InputError` unless they are distinct seeds, at least one."""
+    if isinstance(seeds, str) and seeds == VALIDATION:
+        return list(limits.VALIDATION_SEEDS)
     if isinstance(seeds, str | bytes) or not isinstance(seeds, Iterable):
-        raise InputError(f"seeds must be a list or a range, such as range(100), got {seeds!r}")
+        raise InputError(
+            f"seeds must be a list or a range, such as range(100), or {VALIDATION!r}, got {seeds!r}"
+        )
     listed = list(itertools.islice(seeds, MAX_SEEDS + 1))
     if not 1 <= len(listed) <= MAX_SEEDS:
         raise InputError(f"give from 1 to {MAX_SEEDS:,} seeds")

@@ -79,7 +79,7 @@ def _scenarios(
 
 def robustness(
     policies: Any,
-    seeds: Iterable[int] = range(DEFAULT_SEEDS),
+    seeds: Iterable[int] | str = range(DEFAULT_SEEDS),
     *,
     env: str | None = None,
     scenario: Scenario | str | os.PathLike | None = None,

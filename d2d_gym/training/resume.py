@@ -12,6 +12,7 @@ from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.training.description import Record, differences, record_of_format_1
 from d2d_gym.training.folder import DESCRIPTION
 from d2d_gym.training.progress import CSV, TIMES, Row, read_rows
+from d2d_gym.training.usage import Usage
 
 # Another kind of processor rounds differently, and so flips a few decisions; a changed task moves a score further.
 _SAME_SCORE = 1e-3
@@ -33,6 +34,7 @@ class Saved(NamedTuple):
     times: Row | None = None  # spent in training; None if the format did not record them
     best: Best | None = None
     budget: int | None = None  # the steps that it was heading for
+    usage: Usage | None = None  # None for a new run
 
 
 def restore(
@@ -64,6 +66,7 @@ def restore(
         changes = [*differences(facts.get("trained_with") or record_of_format_1(commands), record)]
         times = facts.get("times") and {name: float(facts["times"][name]) for name in TIMES}
         budget = facts["trained_with"]["settings"]["steps"] if "trained_with" in facts else None
+        usage = Usage(**facts.get("used", {"from_start": False}))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
     stored, each = agent_from(path, tensors, facts, algo=algo), trainer.steps_per_iteration
@@ -80,7 +83,8 @@ def restore(
         trainer.restore(tensors)
     except (KeyError, RuntimeError):
         raise InputError(f"{path} does not belong to the run in {DESCRIPTION}") from None
-    return Saved(iteration, times, _best(folder, stored, iteration * each, each, validate, algo), budget)
+    best = _best(folder, stored, iteration * each, each, validate, algo)
+    return Saved(iteration, times, best, budget, usage)
 
 
 def _best(

@@ -14,7 +14,7 @@ from d2d_gym import limits
 from d2d_gym.agents.algorithm import StoredAgent, Trainer
 from d2d_gym.agents.registry import OwnAlgo, code_behind, code_facts, register
 from d2d_gym.agents.settings import Settings
-from d2d_gym.agents.storage import BEST, UNTRAINED, agent_from, read_checkpoint, save_checkpoint
+from d2d_gym.agents.storage import BEST, UNTRAINED, agent_from, read_checkpoint
 from d2d_gym.env.simulator import next_seed
 from d2d_gym.errors import InputError, require
 from d2d_gym.evaluation import compare
@@ -33,6 +33,7 @@ from d2d_gym.training.folder import (
 from d2d_gym.training.loop import COLUMNS, Loop
 from d2d_gym.training.progress import TIMES, Progress
 from d2d_gym.training.resume import Saved, restore
+from d2d_gym.training.usage import Usage
 
 Lines = dict[str, float]  # each baseline's score on the validation episodes
 
@@ -168,20 +169,23 @@ class Run:
             stack.enter_context(entered(code_behind(self.settings.algo)))
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)  # as fast as two on these small layers, and the same on any core count
-            trainer = self._trainer(device)
+            usage = Usage()
+            with usage.watching():
+                trainer = self._trainer(device)
             untrained, record = trainer.agent(), self._record(trainer)
             levels = None if self.resumed else lines()  # a wrong baseline is named before a folder is made
             stack.enter_context(locked(self.folder))
             if not self.resumed:
                 check_free(self.folder)
             saved, each = self._restore(trainer, record), trainer.steps_per_iteration
+            usage = usage.after(saved.usage) if saved.usage else usage
+            describe = functools.partial(self._describe, record, usage)
+            loop = Loop(trainer, self.settings, record, self.first_seed, self._score, usage, describe)
             if more := saved.iteration * each < self.settings.steps:
                 levels = lines() if levels is None else levels
                 # From here on files change. An existing comparison is of the agent before this training.
                 set_comparison_aside(self.folder, f"{COMPARISON}-at-{max(saved.iteration, 0) * each}")
-                facts = code_facts(self.settings.algo) | {"options": self.options}
-                # This file comes first, since resuming needs it.
-                write_description(self.folder / DESCRIPTION, record, self.commands, **facts)
+                describe()  # This file comes first, since resuming needs it.
                 self.resumed = True
             self.remember_code()
             if saved.budget not in (None, self.settings.steps):
@@ -190,16 +194,19 @@ class Run:
                     f"The budget was {saved.budget:,} steps and is {self.settings.steps:,}; {done}."
                 )
             remove_scratch(self.folder)
-            save = functools.partial(save_checkpoint, algo=self.settings.algo, scenario=record["scenario"])
             if not (self.folder / UNTRAINED).exists() or saved.iteration < 0:
-                save(self.folder / UNTRAINED, untrained, {}, steps=0)
+                loop.save(self.folder / UNTRAINED, untrained, {}, steps=0)
             if (best := saved.best) and best.stale:
-                save(self.folder / BEST, best.agent, {}, steps=best.steps, validation_score=best.score)
+                loop.save(self.folder / BEST, best.agent, {}, steps=best.steps, validation_score=best.score)
             if more:
                 log = Progress(self.folder, (*COLUMNS, *trainer.logged, *TIMES), saved.iteration, writer)
                 with closing(log):
-                    loop = Loop(trainer, self.settings, record, self.first_seed, self._score)
                     loop.run(saved, log, levels or {}, progress, stop)
+
+    def _describe(self, record: Record, usage: Usage) -> None:
+        facts = code_facts(self.settings.algo) | {"options": self.options}
+        facts |= {"scoring_seeds": usage.scoring_seeds} if usage.scoring_seeds else {}
+        write_description(self.folder / DESCRIPTION, record, self.commands, **facts)
 
     def remember_code(self) -> None:
         """Note for later commands where this run's own algorithm is."""

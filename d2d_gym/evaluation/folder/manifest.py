@@ -13,6 +13,7 @@ from d2d_gym.evaluation.folder.reading import (
     FORMAT,
     FORMAT_VERSION,
     Manifest,
+    read_journal,
     read_manifest,
     scenario_difference,
 )
@@ -20,6 +21,7 @@ from d2d_gym.evaluation.job import Task
 from d2d_gym.evaluation.policies.actors import Actor, name_of
 from d2d_gym.evaluation.policies.fingerprint import fingerprint
 from d2d_gym.evaluation.policies.labels import BOUND
+from d2d_gym.evaluation.policies.run_record import fingerprint_of, run_record
 from d2d_gym.evaluation.report.tables import describe_seeds
 from d2d_gym.io.scenario_file import scenario_to_dict
 from d2d_gym.own_code import is_own_code
@@ -30,7 +32,12 @@ _PACKAGES = ("gymnasium", "numpy", "numba", "scipy", "pulp", "highspy", "torch",
 
 
 def describe_run(
-    scenario: Scenario, specs: dict[str, Any], actors: dict[str, Actor], seeds: list[int], **settings: Any
+    scenario: Scenario,
+    specs: dict[str, Any],
+    actors: dict[str, Actor],
+    seeds: list[int],
+    seeded_by_episode: Collection[str] = (),
+    **settings: Any,
 ) -> Manifest:
     """The content of manifest.json. `settings` are stored as they are: the reference, the groups and so on."""
     own_parts = {
@@ -39,18 +46,13 @@ def describe_run(
         if (callable(part) and not isinstance(part, LogDistance)) or is_own_code(type(part).__module__)
     }
     policies = {
-        label: {
-            "spec": os.fspath(spec) if isinstance(spec, str | os.PathLike) else f"<{name_of(spec)}>",
-            "action_mode": actors[label].action_mode,
-            "fingerprint": getattr(actors[label], "fingerprint", None) or fingerprint(actors[label].policy),
-            **({"lazy_code": code.lazy_digest} if (code := actors[label].code) else {}),
-        }
+        label: describe_policy(spec, actors[label]) | {"own_seed": label not in seeded_by_episode}
         for label, spec in specs.items()
     }
     manifest = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "versions": _versions(),
+        "versions": package_versions(),
         "earlier_versions": [],  # of d2d-gym, that played some of the episodes
         "policies": policies,
         **settings,
@@ -61,7 +63,30 @@ def describe_run(
     return json.loads(json.dumps(manifest))  # as it will be read back
 
 
-def _versions() -> dict[str, str]:
+def describe_policy(spec: Any, actor: Actor) -> dict[str, Any]:
+    """What a manifest holds of one policy."""
+    record = run_record(spec)
+    return {
+        "spec": os.fspath(spec) if isinstance(spec, str | os.PathLike) else f"<{name_of(spec)}>",
+        "action_mode": actor.action_mode,
+        "fingerprint": fingerprint_of(actor),
+        **({"lazy_code": actor.code.lazy_digest} if actor.code else {}),
+        **({"trained_with": record.hyperparameters} if record else {}),
+    }
+
+
+def begun_without_own_seed(folder: Path) -> set[str]:
+    """The policies whose stored episodes drew from the episode's seed, as in 0.3.0. Their later ones must too."""
+    try:
+        manifest = read_manifest(folder)
+        earlier = {label for label, policy in manifest["policies"].items() if not policy.get("own_seed")}
+        return earlier and earlier & {label for label, _ in read_journal(folder, manifest)[0]}
+    except (InputError, OSError):  # the folder is new, or opening it will say what is wrong
+        return set()
+
+
+def package_versions() -> dict[str, str]:
+    """Of d2d-gym, Python and the libraries, and the platform."""
     versions = {"d2d-gym": __version__, "python": platform.python_version()}
     for package in _PACKAGES:
         try:

@@ -77,7 +77,9 @@ def _is_number(value: Any) -> bool:
 
 def _is_policy(value: Any) -> bool:
     keys = ("spec", "action_mode", "fingerprint")
-    return isinstance(value, dict) and all(_is_text(value.get(key)) for key in keys)
+    if not isinstance(value, dict) or not isinstance(value.get("trained_with", {}), dict):
+        return False
+    return all(_is_text(value.get(key)) for key in keys)
 
 
 def _are_groups(groups: Any, manifest: Manifest) -> bool:

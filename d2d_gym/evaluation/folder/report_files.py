@@ -27,6 +27,8 @@ def write_report(c: Comparison, manifest: Manifest, folder: Path) -> None:
     if c.failures:
         write_text(folder / writing.FAILURES, "\n".join(f"{f}\n{f.traceback}" for f in c.failures))
     write_text(folder / writing.SUMMARY, writing.csv_text(_summary_rows(c)))
+    if rows := _settings_rows(c, manifest):
+        write_text(folder / writing.RUN_SETTINGS, writing.csv_text(rows))
     write_text(folder / writing.MARKDOWN, c.markdown())
     write_text(folder / writing.LATEX, c.latex())
     charts = save_figures(c, folder / writing.FIGURES)
@@ -50,6 +52,19 @@ def _summary_rows(c: Comparison) -> list[list[Any]]:
             row = [label, metric, n_seeds, *estimate, *versus, len(c.runs(label)), c.about.task]
             rows.append(without_nan(row))
     return rows
+
+
+def _settings_rows(c: Comparison, manifest: Manifest) -> list[list[Any]]:
+    """The headings, and each training run's mean score and hyperparameters. Without runs, nothing."""
+    runs = {label: p["trained_with"] for label, p in manifest["policies"].items() if "trained_with" in p}
+    names = list(dict.fromkeys(name for settings in runs.values() for name in settings))
+    group_of = {run: group for group, members in c.groups.items() for run in members}
+    rows = []
+    for label, settings in runs.items():
+        scores = c.values(label)
+        values = [json.dumps(v) if isinstance(v, list | dict) else v for v in map(settings.get, names)]
+        rows.append([label, group_of.get(label), float(scores.mean()) if len(scores) else None, *values])
+    return [["run", "group", "score", *names], *rows] if rows else []
 
 
 def _page(c: Comparison, manifest: Manifest, charts: list[Chart], figures: Path) -> str:

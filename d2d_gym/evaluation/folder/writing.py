@@ -20,8 +20,9 @@ from d2d_gym.io.files import write_text
 
 EPISODES, FIGURES = "episodes.csv", "figures"
 REPORT, SUMMARY, MARKDOWN, LATEX = "report.html", "summary.csv", "table.md", "table.tex"
+RUN_SETTINGS = "run_settings.csv"
 ANOTHER_RUN = "holds the results of another run"
-_DERIVED = (REPORT, SUMMARY, MARKDOWN, LATEX, FAILURES)
+_DERIVED = (REPORT, SUMMARY, MARKDOWN, LATEX, RUN_SETTINGS, FAILURES)
 _ALL_NAMES = (MANIFEST, JOURNAL, EPISODES, FIGURES, *_DERIVED)
 _COLUMNS = ("policy", "seed", *METRICS, "group")
 

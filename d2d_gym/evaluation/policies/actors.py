@@ -1,5 +1,6 @@
 """One way to run any policy: a baseline, an agent, a model or a plain function."""
 
+import hashlib
 import inspect
 import os
 import random
@@ -168,6 +169,16 @@ def _as_action(answer: Any, n_users: int, action_mode: str) -> np.ndarray:
     if action.dtype.kind == "f" and np.isfinite(action).all() and (action == action.round()).all():
         action = action.astype(np.int64)
     return action[0] if action.shape == (1, n_users) else action
+
+
+def policy_seed(observation: Observation) -> int:
+    """The seed of a policy's random numbers, from an episode's first observation.
+
+    Any function of the episode's seed could be undone by trying the benchmark's hundred. This one tells a policy
+    nothing that it does not see. The values are rounded, so that a processor's last digits seldom matter.
+    """
+    coarse = np.rint(8 * observation["users"]).astype("<i8")
+    return int.from_bytes(hashlib.sha256(coarse.tobytes()).digest()[:7], "little")
 
 
 @contextmanager

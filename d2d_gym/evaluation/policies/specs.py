@@ -29,6 +29,7 @@ from d2d_gym.evaluation.policies.wrapper_stack import (
     is_vec_env,
     stack_of,
 )
+from d2d_gym.evaluation.typed_values import parse_value
 from d2d_gym.fields import check_choice
 from d2d_gym.own_code import IMPORT_SPEC, Code, code_of, entered, import_object
 from d2d_gym.scenario import Scenario
@@ -170,17 +171,8 @@ def parse_options(spec: str, text: str, separator: str = "[,:]") -> dict[str, An
         name, sign, value = (part.strip() for part in item.partition("="))
         if not (sign and value and name.isidentifier()) or name in options:
             raise InputError(f"in {spec!r}, write each option once as name=value, like ilp-energy:w=0.5")
-        options[name] = _value(value)
+        options[name] = parse_value(value)
     return options
-
-
-def _value(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            pass
-    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
 
 
 class StoredSpec(str):
