@@ -50,7 +50,7 @@ class CrossEntropyTrainer:
     def __init__(self, scenario: Scenario, n_samples: int, recipe: Hyperparameters) -> None:
         self.env, self.n_samples, self.hyperparameters = D2DClusterEnv(scenario), n_samples, recipe
         self.steps_per_iteration = n_samples * scenario.n_steps
-        self.mean = np.zeros(self.env.simulator.observation_space["candidates"].shape[-1])
+        self.mean = np.zeros(self.env.observation_space.sample()["candidates"].shape[-1])
         self.mean[0] = 1.0  # start from the rule that asks for the largest gain in PRBs, the first column
 
     def iterate(self, first_seed: int, budget_left: float) -> dict[str, float]:

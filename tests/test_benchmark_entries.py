@@ -81,13 +81,14 @@ def test_copies_of_a_run_are_one_training_seed(runs, tmp_path, rule):
         run / "last.safetensors",
         shutil.copy(run / "best.safetensors", tmp_path / "b.safetensors"),
     ):
-        with pytest.raises(InputError, match="were both trained with seed 0"):
-            enter({"mine": [run, other]})
+        with pytest.warns(InputWarning, match="were both trained with seed 0"):
+            result = enter({"mine": [run, runs / "seed-1", other]}, [0])
+        assert result.tasks[CLUSTER].rows["mine"].scores.shape == (2, 1) and "> mine *" in result.table()
     twins = {"mine": [rule, f"{shutil.copy(tmp_path / 'rule.py', tmp_path / 'twin.py')}:act"]}
-    with pytest.raises(InputError, match="the same weights, options and code"):
-        enter(twins)
-    with pytest.warns(InputWarning, match="count one training seed more than once"):
-        compare(twins, [0], scenario=SMALL, **HERE)
+    with pytest.warns(InputWarning, match="the same weights, options and code"):
+        enter(twins, [0], out=tmp_path / "out")
+    row = next(line for line in load_benchmark(tmp_path / "out").rows if line["yours"])
+    assert (row["runs"], row["outside_rules"]) == (1, "repeated runs, which do not count (mine/1)")
 
 
 class Direct:

@@ -97,6 +97,7 @@ def test_a_run_that_fails_takes_its_seeds_from_the_whole_group():
     assert "the figures of mine cover 2 of 3 seeds" in result.table()
 
 
+@pytest.mark.filterwarnings("ignore:.*have the same weights")  # the runs are made by copying one
 def test_run_folders_are_grouped_by_their_parent_their_label_or_their_settings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(report_files, "save_figures", lambda comparison, folder: [])

@@ -45,9 +45,9 @@ def checked_method(facts: Any) -> Method:
             raise InputError(f"{name} must be true or false, got {value!r}")
     if method.steps is None:
         return method
-    steps = (
-        int(method.steps) if isinstance(method.steps, float) and method.steps.is_integer() else method.steps
-    )
+    steps: Any = method.steps
+    if isinstance(steps, float) and steps.is_integer():
+        steps = int(steps)
     return method._replace(steps=check_number("steps", steps, 0, 10**15, whole=True))
 
 
@@ -59,12 +59,14 @@ class Entry(NamedTuple):
         trained: Whether it is known to be a learner, even if its steps are not.
         scoring_seeds: The benchmark's seeds on which its training began an episode.
         untrained: By seed, the mean score of its runs' first weights.
+        repeats: The labels of its runs that repeat an earlier one, and so do not count.
     """
 
     checked: tuple[str, ...] = ()
     trained: bool = False
     scoring_seeds: tuple[int, ...] = ()
     untrained: Mapping[int, float] = {}
+    repeats: tuple[str, ...] = ()
 
     def declared(self, method: Method) -> dict[str, Any]:
         """The facts in the row's method that were stated and not checked."""
@@ -81,4 +83,5 @@ def entry_from_json(data: Mapping[str, Any]) -> Entry:
         check_choice("fact", name, Method._fields)
     untrained = {int(seed): float(score) for seed, score in data["untrained"].items()}
     scoring_seeds = tuple(map(int, data["scoring_seeds"]))
-    return Entry(tuple(data["checked"]), bool(data["trained"]), scoring_seeds, untrained)
+    repeats = tuple(map(str, data["repeats"]))
+    return Entry(tuple(data["checked"]), bool(data["trained"]), scoring_seeds, untrained, repeats)

@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
         for name, claim in claims.items():
             if problem := self.contradiction(name, claim):
                 raise InputError(problem)
-        checked = {}
+        checked: dict[str, Any] = {}
         for name, fact, most in zip(Method._fields, self.least, _MOST, strict=True):
             seen = name == "track" and self.watched and claims.get(name, fact) == fact
             if seen or name in self.exact or fact == most:

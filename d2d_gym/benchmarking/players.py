@@ -14,7 +14,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.evaluation import Actor, Wrapped
 from d2d_gym.evaluation.folder.manifest import describe_policy
 from d2d_gym.evaluation.policies.groups import Lineup, line_up
-from d2d_gym.evaluation.policies.run_record import repeated_run, run_record
+from d2d_gym.evaluation.policies.run_record import repeated_runs, run_record
 from d2d_gym.evaluation.policies.trained_on import runs_among
 from d2d_gym.evaluation.run_compare import load_actors
 from d2d_gym.evaluation.task_choice import ChosenTask
@@ -75,7 +75,8 @@ def enter(
             )
         except InputError as error:
             raise InputError(f"policy {label!r}: {error}") from None
-        first_weights = {run: _first_weights(spec) for run, (spec, _) in runs.items()}
+        counted = [run for run in runs if run not in players.entries[label].repeats]
+        first_weights = {run: _first_weights(lineup.specs[run]) for run in counted}
         if all(first_weights.values()):
             players.untrained.update(load_actors(first_weights, chosen, scheduler))
     return players
@@ -85,16 +86,15 @@ def _settled(
     runs: dict[str, tuple[Any, Actor]], task: str, facts: Any, same: list[EarlierRow]
 ) -> tuple[Method, Entry]:
     """A row's method and entry. It keeps what the folder knows of the `same` policy, unless `facts` say otherwise."""
-    if repeat := repeated_run(runs):
-        raise InputError(f"{repeat}. A row takes one run for each training seed: list only one of the two")
-    evidence, declared = evidence_of(list(runs.values()), PRESETS[task]), {}
+    evidence = evidence_of(list(runs.values()), PRESETS[task])
+    declared: dict[str, Any] = {}
     untrained: Mapping[int, float] = {}
     for row in sorted(same, key=lambda row: row.task == task):
         kept = row.entry.declared(row.method).items()
         declared |= {name: claim for name, claim in kept if not evidence.contradiction(name, claim)}
         untrained = row.entry.untrained if row.task == task and len(row.policies) == len(runs) else {}
     method, entry = evidence.settle(Method(**declared | stated(checked_method(facts))))
-    return method, entry._replace(untrained=untrained)
+    return method, entry._replace(untrained=untrained, repeats=tuple(repeated_runs(runs)))
 
 
 def _first_weights(spec: Any) -> Path | None:

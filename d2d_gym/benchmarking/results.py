@@ -90,10 +90,9 @@ class TaskResult:
         played = {(episode["policy"], episode["seed"]): episode["score"] for episode in c.episodes}
         rows = {}
         for label in c.policies:
-            scores = np.array(
-                [[played.get((run, seed), np.nan) for seed in self.seeds] for run in c.runs(label)]
-            )
             entry = self.entries.get(label, Entry())
+            runs = [run for run in c.runs(label) if run not in entry.repeats]
+            scores = np.array([[played.get((run, seed), np.nan) for seed in self.seeds] for run in runs])
             untrained = float(np.mean([entry.untrained.get(seed, np.nan) for seed in self.seeds]))
             rows[label] = Row(self.methods.get(label, Method()), scores, untrained, entry)
         return rows

@@ -56,7 +56,7 @@ def benchmark(
         A table for each task. Episodes that failed are named in it, and give a `PolicyFailedWarning`.
 
     Raises:
-        InputError: As for `compare`; a declaration is wrong; a group repeats a run; a label holds another policy
+        InputError: As for `compare`; a declaration is wrong; a label holds another policy
             on another task in `out`; or the stored scores do not hold for this simulator.
     """
     seeds, tell = _checked_seeds(seeds), notifier(progress)
@@ -120,7 +120,9 @@ def _play(
             write_record(record, folder)
 
     play = partial(compare_on, chosen, reference=None, bound=False, **running)
-    comparison = play(lineup, seeds, folder, bar_name=task, actors=players.actors, on_open=store)
+    comparison = play(
+        lineup=lineup, seeds=seeds, folder=folder, bar_name=task, actors=players.actors, on_open=store
+    )
     for label, entry in record.entries.items():
         actors = {
             f"{run} (untrained)": players.untrained[run]
@@ -130,7 +132,9 @@ def _play(
         missing = [seed for seed in seeds if seed not in entry.untrained]
         if not (actors and missing):
             continue
-        first = play(line_up(actors), missing, None, bar_name=f"{label} (untrained)", actors=actors)
+        first = play(
+            lineup=line_up(actors), seeds=missing, folder=None, bar_name=f"{label} (untrained)", actors=actors
+        )
         if not first.failures:
             scores = np.mean([first.values(run) for run in actors], axis=0)
             means = dict(zip(missing, scores.tolist(), strict=True))

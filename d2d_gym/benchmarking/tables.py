@@ -35,13 +35,15 @@ def _method_cells(row: Row) -> list[Cell]:
 
 
 def breaches(row: Row) -> list[str]:
-    """How a learner falls outside the rules. A policy that was not trained breaks none."""
+    """How a row falls outside the rules."""
     steps, n_runs, entry = row.method.steps, len(row.scores), row.entry or Entry()
     found = []
     if (steps or entry.trained) and n_runs < rules.LEAST_RUNS:
         found.append(f"{n_runs} training seed{'s' * (n_runs > 1)}")
     if rules.budget_of(steps) == "over":
         found.append(f"{steps:,} steps")
+    if entry.repeats:
+        found.append(f"repeated runs, which do not count ({', '.join(entry.repeats)})")
     if entry.scoring_seeds:
         found.append(f"training on the scoring {describe_seeds(list(entry.scoring_seeds))}")
     return found

@@ -21,7 +21,7 @@ from d2d_gym.evaluation.job import Job, episode_lost, task_bytes
 from d2d_gym.evaluation.policies.actors import Actor
 from d2d_gym.evaluation.policies.groups import Lineup, line_up
 from d2d_gym.evaluation.policies.labels import BOUND, labelled
-from d2d_gym.evaluation.policies.run_record import repeated_run
+from d2d_gym.evaluation.policies.run_record import repeated_runs
 from d2d_gym.evaluation.policies.specs import load_policy
 from d2d_gym.evaluation.policies.wrapper_stack import Stack
 from d2d_gym.evaluation.report import tables
@@ -133,8 +133,8 @@ def compare_on(
 
     with input_warnings_noted(note, warning_prefix), ExitStack() as stack:
         for group, runs in groups.items():
-            if repeat := repeated_run({run: (specs[run], actors[run]) for run in runs}):
-                message = f"{repeat}, so the intervals of {group!r} count one training seed more than once"
+            for repeat in repeated_runs({run: (specs[run], actors[run]) for run in runs}).values():
+                message = f"{repeat}, so a comparison's intervals for {group!r} count one training seed twice"
                 warnings.warn(message, InputWarning, stacklevel=3)
         # Draw one network now, so that an impossible scenario is refused instead of failing every policy.
         for mode, masks in {(actor.action_mode, actor.observes) for actor in actors.values()}:

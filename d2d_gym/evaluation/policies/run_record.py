@@ -78,14 +78,15 @@ def fingerprint_of(actor: Actor) -> str:
     return getattr(actor, "fingerprint", None) or fingerprint(actor.policy)
 
 
-def repeated_run(runs: Mapping[str, tuple[Any, Actor]]) -> str | None:
-    """Why a group's runs, each a spec with its actor, are not as many training seeds; None if they are."""
+def repeated_runs(runs: Mapping[str, tuple[Any, Actor]]) -> dict[str, str]:
+    """Those of a group's runs, each a spec with its actor, that repeat an earlier one, and how that shows."""
     first_with: dict[tuple[str, Any], str] = {}
+    repeats: dict[str, str] = {}
     for label, (spec, actor) in runs.items():
         for mark in _marks(spec, actor):
             if (first := first_with.setdefault(mark, label)) != label:
-                return f"{first} and {label} {mark[0]}"
-    return None
+                repeats.setdefault(label, f"{first} and {label} {mark[0]}")
+    return repeats
 
 
 def _marks(spec: Any, actor: Actor) -> list[tuple[str, Any]]:
@@ -100,5 +101,5 @@ def _marks(spec: Any, actor: Actor) -> list[tuple[str, Any]]:
         marks and record and record.checkpoint.get("steps") == 0
     ):  # all seeds may start from the same weights
         content = fingerprint_of(actor), actor.code and actor.code.lazy_digest
-        marks.append(("have the same fingerprint: the same weights, options and code", content))
+        marks.append(("have the same weights, options and code", content))
     return marks
