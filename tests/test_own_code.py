@@ -24,7 +24,7 @@ from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.errors import InputWarning
 from d2d_gym.evaluation import load_policy
 from d2d_gym.evaluation.policies.specs import StoredSpec
-from d2d_gym.own_code import Code, Packed, load_object
+from d2d_gym.own_code import Code, Packed, import_object, load_object
 from d2d_gym.training import Run
 from d2d_gym.training.progress import Progress
 
@@ -223,3 +223,8 @@ def test_train_refuses_an_id_with_wrappers(name, keywords, monkeypatch, capsys):
     monkeypatch.setitem(gym.registry, "Mine-v0", spec)
     assert command(f"{TRAIN} --env Mine-v0 --out r") == 2
     assert f"has wrappers ({name})" in capsys.readouterr().err and not Path("r").exists()
+
+
+def test_a_file_whose_name_is_no_identifier_loads(tmp_path):
+    (file := tmp_path / "my-rule.py").write_text("class Rule:\n    margin = 3\n")
+    assert import_object(str(file), "Rule.margin") == 3

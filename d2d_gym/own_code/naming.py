@@ -1,8 +1,8 @@
 """From FILE.py:NAME or MODULE:NAME to an object, and from an object to the place and content of its code."""
 
 import importlib
+import operator
 import os
-import pkgutil
 import re
 import sys
 import traceback
@@ -98,8 +98,8 @@ def _imported(module: str) -> ModuleType:
 
 def _attribute(module: ModuleType, name: str) -> Any:
     try:
-        return pkgutil.resolve_name(f"{module.__name__}:{name}")
-    except (AttributeError, ValueError):
+        return operator.attrgetter(name)(module)
+    except AttributeError:
         public = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
         raise InputError(f"module {module.__name__!r} has no {name!r}: {suggest(name, public)}") from None
 
