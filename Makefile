@@ -2,11 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= build/lowest
+QUICK := tests/test_golden.py tests/network tests/env/test_simulator.py tests/env/test_step.py tests/env/test_what_if.py
 
-.PHONY: train test test-lowest lint docs
+.PHONY: train quick test test-lowest lint docs
 
 train: .venv/base.stamp
 	$(BIN)/python train.py $(ARGS)
+
+# The model against the oracle and the golden episodes, without the learners and the commands.
+quick: .venv/dev.stamp
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(QUICK) $(ARGS)
 
 test: .venv/dev.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)

@@ -11,7 +11,7 @@ import numpy as np
 
 from d2d_gym.baselines.common.softplus import softplus
 from d2d_gym.jit import formula, loop
-from d2d_gym.network.grants import DIRECT, HEAD, may_join
+from d2d_gym.network.grants import LEADING, UNCLUSTERED, may_join
 
 PARTS = 3
 WEIGHT, CENTRE, WIDTH = range(3)  # the rows of a curve: each step's height, place and width
@@ -54,18 +54,18 @@ def grant_gaining(
     This fills `granted`, as `network/grants.py` describes it. `work` is scratch space of (2, max(N, Q)).
     """
     load, clashing, gained = work[0], work[1], 0.0
-    granted[:], work[:] = DIRECT, 0.0
+    granted[:], work[:] = UNCLUSTERED, 0.0
     for e in order:
         i, j, spent, worth = offers.member[e], offers.head[e], offers.spent[e], offers.value[e] - clashing[e]
         if not may_join(granted, i, j) or worth <= 0:
             continue
-        if granted[j] == HEAD:  # Its earlier members have raised the price of its energy.
+        if granted[j] == LEADING:  # Its earlier members have raised the price of its energy.
             curve, slack, left = prices.curves[j], prices.slack[j], prices.slack[j] - load[j]
             added = excess_at(curve, left - spent, rough) - excess_at(curve, left, rough)
             added = added - excess_at(curve, slack - spent, rough) + excess_at(curve, slack, rough)
             worth -= prices.excess_prbs * added
         if worth > 0:
-            granted[i], granted[j] = e, HEAD
+            granted[i], granted[j] = e, LEADING
             gained, load[j] = gained + worth, load[j] + spent
             for d in range(offers.clash.shape[1]):
                 clashing[d] += offers.clash[e, d]

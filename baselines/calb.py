@@ -10,16 +10,18 @@ from d2d_gym.baselines.ecore import ECORE
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, int64, kernel, loop
-from d2d_gym.network import rows as R
 from d2d_gym.network.demand import load_cells, route_prbs
 from d2d_gym.network.pairs import d2d_row, row_buffers
 from d2d_gym.network.params import Params
+from d2d_gym.network.rows import Cells, Load, Users
 from d2d_gym.network.snapshot import Snapshot
 
 Queue = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # Q_k: member, head, ΔN^d and ΔN^u of each pair
 _FIRST_QUEUE = 2**18  # enough for any cell of up to 700 users
 _LONGEST_QUEUE = MAX_BYTES // 24  # a pair takes two int32 and two float64
 _TOO_LONG = f"CaLB would need over {MAX_BYTES / 2**30:g} GiB for the pairs of one cell: {FEWER_PAIRS}"
+
+_LOAD_ROWS = Load.n_rows
 
 
 @formula
@@ -29,26 +31,26 @@ def _may_pair(head: np.ndarray, is_head: np.ndarray, i: int, j: int) -> bool:
 
 @kernel
 def _queue(
-    p: Params, tables: np.ndarray, user: np.ndarray, k: int, head: np.ndarray, is_head: np.ndarray
+    p: Params, tables: np.ndarray, users: Users, k: int, head: np.ndarray, is_head: np.ndarray
 ) -> Queue:
     """The pairs of cell k, in D2D range, that would relieve its downlink."""
     direct, n, (spare, phi) = np.empty(len(head), np.int64), 0, row_buffers(len(head))
     for i in range(len(head)):
         direct[n] = i
-        n += user[R.SERVING, i] == k and head[i] == i
+        n += users.serving[i] == k and head[i] == i
     size = min(n * n // 2, _FIRST_QUEUE)
     while True:  # If the first size was too small, the scan is repeated with the counted one.
         members, heads = np.empty(size, np.int32), np.empty(size, np.int32)
         more_dl, more_ul, count = np.empty(size), np.empty(size), 0
         for i in direct[:n]:
-            if is_head[i] or user[R.RATE_DL, i] == 0:
+            if is_head[i] or users.rate_dl_bps[i] == 0:
                 continue
-            d2d_row(p, tables, user, i, spare, phi)
-            old = route_prbs(user, i, i, 0.0)
+            d2d_row(p, tables, users, i, spare, phi)
+            old = route_prbs(users, i, i, 0.0)
             for j in direct[:n]:
-                if user[R.PHI_DL, j] < user[R.PHI_DL, i] and phi[j] < math.inf:
+                if users.phi_dl[j] < users.phi_dl[i] and phi[j] < math.inf:
                     if count < size:
-                        new = route_prbs(user, i, j, phi[j])
+                        new = route_prbs(users, i, j, phi[j])
                         members[count], heads[count] = i, j
                         more_dl[count], more_ul[count] = new[0] - old[0], new[1] - old[1]
                     count += 1
@@ -99,25 +101,25 @@ def _balance(queue: Queue, head: np.ndarray, is_head: np.ndarray, excess_dl: flo
 def algorithm_2(
     params: np.ndarray,
     tables: np.ndarray,
-    user: np.ndarray,
-    cell: np.ndarray,
+    users: Users,
+    cells: Cells,
     min_free_dl: float,
     min_free_ul: float,
     head: np.ndarray,
 ) -> None:
     """Add load-balancing clusters to those in `head`."""
     p, n = params[0], len(head)
-    is_head, phi = np.zeros(n, np.bool_), link_phi(params, tables, user, np.arange(n), head)
+    is_head, phi = np.zeros(n, np.bool_), link_phi(params, tables, users, np.arange(n), head)
     for i in range(n):
         is_head[head[i]] |= head[i] != i
         phi[i] = phi[i] if head[i] != i else 0.0
-    load = np.empty((R.LOAD_ROWS, cell.shape[1]))
-    load_cells(user, head, phi, load)
-    for k in range(cell.shape[1]):
-        excess_dl = load[R.LOAD_DL, k] - (1 - min_free_dl) * cell[R.PRBS, k]
-        room_ul = (1 - min_free_ul) * cell[R.PRBS, k] - load[R.LOAD_UL, k]
+    load = Load(np.empty((_LOAD_ROWS, len(cells.prbs))))
+    load_cells(users, head, phi, load)
+    for k in range(len(cells.prbs)):
+        excess_dl = load.dl_prbs[k] - (1 - min_free_dl) * cells.prbs[k]
+        room_ul = (1 - min_free_ul) * cells.prbs[k] - load.ul_prbs[k]
         if excess_dl > 0 and room_ul >= 0:
-            _balance(_queue(p, tables, user, k, head, is_head), head, is_head, excess_dl, room_ul)
+            _balance(_queue(p, tables, users, k, head, is_head), head, is_head, excess_dl, room_ul)
 
 
 class CaLB(ECORE):
@@ -136,5 +138,5 @@ class CaLB(ECORE):
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head under Algorithms 1 and 2."""
         head = super().assign(snapshot)
-        algorithm_2(*snapshot.model, snapshot.user, snapshot.cell, self.n_d_min, self.n_u_min, head)
+        algorithm_2(*snapshot.model, snapshot.users, snapshot.cells, self.n_d_min, self.n_u_min, head)
         return head

@@ -8,6 +8,7 @@ from d2d_gym.baselines.ecore import ecore
 from d2d_gym.fields import check_choice, check_number
 from d2d_gym.jit import loop
 from d2d_gym.network import rows as R
+from d2d_gym.network.rows import Users
 from d2d_gym.network.snapshot import Snapshot
 
 # Rows of the ledger: the overconsumption allowed (w_i), the energy used (E_i), that without clusters (Ẽ_i), the steps
@@ -16,20 +17,18 @@ _LIMIT, _ENERGY, _DIRECT, _HEAD_SURPLUS, _READ_ENERGY, _READ_DIRECT = range(6)
 
 
 @loop
-def algorithm_3(
-    user: np.ndarray, n_steps: int, literal: bool, ledger: np.ndarray, banned: np.ndarray
-) -> None:
+def algorithm_3(users: Users, n_steps: int, literal: bool, ledger: np.ndarray, banned: np.ndarray) -> None:
     """Book the subperiod that has just ended, and update the set Z of users banned as heads."""
-    for i in range(user.shape[1]):
-        used = user[R.ENERGY, i] - ledger[_READ_ENERGY, i]
-        direct = user[R.DIRECT_ENERGY, i] - ledger[_READ_DIRECT, i]
-        ledger[_READ_ENERGY, i], ledger[_READ_DIRECT, i] = user[R.ENERGY, i], user[R.DIRECT_ENERGY, i]
-        clustered = user[R.ROLE, i] != R.DIRECT
+    for i in range(len(users.present)):
+        used = users.energy_j[i] - ledger[_READ_ENERGY, i]
+        direct = users.direct_energy_j[i] - ledger[_READ_DIRECT, i]
+        ledger[_READ_ENERGY, i], ledger[_READ_DIRECT, i] = users.energy_j[i], users.direct_energy_j[i]
+        clustered = users.role[i] != R.DIRECT
         if clustered or not literal:
             ledger[_ENERGY, i] += used
             ledger[_DIRECT, i] += direct
         if clustered:
-            ledger[_HEAD_SURPLUS, i] += 1 if user[R.ROLE, i] == R.HEAD else -1
+            ledger[_HEAD_SURPLUS, i] += 1 if users.role[i] == R.HEAD else -1
             allowed = 1 + ledger[_LIMIT, i]
             over_in_total = ledger[_ENERGY, i] > allowed * ledger[_DIRECT, i]
             banned[i] = over_in_total and (used > allowed * direct or ledger[_HEAD_SURPLUS, i] > 0)
@@ -68,6 +67,6 @@ class CEEa(Policy):
             self._ledger[_LIMIT] = snapshot.scenario.energy_budget if self.w is None else self.w
         if snapshot.step > self._step:
             literal = self.ledger == "literal"
-            algorithm_3(snapshot.user, snapshot.scenario.n_steps, literal, self._ledger, self.banned)
+            algorithm_3(snapshot.users, snapshot.scenario.n_steps, literal, self._ledger, self.banned)
             self._step = snapshot.step
-        return ecore(*snapshot.model, snapshot.user, self.banned, False)
+        return ecore(*snapshot.model, snapshot.users, self.banned, False)

@@ -8,10 +8,10 @@ from d2d_gym.baselines.common.observed import USE_ASSIGN
 from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
-from d2d_gym.network import rows as R
 from d2d_gym.network.grants import assignment
 from d2d_gym.network.interference import sidelink
 from d2d_gym.network.pairs import Pairs
+from d2d_gym.network.result import empty_links
 from d2d_gym.network.snapshot import Snapshot
 
 THRESHOLDS_DB = (4.73, 2.84)  # the two that the paper tries
@@ -27,24 +27,24 @@ def _weaker_hop_sinr(snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
     params = snapshot.model.params.copy()
     params["cqi"], params["sinr_cap"] = 0, 1e30
     if not snapshot.scenario.needs_gains:
-        phi = link_phi(params, snapshot.model.tables, snapshot.user, pairs.member, pairs.head)
-    elif snapshot.air is None:
+        phi = link_phi(params, snapshot.model.tables, snapshot.users, pairs.member, pairs.head)
+    elif snapshot.radio is None:
         raise InputError(f"an observation lacks the SINR of this scenario's D2D links: {USE_ASSIGN}")
     else:
         params["sinr_outage"] = 1e-12
-        link = np.empty((sidelink.LINK_ROWS, len(pairs.head)))
+        link = empty_links(len(pairs.head))
         sidelink.price_pairs(
-            params[0], snapshot.user, snapshot.cell, snapshot.air, pairs.member, pairs.head, link
+            params[0], snapshot.users, snapshot.cells, snapshot.radio, pairs.member, pairs.head, link
         )
-        used = snapshot.user[R.RATE_DL : R.RATE_UL + 1, pairs.member] > 0
-        phi = (link[sidelink.PHI_DOWN : sidelink.PHI_UP + 1] * used).max(axis=0)
+        used = snapshot.users.rate_bps[:, pairs.member] > 0
+        phi = (link.phi_each_way * used).max(axis=0)
     return np.minimum(snapshot.sinr_dl[pairs.head], 2 ** (1 / (phi * params["shannon_hz"])) - 1)
 
 
 def _extra_radiated_w(snapshot: Snapshot, pairs: Pairs) -> np.ndarray:
     """What each pair inside one cell adds to the power radiated by its base station and both phones."""
     p, power, i, j = snapshot.model.params[0], snapshot.pair_power(pairs), pairs.member, pairs.head
-    site_w = p["site_w"][snapshot.cell[R.TIER].astype(int)[snapshot.serving_bs[i]]]
+    site_w = p["site_w"][snapshot.cells.tier.astype(int)[snapshot.serving_bs[i]]]
     by_site = site_w * snapshot.rate_dl_bps[i] * (snapshot.phi_dl[j] - snapshot.phi_dl[i])
     per_phi_w = p["to_member_prb_w"] * snapshot.rate_dl_bps + p["to_head_prb_w"] * snapshot.rate_ul_bps
     connected_w = p["idle_w"] + per_phi_w[i] * pairs.phi

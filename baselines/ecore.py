@@ -5,8 +5,8 @@ import numpy as np
 from d2d_gym.baselines.common.links import check_room
 from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.jit import int64, kernel, loop
-from d2d_gym.network import rows as R
 from d2d_gym.network.pairs import find_pairs
+from d2d_gym.network.rows import Users
 from d2d_gym.network.snapshot import Snapshot
 
 Choices = tuple[np.ndarray, np.ndarray, np.ndarray]  # each user's possible heads Y_i: start, head, gain
@@ -67,12 +67,12 @@ def algorithm_1(choices: Choices) -> np.ndarray:
 
 @kernel
 def ecore(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, banned: np.ndarray, one_cell: bool
+    params: np.ndarray, tables: np.ndarray, users: Users, banned: np.ndarray, one_cell: bool
 ) -> np.ndarray:
     """Algorithm 1 without the `banned` heads and, if `one_cell`, without pairs from different cells."""
-    start, member, head, gain, _ = find_pairs(params, tables, user, np.float64(0))
+    start, member, head, gain, _ = find_pairs(params, tables, users, np.float64(0))
     for e in range(len(head)):
-        if banned[head[e]] or (one_cell and user[R.SERVING, member[e]] != user[R.SERVING, head[e]]):
+        if banned[head[e]] or (one_cell and users.serving[member[e]] != users.serving[head[e]]):
             gain[e] = 0.0
     return algorithm_1((start, head, gain))
 
@@ -86,4 +86,4 @@ class ECORE(Policy):
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head under Algorithm 1."""
         check_room(self, snapshot)
-        return ecore(*snapshot.model, snapshot.user, np.zeros(snapshot.n_users, bool), self.one_cell)
+        return ecore(*snapshot.model, snapshot.users, np.zeros(snapshot.n_users, bool), self.one_cell)

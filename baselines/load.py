@@ -6,7 +6,7 @@ from d2d_gym.baselines.common.offers import list_pairs
 from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, kernel
-from d2d_gym.network.grants import DIRECT, HEAD, assignment, may_join
+from d2d_gym.network.grants import LEADING, UNCLUSTERED, assignment, may_join
 from d2d_gym.network.snapshot import Snapshot
 
 # A round grants the links that are worth at least this share of the best one. Granting only the best would take a
@@ -45,7 +45,7 @@ def _grant(
 
     `freed` and `taken`, (2, pairs), and `load`, (2, cells), are PRBs of the downlink and the uplink band.
     """
-    granted = np.full(len(cell_of), DIRECT)
+    granted = np.full(len(cell_of), UNCLUSTERED)
     price = np.empty(load.shape)
     for band in range(2):
         for k in range(load.shape[1]):
@@ -61,7 +61,7 @@ def _grant(
             best = max(best, worth)
             if worth < threshold:
                 continue
-            granted[i], granted[j] = e, HEAD
+            granted[i], granted[j] = e, LEADING
             for band in range(2):
                 load[band, cell_of[i]] -= freed[band, e]
                 load[band, cell_of[j]] += taken[band, e]

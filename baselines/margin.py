@@ -13,8 +13,8 @@ from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, int64, kernel
 from d2d_gym.network import energy
-from d2d_gym.network import rows as R
-from d2d_gym.network.grants import DIRECT, HEAD, may_join
+from d2d_gym.network.grants import LEADING, UNCLUSTERED, may_join
+from d2d_gym.network.rows import Cells, Users
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
@@ -131,15 +131,15 @@ _LENGTH, _UNIT, _ROOM = range(3)
 
 
 @kernel
-def _queues(params: np.ndarray, user: np.ndarray, step: int, q: Queue) -> np.ndarray:
-    p, queues = params[0], np.empty((3, user.shape[1]))
+def _queues(params: np.ndarray, users: Users, step: int, q: Queue) -> np.ndarray:
+    p, queues = params[0], np.empty((3, len(users.present)))
     left, prior = p.n_steps - step - 1, abs(q.prior_steps)
-    usual_w = user[R.DIRECT_POWER].sum() / max(user[R.PRESENT].sum(), 1.0)
-    for i in range(user.shape[1]):
-        so_far = user[R.DIRECT_ENERGY, i] / p.step_s + user[R.DIRECT_POWER, i]
+    usual_w = users.direct_power_w.sum() / max(users.present.sum(), 1.0)
+    for i in range(len(users.present)):
+        so_far = users.direct_energy_j[i] / p.step_s + users.direct_power_w[i]
         to_come = left * (so_far + prior * usual_w) / (step + 1 + prior)
-        spare = energy.allowance_j(p, user, i) / p.step_s
-        spare += p.energy_budget * (user[R.DIRECT_POWER, i] + q.credit * to_come)
+        spare = energy.allowance_j(p, users, i) / p.step_s
+        spare += p.energy_budget * (users.direct_power_w[i] + q.credit * to_come)
         # The floor of 0.05 keeps the unit from vanishing when the budget is near 0.
         unit = max(p.energy_budget, 0.05) * (so_far + to_come) * ((left + 1) / p.n_steps) ** q.urgency + 1e-12
         queues[_LENGTH, i], queues[_UNIT, i] = q.backlog - spare / unit, unit
@@ -157,8 +157,8 @@ def _drift(q: Queue, queues: np.ndarray, i: int, extra_w: float) -> float:
 @kernel
 def _form(
     params: np.ndarray,
-    user: np.ndarray,
-    cell: np.ndarray,
+    users: Users,
+    cells: Cells,
     d2d_gain: np.ndarray,
     offers: Offers,
     queues: np.ndarray,
@@ -169,10 +169,10 @@ def _form(
 
     Later passes grant them from the top, if they keep one of `_KEPT_SHARES` of that gain given the earlier grants.
     """
-    p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER]
-    granted, draw = np.full(n, DIRECT), np.empty((n, 3))
+    p, n, direct_w = params[0], len(users.present), users.direct_power_w
+    granted, draw = np.full(n, UNCLUSTERED), np.empty((n, 3))
     for i in range(n):
-        draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, user, i, i)
+        draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, users, i, i)
     loss, order = np.zeros(len(offers.head)), np.arange(len(offers.head))
     formed, count = np.empty(n, np.int64), 0
     for granting in range(1 + len(_KEPT_SHARES)):
@@ -193,9 +193,9 @@ def _form(
                 loss[e] = -gain
                 continue
             if conflict:
-                gain -= conflict * conflict_prbs(p, user, cell, d2d_gain, offers, int64(e), formed[:count])
+                gain -= conflict * conflict_prbs(p, users, cells, d2d_gain, offers, int64(e), formed[:count])
             if gain > -loss[e] * _KEPT_SHARES[granting - 1]:
-                granted[i], granted[j], formed[count] = e, HEAD, e
+                granted[i], granted[j], formed[count] = e, LEADING, e
                 draw[j, 0], draw[j, 1], draw[j, 2] = new
                 count += 1
         if not granting:
@@ -261,14 +261,14 @@ class Margin(Policy):
         """(users,) each user's head."""
         margins, queue, conflict, (weight, former) = self._tuning(snapshot.scenario)
         offers, gain = find_offers(snapshot, margins), _NO_GAINS
-        queues = _queues(snapshot.params, snapshot.user, snapshot.step, queue)
+        queues = _queues(snapshot.params, snapshot.users, snapshot.step, queue)
         if conflict:
-            if snapshot.air is None:
+            if snapshot.radio is None:
                 raise InputError(
                     f"an observation lacks the gains that margin weighs: set conflict=0, or {USE_ASSIGN}"
                 )
-            gain = snapshot.air.d2d_gain
+            gain = snapshot.radio.d2d_gain
             if weight:
-                network = snapshot.params, snapshot.user, snapshot.cell, snapshot.air
+                network = snapshot.params, snapshot.users, snapshot.cells, snapshot.radio
                 offers.prbs[:] -= weight * exposure_prbs(*network, offers, abs(former))
-        return _form(snapshot.params, snapshot.user, snapshot.cell, gain, offers, queues, queue, conflict)
+        return _form(snapshot.params, snapshot.users, snapshot.cells, gain, offers, queues, queue, conflict)

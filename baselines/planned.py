@@ -14,9 +14,8 @@ from d2d_gym.baselines.common.offers import checked_options, list_pairs
 from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.baselines.priced import Priced
 from d2d_gym.errors import InputError
-from d2d_gym.network import rows as R
-from d2d_gym.network import state as S
 from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.state import RadioState
 from d2d_gym.scenario import Scenario
 
 _USERS_PER_LINK, _FEWEST_LINKS = 3, 70  # These set the length of the shortlist.
@@ -54,23 +53,23 @@ def _phi(p: np.void, sinr: np.ndarray) -> np.ndarray:
 
 def _disturbs(s: Snapshot, cells: np.ndarray, victims: np.ndarray) -> np.ndarray:
     """(cells, victims): whether the first disturbs the second, as the other cells of its tier do."""
-    tier = s.cell[R.TIER]
+    tier = s.cells.tier
     return (cells[:, None] != victims) & (tier[cells, None] == tier[victims])
 
 
-def downlink(s: Snapshot, air: S.Air, load: float) -> tuple[np.ndarray, np.ndarray]:
+def downlink(s: Snapshot, radio: RadioState, load: float) -> tuple[np.ndarray, np.ndarray]:
     """Each user's φ, and the PRBs that other cells need more for each PRB of a cell, to first order.
 
     Every cell is taken to use `load` times the PRBs that it would use without clusters.
     """
     p, prbs, cell_of = s.params[0], s.cell_prbs, s.serving_bs.clip(0)
-    tier, n_cells = air.busy[S.TIER].astype(int), len(prbs)
+    tier, n_cells = radio.site_activity.tier.astype(int), len(prbs)
     foreign = (np.arange(len(tier))[:, None] != cell_of) & (tier[:, None] == tier[cell_of]) & s.present
-    full_w = np.where(foreign, p["site_w"][tier, None] * air.site_gain[:, : s.n_users], 0.0)
+    full_w = np.where(foreign, p["site_w"][tier, None] * radio.site_gain[:, : s.n_users], 0.0)
     share = np.ones(len(tier))  # A site that serves nobody sends at full load.
-    share[:n_cells] = abs(load) * s.cell[R.DIRECT_USED_DL] / prbs
+    share[:n_cells] = abs(load) * s.cells.direct_used_dl / prbs
     noise_w = p["noise_dl_w"] + share @ full_w
-    sinr = np.where(s.present, p["site_w"][tier[cell_of]] * s.user[R.GAIN] / noise_w, 0.0).clip(_TINY)
+    sinr = np.where(s.present, p["site_w"][tier[cell_of]] * s.users.gain / noise_w, 0.0).clip(_TINY)
     phi, sloped = _phi(p, sinr), (sinr > p["sinr_outage"]) & (sinr < p["sinr_cap"])
     per_watt = sloped * s.rate_dl_bps * phi * sinr / ((1 + sinr) * np.log1p(sinr) * noise_w)
     return phi, full_w[:n_cells] @ per_watt / prbs
@@ -103,35 +102,35 @@ class Plan:
     member, and then one at each link's head. Powers are in watts for each PRB.
     """
 
-    def __init__(self, s: Snapshot, air: S.Air, w: Weights) -> None:
+    def __init__(self, s: Snapshot, radio: RadioState, w: Weights) -> None:
         self.p, self.w = s.params[0], w
         self.energy = EnergyCost(s, w)
         self.half_duplex = s.scenario.duplex == "half"
         self.cell_of, self.band, self.direct_w = s.serving_bs.clip(0), s.cell_prbs, s.direct_power_w
         self.dl_bps, self.ul_bps = s.rate_dl_bps, s.rate_ul_bps
-        self.ul_w, self.ul_signal_w = np.where(
-            s.present, [s.ul_power_w, s.ul_power_w * s.user[R.GAIN]], _TINY
+        self.ul_w, self.ul_signal_w = np.where(s.present, [s.ul_power_w, s.ul_power_w * s.users.gain], _TINY)
+        self.most_dl, self.most_head_dl, self.most_ul = (
+            float(self.p[name]) if s.scenario.phone_limits else np.inf
+            for name in ("max_prbs_dl", "max_prbs_head_dl", "max_prbs_ul")
         )
-        limits = np.array([self.p["max_prbs_dl"], self.p["max_prbs_head_dl"], self.p["max_prbs_ul"]])
-        self.most_dl, self.most_head_dl, self.most_ul = limits if s.scenario.phone_limits else [np.inf] * 3
-        self._shortlist(s, air)
-        self._couple(s, air)
+        self._shortlist(s, radio)
+        self._couple(s, radio)
         charge = s.scenario.service_weight * s.prb_direct / (s.scenario.saving_weight or 1.0)
         self.per_loss = w.service * charge / max(np.count_nonzero(self.dl_bps + self.ul_bps), 1)
         self.fits = 1 / np.maximum(w.download * self.direct_dl / self.most_dl, 1)  # share served if direct
-        self.used = w.load * s.cell[R.DIRECT_USED_DL]
+        self.used = w.load * s.cells.direct_used_dl
         # What each user carries as a head: PRBs in both bands, downloads, and watts beyond its direct power.
         self.carried_dl = self.direct_dl.copy()
         self.carried_ul = self.ul_bps * np.where(s.present, s.phi_ul, 0)
         self.downloads, self.extra_w = (self.dl_bps > 0).astype(float), np.zeros(s.n_users)
         self.open = np.ones(len(self.member), bool)
 
-    def _shortlist(self, s: Snapshot, air: S.Air) -> None:
+    def _shortlist(self, s: Snapshot, radio: RadioState) -> None:
         """Keep the links that would be worth most under little interference."""
         p, w, pairs = self.p, self.w, list_pairs(s, every=True)
-        i, j, (phi_dl, spill) = pairs.member, pairs.head, downlink(s, air, w.load)
+        i, j, (phi_dl, spill) = pairs.member, pairs.head, downlink(s, radio, w.load)
         self.direct_dl, self.spill = self.dl_bps * phi_dl, w.spill * spill
-        gain = air.d2d_gain[i, j].astype(float)
+        gain = radio.d2d_gain[i, j].astype(float)
         d2d_w = np.full((2, len(i)), p["d2d_w"])  # sent by the head, and by the member
         if p["power_control"]:
             d2d_w = np.minimum(
@@ -152,12 +151,14 @@ class Plan:
         signalling = w.setup * p["setup_prbs"] * (s.last_head[self.member] != self.head)
         self.saved = freed[self.member] - self.relayed - signalling - w.least
 
-    def _couple(self, s: Snapshot, air: S.Air) -> None:
+    def _couple(self, s: Snapshot, radio: RadioState) -> None:
         """Find what each receiver hears without clusters, and what each link would change in that."""
         p, i, j, cell_of, n_cells = self.p, self.member, self.head, self.cell_of, len(self.band)
         k, links = cell_of[j], np.arange(len(i))
         cells = np.concatenate([np.arange(n_cells), k, k])
-        gain = np.hstack([air.site_gain[:n_cells, : s.n_users].T, air.d2d_gain[:, np.concatenate([i, j])]])
+        gain = np.hstack(
+            [radio.site_gain[:n_cells, : s.n_users].T, radio.d2d_gain[:, np.concatenate([i, j])]]
+        )
         gain[~s.present] = 0
         disturbs = _disturbs(s, np.arange(n_cells), cells)
         foreign = gain * disturbs[cell_of]
@@ -266,9 +267,9 @@ class Planned(Policy):
         """(users,) each user's head."""
         if snapshot.scenario.interference != "load":
             return self._uncoupled.assign(snapshot)
-        if snapshot.air is None:
+        if snapshot.radio is None:
             raise InputError(f"an observation lacks the gains that planned weighs: {USE_ASSIGN}")
-        plan, head = Plan(snapshot, snapshot.air, self.weights), np.arange(snapshot.n_users)
+        plan, head = Plan(snapshot, snapshot.radio, self.weights), np.arange(snapshot.n_users)
         while plan.open.any() and (e := plan.grant_best()) >= 0:
             head[plan.member[e]] = plan.head[e]
         return head

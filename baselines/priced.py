@@ -10,8 +10,8 @@ from d2d_gym.baselines.common.local_search import MARGINAL, REACH, SURPLUS, WIDT
 from d2d_gym.baselines.common.offers import Margins, checked_options, find_offers
 from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.jit import kernel
-from d2d_gym.network import rows as R
 from d2d_gym.network.energy import allowance_j
+from d2d_gym.network.rows import Users
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
@@ -103,32 +103,32 @@ _TYPICAL_SHARE = 0.1  # a typical user's mean power, as a share of the scenario'
 
 @kernel
 def price_curves(
-    params: np.ndarray, user: np.ndarray, step: int, c: PriceCurve, typical_w: float = _TYPICAL_SHARE
+    params: np.ndarray, users: Users, step: int, c: PriceCurve, typical_w: float = _TYPICAL_SHARE
 ) -> np.ndarray:
     """Each user's curve, in the rows that `best_clusters` reads. Energies are in watts for one step."""
-    p, curves = params[0], np.zeros((4, user.shape[1]))
+    p, curves = params[0], np.zeros((4, len(users.present)))
     left = p.n_steps - step - 1
-    counted = max(1, np.sum((user[R.DIRECT_ENERGY] > 0) | (user[R.PRESENT] > 0)))
-    for i in range(user.shape[1]):
+    counted = max(1, np.sum((users.direct_energy_j > 0) | (users.present > 0)))
+    for i in range(len(users.present)):
         curves[WIDTH, i] = 1.0
-        if not user[R.PRESENT, i]:
+        if not users.present[i]:
             continue
-        now_w, past = user[R.DIRECT_POWER, i], user[R.DIRECT_ENERGY, i] / p.step_s
+        now_w, past = users.direct_power_w[i], users.direct_energy_j[i] / p.step_s
         recency, prior = min(abs(c.recency), 1.0), abs(c.prior_steps)
         future_w = recency * now_w + (1 - recency) * ((past + now_w + prior * typical_w) / (step + 1 + prior))
         total = past + now_w + left * future_w
         mean_w = total / p.n_steps
-        size, link = math.log(mean_w / typical_w), -math.log(user[R.PHI_DL, i] * p.prb_hz * 1.5)
+        size, link = math.log(mean_w / typical_w), -math.log(users.phi_dl[i] * p.prb_hz * 1.5)
         horizon = abs(c.link_memory) * p.n_steps
         expected = left * (c.demand + c.demand_per_power * size)
         expected += c.demand_per_link * link * left * horizon / (left + horizon + 1e-9)
-        allowance = allowance_j(p, user, i) / p.step_s + p.energy_budget * now_w
+        allowance = allowance_j(p, users, i) / p.step_s + p.energy_budget * now_w
         spread = abs(c.width) * left ** abs(c.width_growth) * math.exp(c.width_per_power * size)
         width = mean_w * (spread + 0.02)
         spendable = allowance + p.energy_budget * left * future_w
         surplus = spendable - mean_w * (expected + c.margin)
         curves[MARGINAL, i] = abs(c.ceiling) * p.energy_weight / (counted * mean_w)
-        trend, time = math.tanh(20 * user[R.PHI_DL_TREND, i]), left / p.n_steps
+        trend, time = math.tanh(20 * users.phi_dl_trend[i]), left / p.n_steps
         level = c.level + c.level_per_power * size + (c.level_per_time + c.level_per_trend * trend) * time
         curves[SURPLUS, i] = surplus - width * level
         curves[WIDTH, i] = width
@@ -147,7 +147,7 @@ def default_curve(scenario: Scenario) -> PriceCurve:
 def curves_of(snapshot: Snapshot, curve: PriceCurve) -> np.ndarray:
     """(4, users) each user's price of energy in the coming step."""
     typical_w = _TYPICAL_SHARE * snapshot.scenario.connected_power_w
-    return price_curves(snapshot.params, snapshot.user, snapshot.step, curve, typical_w)
+    return price_curves(snapshot.params, snapshot.users, snapshot.step, curve, typical_w)
 
 
 class Priced(Policy):
@@ -191,7 +191,7 @@ class Priced(Policy):
         curve, margins = self._tuning(s)
         curves, per_prb = curves_of(snapshot, curve), (s.saving_weight or 1.0) / (snapshot.prb_direct or 1.0)
         if not s.needs_gains and not s.link_setup_prb_s and margins == Margins():
-            return local_search.best_clusters(*snapshot.model, snapshot.user, per_prb, curves)
+            return local_search.best_clusters(*snapshot.model, snapshot.users, per_prb, curves)
         offers = find_offers(snapshot, margins)
-        start = local_search.unclustered(snapshot.params, snapshot.user, offers, per_prb, curves)
+        start = local_search.unclustered(snapshot.params, snapshot.users, offers, per_prb, curves)
         return local_search.improve(snapshot.params, start)

@@ -8,19 +8,20 @@ from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.fields import check_number
 from d2d_gym.jit import kernel
 from d2d_gym.network.pairs import d2d_row, row_buffers
+from d2d_gym.network.rows import Users
 from d2d_gym.network.snapshot import Snapshot
 
 
 @kernel
 def _offers(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, asks: np.ndarray, rank: np.ndarray
+    params: np.ndarray, tables: np.ndarray, users: Users, asks: np.ndarray, rank: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each user who `asks`: how many heads it could take, and the one at place `rank` (or else itself)."""
     n = len(asks)
     counts, head, (spare, phi) = np.zeros(n, np.int64), np.arange(n), row_buffers(n)
     for i in range(n):
         if asks[i]:
-            d2d_row(params[0], tables, user, i, spare, phi)
+            d2d_row(params[0], tables, users, i, spare, phi)
             for j in range(n):
                 if phi[j] < math.inf and not asks[j]:
                     head[i] = j if counts[i] == rank[i] else head[i]
@@ -57,7 +58,7 @@ class RandomClustering(Policy):
         """(users,) each user's head in this step's draw."""
         rng = np.random.default_rng([self.seed, snapshot.episode_seed, snapshot.step])
         asks = rng.random(snapshot.n_users) < self.p
-        counts, _ = _offers(*snapshot.model, snapshot.user, asks, np.full(len(asks), -1))
+        counts, _ = _offers(*snapshot.model, snapshot.users, asks, np.full(len(asks), -1))
         order = np.arange(counts.sum(), dtype=np.int32)  # at most users² / 4 offers, so 400 MB
         rng.shuffle(order)
-        return _offers(*snapshot.model, snapshot.user, asks, _first_ranks(counts, order))[1]
+        return _offers(*snapshot.model, snapshot.users, asks, _first_ranks(counts, order))[1]

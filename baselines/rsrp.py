@@ -8,7 +8,6 @@ import numpy as np
 from d2d_gym.baselines.common.offers import list_pairs
 from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.fields import check_number
-from d2d_gym.network import rows as R
 from d2d_gym.network.grants import assignment, grant_in_order
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
@@ -127,7 +126,7 @@ class RSRP(Policy):
         if snapshot.step == 0 or len(self._remote) != n:
             self._remote = self._relay = np.zeros(n, bool)
             self._head = np.arange(n)
-        site_w = p["site_w"][snapshot.cell[R.TIER].astype(int)[snapshot.serving_bs]]
+        site_w = p["site_w"][snapshot.cells.tier.astype(int)[snapshot.serving_bs]]
         rsrp_dbm = _element_dbm(site_w) + snapshot.coupling_gain_db
         self._remote = rsrp_dbm < o.remote_dbm - extra_db * ~self._remote
         self._relay = rsrp_dbm > o.relay_dbm + extra_db * ~self._relay

@@ -10,10 +10,10 @@ from d2d_gym.baselines.common.observed import USE_ASSIGN
 from d2d_gym.baselines.common.offers import Margins, checked_options, find_offers
 from d2d_gym.baselines.common.policy import Policy, explains_memory
 from d2d_gym.baselines.priced import PriceCurve, curves_of, default_curve
+from d2d_gym.env.parts import parts_of
 from d2d_gym.env.preview import what_if
 from d2d_gym.errors import InputError
 from d2d_gym.fields import check_number
-from d2d_gym.network.params import Model
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
@@ -31,12 +31,9 @@ _NO_MOVES, _NO_KICKS = np.zeros(0, np.int64), np.zeros((0, T.KICK_DRAWS))
 
 
 def _measured_under(snapshot: Snapshot, head: np.ndarray) -> Snapshot:
-    assert snapshot.air is not None
-    written = {name: getattr(snapshot.air, name).copy() for name in ("activity", "busy", "heard", "harm")}
-    user, air = snapshot.user.copy(), snapshot.air._replace(**written)
-    T.remeasure(snapshot.params, user, snapshot.cell, air, head)
-    model = Model(snapshot.params, np.zeros((3, 0)))
-    again = Snapshot(snapshot.scenario, model, user, snapshot.cell, snapshot.step, snapshot.episode_seed, air)
+    users, radio = T.remeasure(snapshot.params, snapshot.assumed_truth, head)
+    s = snapshot
+    again = Snapshot(s.scenario, s.step_model, users, s.cells, s.step, s.episode_seed, radio)
     again.candidates = snapshot.candidates
     return again
 
@@ -75,7 +72,7 @@ class Search(Policy):
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's head in the best clustering found."""
         s, n = snapshot.scenario, snapshot.n_users
-        if s.needs_gains and snapshot.air is None:
+        if not snapshot.knows_all_links:
             raise InputError(f"search needs this scenario's gains, which an observation lacks: {USE_ASSIGN}")
         if self.candidates_only and not snapshot.candidates.size:
             raise InputError(f"candidates_only needs the environment's own snapshot: {USE_ASSIGN}")
@@ -95,21 +92,25 @@ class Search(Policy):
         offers = find_offers(snapshot, _ESTIMATE._replace(setup=setup), every)
         if self.candidates_only:
             offers = offers.among(snapshot.candidates)
-        per_prb = (s.saving_weight or _TIE_WEIGHT) / (snapshot.prb_direct or 1.0)
-        link_prbs = setup * s.link_setup_prb_s / s.step_s
-        task = T.Task(snapshot.params, snapshot.user.copy(), snapshot.cell, offers, per_prb, link_prbs)
-        return task, unclustered(snapshot.params, snapshot.user, offers, per_prb, curves)
+        params = snapshot.params.copy()
+        params["saving_weight"] = s.saving_weight or _TIE_WEIGHT
+        params["setup_prbs"] *= setup
+        per_prb = params["saving_weight"].item() / (snapshot.prb_direct or 1.0)
+        model = snapshot.step_model._replace(params=params)
+        task = T.Task(model, snapshot.step + 1, snapshot.assumed_truth, snapshot.history, offers, per_prb)
+        return task, unclustered(snapshot.params, snapshot.users, offers, per_prb, curves)
 
     def _by_model(self, snapshot: Snapshot, curves: np.ndarray, try_all: bool, trials: int) -> np.ndarray:
         by_load = snapshot.scenario.interference == "load"
-        air = snapshot.air if by_load or snapshot.scenario.phone_limits else None
+        scarce = by_load or snapshot.scenario.phone_limits
+        parts = parts_of(snapshot.scenario)
         cutoff, params, n = math.inf if try_all else _CUTOFF, snapshot.params, snapshot.n_users
         task, state = self._set_up(snapshot, curves, try_all)
         starts = [np.arange(n), snapshot.last_head, improve(params, state)]
         values = []
         for head in starts:
             T.adopt(params, state, head)
-            values.append(T.try_moves(task, state, air, _NO_MOVES, cutoff, 0, _NO_KICKS)[0])
+            values.append(T.true_value(parts, task, state))
         T.adopt(params, state, starts[np.argmax(values)])
         failed = np.zeros(0, np.int64)
         for rounds_left in range(_ROUNDS, 0, -1):
@@ -119,13 +120,13 @@ class Search(Policy):
                 T.adopt(params, state, head)
             moves = T.ranked_moves(task, state, cutoff)
             names = np.append(state.member * n + state.head, np.arange(n) * (n + 1))[moves]
-            if air is not None and n > _FEW_USERS:  # Trials are scarce, so a failed move is not repeated.
+            if scarce and n > _FEW_USERS:  # Trials are scarce, so a failed move is not repeated.
                 fresh = ~np.isin(names, failed)
                 moves, names = moves[fresh], names[fresh]
-            _, made, lost = T.try_moves(task, state, air, moves, cutoff, trials // rounds_left, _NO_KICKS)
+            _, made, lost = T.try_moves(parts, task, state, moves, cutoff, trials // rounds_left, _NO_KICKS)
             trials, failed = trials - made, np.append(failed, names[lost])
         if trials > 0 and len(state.head):
-            T.try_moves(task, state, air, _NO_MOVES, cutoff, trials, _draws(snapshot, trials))
+            T.try_moves(parts, task, state, _NO_MOVES, cutoff, trials, _draws(snapshot, trials))
         return heads_of(state)
 
 

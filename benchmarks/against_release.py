@@ -13,33 +13,47 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_STEP = "import gymnasium as g, d2d_gym; e = g.make('D2DCluster-v0'); e.reset(seed=0); e.step([0] * 60)"
+PAPER, URBAN = "D2DCluster-v0", "D2DUrban-v1"
+FIRST_STEP = (
+    "import gymnasium as g, d2d_gym; e = g.make({!r}); e.reset(seed=0); e.step(0 * e.action_space.sample())"
+)
+# The id, the size of the batch or 0 for `gym.make`, its threads, and the episodes that one turn plays.
+CASES = {
+    "paper, `gym.make`": (PAPER, 0, 0, 30),
+    "paper, batch of 64, 1 thread": (PAPER, 64, 1, 1),
+    "paper, batch of 64, all cores": (PAPER, 64, None, 1),
+    "urban, `gym.make`": (URBAN, 0, 0, 2),
+    "urban, batch of 4, 1 thread": (URBAN, 4, 1, 1),
+}
 # Each checkout runs this in a process of its own. It answers a line of input with the seconds that a step takes.
-TIMER = """
+TIMER = f"""
 import sys, time, gymnasium as gym, numpy as np, d2d_gym
 cases, rng = [], np.random.default_rng(0)
-for size, threads in ((0, 0), (64, 1), (64, None)):
-    env = gym.make_vec("D2DCluster-v0", size, n_threads=threads) if size else gym.make("D2DCluster-v0")
-    shape = (120, size, 60) if size else (120, 60)
-    cases.append((env, rng.integers(1, 9, shape) * (rng.random(shape) < 0.5), size or 1))
+for env_id, size, threads, episodes in {list(CASES.values())}:
+    env = gym.make_vec(env_id, size, n_threads=threads) if size else gym.make(env_id)
+    shape, slots = (120, *env.action_space.shape), env.unwrapped.scenario.n_candidates
+    cases.append((env, rng.integers(1, slots + 1, shape) * (rng.random(shape) < 0.5), size or 1, episodes))
 for line in sys.stdin:
-    env, actions, size = cases[int(line)]
-    episodes, start = 1 if size > 1 else 30, time.perf_counter()
+    env, actions, size, episodes = cases[int(line)]
+    start = time.perf_counter()
     for seed in range(episodes):
         env.reset(seed=seed)
         for action in actions:
             env.step(action)
     print((time.perf_counter() - start) / (episodes * 120 * size), flush=True)
 """
-CASES = ("`gym.make`", "batch of 64, 1 thread", "batch of 64, all cores")
 
 
-def first_step_s(checkout: Path) -> float:
+def first_step_s(checkout: Path, env_id: str) -> float:
     """A new process with an empty cache, from its start to the end of one step."""
     with tempfile.TemporaryDirectory() as cache:
         start, env = time.perf_counter(), os.environ | {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": cache}
         subprocess.run(
-            [sys.executable, "-c", FIRST_STEP], cwd=checkout, env=env, check=True, capture_output=True
+            [sys.executable, "-c", FIRST_STEP.format(env_id)],
+            cwd=checkout,
+            env=env,
+            check=True,
+            capture_output=True,
         )
         return time.perf_counter() - start
 
@@ -83,9 +97,10 @@ def main() -> None:
     print("| | other | this | ratio |\n|---|---|---|---|")
     for name, (other, this) in zip(CASES, step_times(checkouts, args.rounds), strict=True):
         print(f"| {name}, µs a step | {1e6 * other:.1f} | {1e6 * this:.1f} | {this / other:.2f} |")
-    if turns := [[first_step_s(checkout) for checkout in checkouts] for _ in range(args.compiles)]:
+    for name, env_id in {"paper": PAPER, "urban": URBAN}.items() if args.compiles else ():
+        turns = [[first_step_s(checkout, env_id) for checkout in checkouts] for _ in range(args.compiles)]
         other, this = (statistics.median(times) for times in zip(*turns, strict=True))
-        print(f"| first step of a new install, s | {other:.1f} | {this:.1f} | {this / other:.2f} |")
+        print(f"| {name}, first step of a new install, s | {other:.1f} | {this:.1f} | {this / other:.2f} |")
 
 
 if __name__ == "__main__":

@@ -74,7 +74,7 @@ def as_in_the_task(env: D2DClusterEnv) -> Snapshot:
     """The snapshot with the task's own steps of 5 s, so that a rule knows how long its decision will last."""
     now = env.snapshot()
     snapshot = Snapshot(
-        URBAN, URBAN_MODEL, now.user, now.cell, now.step // SECONDS, now.episode_seed, now.air
+        URBAN, URBAN_MODEL, now.users, now.cells, now.step // SECONDS, now.episode_seed, now.radio
     )
     snapshot.candidates = now.candidates
     return snapshot

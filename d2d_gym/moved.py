@@ -1,11 +1,13 @@
 """Import paths of earlier releases, and where each leads now.
 
 Programs, pickles and Minari datasets hold these paths, so a row is never removed. Add one whenever a released
-module or name moves; `tests/test_released_names.py` says when one is missing. A name whose successor takes other
-arguments or does other work leads to `shims.py`. `tests/alias_calls.py` calls each name as its release did.
+module or name moves; `tests/releases/test_released_names.py` says when one is missing. A name whose successor takes
+other arguments or does other work leads to `shims.py`. `tests/alias_calls.py` calls each name as its release did.
 
 Programs also take names from a module that only imported them, such as `evaluation.comparison.METRICS`.
 `released_imports.json` lists those of 0.1.0 and 0.2.0 with their origins, so dropping an import needs no row here.
+It also lists the internals of the step that another module holds now. `released_rows.json` has the numbers by which
+those releases named the rows of their arrays.
 """
 
 import functools
@@ -62,14 +64,14 @@ MOVED = {
     "coordinates": "io.coordinates",
     "drawing": "render.drawing",
     "env.observation:observe_candidates": "env.observe:observe_candidates",
-    "env.observation:observe_cells": "env.observe:observe_cells",
+    "env.observation:observe_cells": "shims:observe_cells",
     "env.observation:observe_mask": "env.observe:observe_mask",
     "env.observation:observe_users": "env.observe:observe_users",
     "env.outcome:drop_outages": "shims:drop_outages",
     "env.outcome:reward_energy": "shims:reward_energy",
     "env.outcome:reward_roles": "shims:reward_roles",
     "env.outcome:reward_saving": "shims:reward_saving",
-    "env.outcome:reward_throughput": "env.reward:reward_throughput",
+    "env.outcome:reward_throughput": "shims:reward_throughput",
     "env.sb3": "wrappers.sb3",
     "evaluation.actors": "evaluation.policies.actors",
     "evaluation.cluster": "parallel.dask_cluster",
@@ -167,12 +169,25 @@ def _imported() -> dict[tuple[str, str], str]:
     }
 
 
+@functools.cache
+def _row_numbers() -> dict[tuple[str, str], int]:
+    released = json.loads(Path(__file__).with_name("released_rows.json").read_bytes())
+    return {
+        (module, name): number
+        for module, arrays in released.items()
+        for names in arrays
+        for number, name in enumerate(names.split())
+    }
+
+
 def attribute(module: str, name: str) -> Any:
     """What `module.name` was, be it a name or a submodule; AttributeError if it never moved."""
     short = module.removeprefix(_ROOT)
     missing = AttributeError(f"module {module!r} has no attribute {name!r}")
     if name.startswith("_"):  # such as __path__, which Python asks for in every import
         raise missing
+    if (short, name) in _row_numbers():
+        return _row_numbers()[short, name]
     if target := MOVED.get(f"{short}:{name}") or _imported().get((module, name)):
         path, _, new_name = target.partition(":")
         origin = importlib.import_module(_ROOT + path)

@@ -1,7 +1,8 @@
 """The format number of pickles, by which an earlier one is brought up to date and a later one is refused.
 
 Format 1 is that of 0.1.0 and 0.2.0, whose pickles name neither a format nor a release. Format 2 begins with 0.3.0,
-whose pickles may name only the release. A new release keeps the number unless the pickled attributes change.
+whose pickles may name only the release. Format 3 keeps the truth, the history and the reports apart.
+A new release keeps the number unless the pickled attributes change.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.version import __version__
 
 # Raise it when the attributes of a `Versioned` class change, and give that class's `_upgrade` a new case.
-FORMAT = 2
+FORMAT = 3
 _FORMAT_KEY, _RELEASE_KEY = "d2d_gym_format", "d2d_gym_version"
 
 

@@ -15,7 +15,6 @@ from d2d_gym.env import outcome as O
 from d2d_gym.env.observation import Observation
 from d2d_gym.env.simulator import Simulator
 from d2d_gym.jit import kernel
-from d2d_gym.network import rows as R
 
 
 class Rollout(NamedTuple):
@@ -57,20 +56,20 @@ def energy_bills(
 
 def play(agent: Agent, simulator: Simulator, observation: Observation) -> Rollout:
     """Sample actions from the first `observation` to the end of the episodes."""
-    s, user, steps, score = simulator.scenario, simulator.worlds.user, [], 0.0
+    s, users, steps, score = simulator.scenario, simulator.worlds.reports.users, [], 0.0
     for _ in range(s.n_steps):
         sight = agent.look(observation)
         x, action = sight.inputs, sight.sample()
-        direct_w, potential = user[:, R.DIRECT_POWER].copy(), user[:, R.POTENTIAL].copy()
+        direct_w, potential = users.direct_power_w.copy(), users.potential.copy()
         observation, outcome = simulator.step(action)
-        after = x.account[:, ALLOWANCE] - (outcome.per_user[:, O.POWER] - direct_w) * x.account[:, PER_WATT]
-        share, present = outcome.per_user[:, O.SHARE], x.account[:, PRESENT]
+        after = x.account[:, ALLOWANCE] - (outcome.users.power_w - direct_w) * x.account[:, PER_WATT]
+        share, present = outcome.users.reward_share, x.account[:, PRESENT]
         if s.reward is None:
-            share = share + s.energy_weight * (user[:, R.POTENTIAL] - potential)  # without the penalty
+            share = share + s.energy_weight * (users.potential - potential)  # without the penalty
         reward = share * present.sum(axis=1, keepdims=True) / reward_unit(s)
         reward -= energy_bills(x, sight.curves, sight.slopes, action, outcome.head, after)
         seen = (x.user, x.pair, x.head, sight.priced, sight.crowding)
         steps.append((*seen, action, reward, sight.curves, after.astype(np.float32), present))
         score += outcome.totals[:, O.REWARD].mean() / s.n_steps
-    ended_over = outcome.per_user[:, O.OVERCONSUMPTION] > s.energy_budget
+    ended_over = outcome.users.overconsumption > s.energy_budget
     return Rollout._make([*map(np.stack, zip(*steps, strict=True)), ended_over, score])

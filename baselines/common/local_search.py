@@ -15,10 +15,10 @@ from d2d_gym.baselines.common.softplus import softplus
 from d2d_gym.errors import InputError
 from d2d_gym.jit import boolean, formula, int64, kernel, loop
 from d2d_gym.network import energy
-from d2d_gym.network import rows as R
 from d2d_gym.network.demand import clustering_gain
 from d2d_gym.network.pairs import d2d_row, row_buffers
 from d2d_gym.network.params import Params
+from d2d_gym.network.rows import Users
 
 # Rows of the users' price curves. A user who draws x watts more than without clusters pays, for one more watt,
 # MARGINAL · logistic((x − SURPLUS) / WIDTH). A head may draw at most REACH watts more.
@@ -132,33 +132,33 @@ def _flip(p: Params, s: Clustering, j: int, joiners: np.ndarray, before: np.ndar
 
 @kernel
 def _set_up(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, per_prb: float, curves: np.ndarray, size: int
+    params: np.ndarray, tables: np.ndarray, users: Users, per_prb: float, curves: np.ndarray, size: int
 ) -> Clustering:
     """A state without clusters that lists the pairs which would gain if they were the only one.
 
     No other pair can gain, since the cost of energy is convex. Pairs beyond `size` are only counted, in `start`.
     """
-    p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER].copy()
+    p, n, direct_w = params[0], len(users.present), users.direct_power_w.copy()
     start, draw, (spare, phi) = np.zeros(n + 1, np.int64), np.empty((n, 3)), row_buffers(n)
     member, head = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)
     worth, relay, chosen = np.empty(size + 1), np.empty((size + 1, 3)), np.full(n, -1)
     s = Clustering(start, member, head, worth, relay, chosen, np.zeros(n, np.int64), draw, curves, direct_w)
     for i in range(n):
-        draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, user, i, i)
+        draw[i, 0], draw[i, 1], draw[i, 2] = energy.cellular_draw(p, users, i, i)
     for i in range(n):
-        d2d_row(p, tables, user, i, spare, phi)
+        d2d_row(p, tables, users, i, spare, phi)
         price, kept = curves[MARGINAL, i] / (1 + math.exp(curves[SURPLUS, i] / curves[WIDTH, i])), start[i]
         for j in range(n):
             if not phi[j] < math.inf:
                 continue
-            saving = per_prb * clustering_gain(user, i, j, phi[j])
-            saved_w = direct_w[i] - energy.member_power_w(p, user, i, phi[j])
+            saving = per_prb * clustering_gain(users, i, j, phi[j])
+            saved_w = direct_w[i] - energy.member_power_w(p, users, i, phi[j])
             if saving + price * saved_w <= 0:
                 continue
             e = min(kept, size)
             member[e], head[e] = i, j
             worth[e] = saving + energy_cost(curves, i, 0.0) - energy_cost(curves, i, -saved_w)
-            relay[e, 0], relay[e, 1], relay[e, 2] = energy.relay_draw(p, user, i, j, phi[j])
+            relay[e, 0], relay[e, 1], relay[e, 2] = energy.relay_draw(p, users, i, j, phi[j])
             kept += pair_value(p, s, e, 1.0) > 0
         start[i + 1] = kept
     return s
@@ -166,27 +166,27 @@ def _set_up(
 
 @kernel
 def best_clusters(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, per_prb: float, curves: np.ndarray
+    params: np.ndarray, tables: np.ndarray, users: Users, per_prb: float, curves: np.ndarray
 ) -> np.ndarray:
     """Each user's head, once no move of a user and no opening or closing of a cluster gains."""
-    n = user.shape[1]
-    s = _set_up(params, tables, user, per_prb, curves, n * _USUAL_HEADS)
+    n = len(users.present)
+    s = _set_up(params, tables, users, per_prb, curves, n * _USUAL_HEADS)
     if s.start[n] > _MOST_PAIRS:
         raise InputError(_TOO_MANY)
     if s.start[n] > n * _USUAL_HEADS:
-        s = _set_up(params, tables, user, per_prb, curves, s.start[n])
+        s = _set_up(params, tables, users, per_prb, curves, s.start[n])
     return improve(params, s)
 
 
 @kernel
 def unclustered(
-    params: np.ndarray, user: np.ndarray, offers: Offers, per_prb: float, curves: np.ndarray
+    params: np.ndarray, users: Users, offers: Offers, per_prb: float, curves: np.ndarray
 ) -> Clustering:
     """A state without clusters that has these offers to choose from."""
-    p, n, direct_w = params[0], user.shape[1], user[R.DIRECT_POWER].copy()
+    p, n, direct_w = params[0], len(users.present), users.direct_power_w.copy()
     draw, worth, alone = np.empty((n, 3)), np.empty(len(offers.head)), np.empty(n)
     for i in range(n):
-        draw[i, 0], draw[i, 1], draw[i, 2] = own = energy.cellular_draw(p, user, i, i)
+        draw[i, 0], draw[i, 1], draw[i, 2] = own = energy.cellular_draw(p, users, i, i)
         alone[i] = energy_cost(curves, i, energy.power_w(p, own) - direct_w[i])
     for e, i in enumerate(offers.member):
         as_member = energy_cost(curves, i, offers.member_w[e] - direct_w[i])

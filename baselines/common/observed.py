@@ -17,30 +17,18 @@ from d2d_gym.scenario import Scenario
 
 USE_ASSIGN = "call assign(env.unwrapped.snapshot()) in place of predict"
 USE_EXTENDED = f'give the scenario observation="extended", or {USE_ASSIGN}'
-_ROWS = {
-    "x_m": R.X,
-    "y_m": R.Y,
-    "vx_mps": R.VX,
-    "vy_mps": R.VY,
-    "present": R.PRESENT,
-    "rate_dl_bps": R.RATE_DL,
-    "rate_ul_bps": R.RATE_UL,
-    "sinr_dl": R.SINR_DL,
-    "sinr_ul": R.SINR_UL,
-    "phi_dl": R.PHI_DL,
-    "phi_ul": R.PHI_UL,
-    "covered_dl": R.COVERED_DL,
-    "covered_ul": R.COVERED_UL,
-    "phi_dl_trend": R.PHI_DL_TREND,
-    "ul_power_w": R.UL_POWER,
-    "direct_power_w": R.DIRECT_POWER,
-}
+# The observed columns that are rows of `Users` as they stand.
+_ROWS = (
+    *("x_m", "y_m", "vx_mps", "vy_mps", "present", "rate_dl_bps", "rate_ul_bps", "sinr_dl", "sinr_ul"),
+    *("phi_dl", "phi_ul", "covered_dl", "covered_ul", "phi_dl_trend", "ul_power_w", "direct_power_w"),
+)
 
 
 class ListedSnapshot(Snapshot):
     """A snapshot that knows only the links to each user's candidates, for scenarios that `needs_gains`."""
 
     observation: Observation
+    knows_all_links = False
 
     @cached_property
     def _index(self) -> np.ndarray:
@@ -91,39 +79,39 @@ class ListedSnapshot(Snapshot):
 def snapshot_from(observation: Observation, scenario: Scenario, model: Model) -> Snapshot:
     """The snapshot behind one observation, to float32 precision. A checksum stands in for the episode seed."""
     n, n_cells = len(observation["users"]), len(observation["cells"])
-    user, cell = np.zeros((R.USER_ROWS, n)), np.zeros((R.CELL_ROWS, n_cells))
-    for name, row in _ROWS.items():
-        user[row] = feature(observation, "users", name)
-    user[R.X] += model.params["centre_x"]
-    user[R.Y] += model.params["centre_y"]
-    user[R.X : R.Y + 1, user[R.PRESENT] == 0] = np.nan
-    user[R.SERVING] = np.rint(feature(observation, "users", "cell") * n_cells) - 1
+    users, cells = R.Users.zeros(n), R.Cells.zeros(n_cells)
+    for name in _ROWS:
+        getattr(users, name)[:] = feature(observation, "users", name)
+    users.x_m[:] += model.params["centre_x"]
+    users.y_m[:] += model.params["centre_y"]
+    users.position_m[:, users.present == 0] = np.nan
+    users.serving[:] = np.rint(feature(observation, "users", "cell") * n_cells) - 1
     was_head, was_member = (feature(observation, "users", name) for name in ("was_head", "was_member"))
-    user[R.ROLE] = R.HEAD * was_head + R.MEMBER * was_member
+    users.role[:] = R.HEAD * was_head + R.MEMBER * was_member
     episode_s = scenario.n_steps * scenario.step_s
-    user[R.DIRECT_ENERGY] = feature(observation, "users", "direct_energy_w") * episode_s
+    users.direct_energy_j[:] = feature(observation, "users", "direct_energy_w") * episode_s
     allowance_j = feature(observation, "users", "allowance_w") * episode_s
-    user[R.ENERGY] = (1 + scenario.energy_budget) * user[R.DIRECT_ENERGY] - allowance_j
-    cell[R.TIER] = feature(observation, "cells", "small")
-    cell[R.PRBS] = np.rint(feature(observation, "cells", "prbs"))
-    cell[R.DIRECT_DL] = feature(observation, "cells", "load_dl") * cell[R.PRBS]
-    cell[R.DIRECT_UL] = feature(observation, "cells", "load_ul") * cell[R.PRBS]
-    served_by = user[R.SERVING].clip(0).astype(int)
-    cell[R.DIRECT_COVERED_DL] = np.bincount(served_by, user[R.RATE_DL] * user[R.COVERED_DL], n_cells)
-    serve_direct(user, cell)  # exact where a link's cost follows from its length
+    users.energy_j[:] = (1 + scenario.energy_budget) * users.direct_energy_j - allowance_j
+    cells.tier[:] = feature(observation, "cells", "small")
+    cells.prbs[:] = np.rint(feature(observation, "cells", "prbs"))
+    cells.direct_dl[:] = feature(observation, "cells", "load_dl") * cells.prbs
+    cells.direct_ul[:] = feature(observation, "cells", "load_ul") * cells.prbs
+    served_by = users.serving.clip(0).astype(int)
+    cells.direct_covered_dl_bps[:] = np.bincount(served_by, users.rate_dl_bps * users.covered_dl, n_cells)
+    serve_direct(users, cells)  # exact where a link's cost follows from its length
     step = round((1 - float(observation["time"][0])) * scenario.n_steps)
     seed, index = zlib.crc32(observation["users"].tobytes()), candidate_index(observation)
     if scenario.observation == "extended":
-        user[R.LAST_HEAD] = ((index + 1) * feature(observation, "candidates", "was_link")).max(axis=1)
+        users.last_link[:] = ((index + 1) * feature(observation, "candidates", "was_link")).max(axis=1)
     if not scenario.needs_gains:
-        received_w = user[R.SINR_UL] * model.params["noise_ul_w"]
-        np.divide(received_w, user[R.UL_POWER], user[R.GAIN], where=user[R.UL_POWER] > 0)
-        return Snapshot(scenario, model, user, cell, step, seed)
+        received_w = users.sinr_ul * model.params["noise_ul_w"]
+        np.divide(received_w, users.ul_power_w, users.gain, where=users.ul_power_w > 0)
+        return Snapshot(scenario, model, users, cells, step, seed)
     check_table_fits(n)
     with memory_for("the table of D2D link costs", n, 8):
         phi = np.full((n, n), np.inf)
     member, slot = np.nonzero(index >= 0)
     phi[member, index[member, slot]] = feature(observation, "candidates", "phi_d2d")[member, slot]
-    snapshot = ListedSnapshot(scenario, listed_model(model, phi), user, cell, step, seed)
+    snapshot = ListedSnapshot(scenario, listed_model(model, phi), users, cells, step, seed)
     snapshot.observation = observation
     return snapshot

@@ -10,9 +10,9 @@ from d2d_gym.baselines.common.links import FEWER_PAIRS, MAX_BYTES
 from d2d_gym.errors import InputError, suggest
 from d2d_gym.fields import check_number
 from d2d_gym.jit import formula, kernel
-from d2d_gym.network import rows as R
 from d2d_gym.network.demand import route_prbs, service_charge
 from d2d_gym.network.pairs import Pairs, scan_pairs
+from d2d_gym.network.rows import Users, was_link
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
@@ -84,18 +84,18 @@ def _saturated(value: float, cap: float) -> float:
 
 @kernel
 def _net_prbs(
-    setup_prbs: float, user: np.ndarray, pairs: Pairs, harm: np.ndarray, relief: np.ndarray, m: Margins
+    setup_prbs: float, users: Users, pairs: Pairs, harm: np.ndarray, relief: np.ndarray, m: Margins
 ) -> np.ndarray:
     prbs = np.empty(len(harm))
     for e in range(len(prbs)):
         i, j = pairs.member[e], pairs.head[e]
-        direct_dl, direct_ul = route_prbs(user, i, i, 0.0)
-        direct, d2d = direct_dl + direct_ul, (user[R.RATE_DL, i] + user[R.RATE_UL, i]) * pairs.phi[e]
+        direct_dl, direct_ul = route_prbs(users, i, i, 0.0)
+        direct, d2d = direct_dl + direct_ul, (users.rate_dl_bps[i] + users.rate_ul_bps[i]) * pairs.phi[e]
         net = pairs.gain[e] + m.relief * _saturated(relief[e], m.relief_cap * direct) - m.d2d_margin * d2d
-        net -= m.uplink_margin * (direct_ul - user[R.RATE_UL, i] * user[R.PHI_UL, j])
-        net -= m.crossing_margin * direct * (user[R.SERVING, i] != user[R.SERVING, j])
+        net -= m.uplink_margin * (direct_ul - users.rate_ul_bps[i] * users.phi_ul[j])
+        net -= m.crossing_margin * direct * (users.serving[i] != users.serving[j])
         harmed = _saturated(harm[e], m.harm_cap * direct)
-        if user[R.LAST_HEAD, i] == j + 1:
+        if was_link(users, i, j):
             prbs[e] = net - m.kept_margin * direct - m.kept_harm * harmed + _TIE_PRBS * (setup_prbs > 0)
         else:
             prbs[e] = net - m.new_margin * direct - m.new_harm * harmed - m.setup * setup_prbs
@@ -104,15 +104,15 @@ def _net_prbs(
 
 @kernel
 def _limit_prbs(
-    params: np.ndarray, user: np.ndarray, direct_prbs: float, pairs: Pairs, effects: np.ndarray, m: Margins
+    params: np.ndarray, users: Users, direct_prbs: float, pairs: Pairs, effects: np.ndarray, m: Margins
 ) -> np.ndarray:
     """What each pair loses by coming near the limits of its head, and of its head's cell."""
     p, prbs = params[0], np.empty(len(pairs.head))
-    per_loss = service_charge(p, user) * direct_prbs / (p.saving_weight or 1.0)
+    per_loss = service_charge(p, users) * direct_prbs / (p.saving_weight or 1.0)
     for e in range(len(prbs)):
         i, j = pairs.member[e], pairs.head[e]
         time_dl, time_ul, loss, used = effects[0, e], effects[1, e], effects[2, e], effects[3, e]
-        brought = user[R.RATE_DL, i] * user[R.PHI_DL, j] * (user[R.SERVING, i] != user[R.SERVING, j])
+        brought = users.rate_dl_bps[i] * users.phi_dl[j] * (users.serving[i] != users.serving[j])
         fullness = max(used - m.crowding_from, 0.0) / max(1 - m.crowding_from, 1e-9)
         prbs[e] = m.service * per_loss * loss + m.crowding * brought * fullness
         prbs[e] += m.air_margin * time_ul**2 + m.download_margin * time_dl**2
@@ -122,7 +122,7 @@ def _limit_prbs(
 def list_pairs(snapshot: Snapshot, every: bool = False) -> Pairs:
     """The last step's links and the pairs that would gain if D2D were free; with `every`, all pairs in range."""
     min_gain = -math.inf if every else 0.0
-    pairs = Pairs(*scan_pairs(*snapshot.model, snapshot.user, min_gain, not every, _MOST_OFFERS))
+    pairs = Pairs(*scan_pairs(*snapshot.model, snapshot.users, min_gain, not every, _MOST_OFFERS))
     if (count := int(pairs.start[-1])) > _MOST_OFFERS:
         raise InputError(
             f"this policy would need over {MAX_BYTES / 2**30:g} GiB for {count:,} pairs: {FEWER_PAIRS}"
@@ -135,10 +135,10 @@ def find_offers(snapshot: Snapshot, margins: Margins, every: bool = False) -> Of
     pairs = list_pairs(snapshot, every)
     weighed = margins.new_harm or margins.kept_harm or margins.relief
     harm, relief = snapshot.side_effects(pairs) if weighed else np.zeros((2, len(pairs.head)))
-    prbs = _net_prbs(float(snapshot.params["setup_prbs"][0]), snapshot.user, pairs, harm, relief, margins)
+    prbs = _net_prbs(float(snapshot.params["setup_prbs"][0]), snapshot.users, pairs, harm, relief, margins)
     limited = margins.service or margins.air_margin or margins.download_margin or margins.crowding
     if limited and snapshot.scenario.phone_limits:
         effects = snapshot.limit_effects(pairs)
-        prbs -= _limit_prbs(snapshot.params, snapshot.user, snapshot.prb_direct, pairs, effects, margins)
+        prbs -= _limit_prbs(snapshot.params, snapshot.users, snapshot.prb_direct, pairs, effects, margins)
     power = snapshot.pair_power(pairs)
     return Offers(pairs.start, pairs.member, pairs.head, pairs.phi, prbs, power.relay_draw, power.member_w)

@@ -22,7 +22,7 @@ def explains_memory(assign: Assign) -> Assign:
     @functools.wraps(assign)
     def explained(self: "Policy", snapshot: Snapshot) -> np.ndarray:
         with memory_for(f"the policy {type(self).__name__}", snapshot.n_users):
-            if "model" not in vars(snapshot):  # it is built on first use
+            if snapshot.radio is not None and "model" not in vars(snapshot):  # it is built on first use
                 check_table_fits(snapshot.n_users)
             return assign(self, snapshot)
 

@@ -35,10 +35,10 @@ def _explains(snapshot: Snapshot, observation: Observation) -> bool:
     if (distances_m2[index >= 0] > (1.02 * snapshot.scenario.d2d_range_m) ** 2).any():  # 2% covers rounding
         return False
     members = np.arange(len(index)).repeat(index.shape[1])
-    phi = link_phi(*snapshot.model, snapshot.user, members, index.ravel().astype(np.int64))
-    observe_candidates(snapshot.model.params[0], snapshot.user, index, phi.reshape(index.shape), expected)
+    phi = link_phi(*snapshot.model, snapshot.users, members, index.ravel().astype(np.int64))
+    observe_candidates(snapshot.model.params[0], snapshot.users, index, phi.reshape(index.shape), expected)
     same = (np.abs(expected - observation["candidates"]) < 1e-3).all(axis=2)
-    in_range = count_pairs(*snapshot.model, snapshot.user, -np.inf)
+    in_range = count_pairs(*snapshot.model, snapshot.users, -np.inf)
     same &= (index >= 0) == (np.arange(index.shape[1]) < in_range[:, None])
     return bool(same.mean() >= 0.9)  # rounding can move the odd link across a threshold
 

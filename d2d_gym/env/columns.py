@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.errors import InputError, suggest
+from d2d_gym.network.params import observation_layout
 from d2d_gym.scenario import Scenario
 
 Scales = dict[str, float | None]
@@ -106,8 +107,7 @@ def divisors(scales: Scales) -> np.ndarray:
 
 def columns(scenario: Scenario) -> dict[str, tuple[str, ...]]:
     """The column names of "users", "candidates" and "cells" in this scenario's observation, in order."""
-    declared = FEATURES if scenario.observation == "basic" else _ALL if scenario.phone_limits else _EXTENDED
-    return {key: tuple(scales) for key, scales in declared.items()}
+    return {key: tuple(scales) for key, scales in LAYOUTS[observation_layout(scenario)].items()}
 
 
 def column_scale(key: str, name: str) -> float | None:

@@ -1,48 +1,60 @@
-"""The coming step's outcome under an action, and without each of the links that it forms. Nothing is changed."""
-
-from typing import Any
+"""What other requests would do in the coming step, by its own `grant`, `carry` and `score`. Nothing is changed."""
 
 import numpy as np
 
-from d2d_gym.env import accounts
-from d2d_gym.env import outcome as O
+from d2d_gym.env.outcome import Outcome
+from d2d_gym.env.parts import parts_of
+from d2d_gym.env.requests import read_requests
 from d2d_gym.env.simulator import Simulator
-from d2d_gym.jit import announced, boolean, kernel
+from d2d_gym.env.transition import play_each_of
+from d2d_gym.jit import of_network
 from d2d_gym.network.params import Model
-from d2d_gym.network.state import Air
+from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.state import History, Truth
+from d2d_gym.scenario import Scenario
 
 
-@announced("the difference rewards")
-@kernel
-def _play_each(
-    model: Model, t: int, user: np.ndarray, cell: np.ndarray, air: Air | None, out: O.Outcome
-) -> None:
-    """Play step t of one network on each row of requests in `out.head`."""
-    for q in range(len(out.head)):
-        if air is None:
-            accounts.apply(model.params[0], model.tables, t, user.copy(), cell.copy(), out, q)
-        else:
-            accounts.apply_coupled(model.params[0], t, user.copy(), cell.copy(), air, out, q, boolean(False))
+def _outcomes(
+    scenario: Scenario,
+    model: Model,
+    t: int,
+    truth: Truth,
+    history: History,
+    requests: np.ndarray,
+    shares: bool,
+) -> Outcome:
+    parts = parts_of(scenario)
+    outcomes = parts.empty_outcome(len(requests), scenario.n_users, scenario.n_cells)
+    outcomes.head[:] = requests
+    play_each_of(parts)(model, t, truth, history, outcomes, shares)
+    return outcomes
+
+
+def predicted_outcomes(snapshot: Snapshot, requests: np.ndarray, shares: bool = False) -> Outcome:
+    """The outcome of each of (Q, N) requests, if the network is as the snapshot shows it.
+
+    A request is a head, the user's own index, or -1 for one that is rejected. Without `shares`, the users' shares of
+    the reward hold only their own charges.
+    """
+    network = snapshot.assumed_truth, snapshot.history
+    return _outcomes(snapshot.scenario, snapshot.step_model, snapshot.step + 1, *network, requests, shares)
 
 
 def without_each_link(
     simulator: Simulator, b: int, choices: np.ndarray
-) -> tuple[np.ndarray, O.Outcome, O.Outcome]:
+) -> tuple[np.ndarray, Outcome, Outcome]:
     """Network b's M members under these (N,) checked choices, its outcome, and the M outcomes if one stays direct.
 
-    The outcomes have true rewards, powers and overconsumption, but their shares leave out side effects.
+    The outcomes have true rewards, powers and overconsumption, but no shares of the network's gains.
     """
     w, n = simulator.worlds, simulator.scenario.n_users
-    air = None if w.air is None else Air(*(part[b] for part in w.air))
-    network: Any = w.model, int(w.clock[b]) + 1, w.user[b], w.cell[b], air
-    whole = O.empty_outcome(1, n, w.cell.shape[2])
-    O.read_requests(
-        w.model.params[0], w.candidates[b], choices, simulator.action_mode == "assignment", whole.head[0]
+    step = w.scenario, w.model, int(w.clock[b]) + 1, of_network(w.truth, b), of_network(w.history, b)
+    requests = np.empty((1, n), np.int64)
+    read_requests(
+        w.model.params[0], w.candidates[b], choices, simulator.action_mode == "assignment", requests[0]
     )
-    _play_each(*network, whole)  # type: ignore[call-arg]
+    whole = _outcomes(*step, requests, shares=False)
     members = np.flatnonzero(whole.head[0] != np.arange(n))
-    without = O.empty_outcome(len(members), n, w.cell.shape[2])
-    without.head[:] = whole.head
-    without.head[np.arange(len(members)), members] = members
-    _play_each(*network, without)  # type: ignore[call-arg]
-    return members, whole, without
+    requests = whole.head.repeat(len(members), axis=0)
+    requests[np.arange(len(members)), members] = members
+    return members, whole, _outcomes(*step, requests, shares=False)

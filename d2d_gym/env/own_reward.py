@@ -20,4 +20,5 @@ def apply_own_reward(reward: Reward, snapshot: Snapshot, outcome: O.Outcome, b: 
     if shares.ndim == 0:
         sharing = snapshot.present if snapshot.present.any() else np.ones(n)
         shares = shares * sharing / sharing.sum()
-    outcome.per_user[b, O.SHARE], outcome.per_user[b, O.SAVING_SHARE] = shares, 0.0
+    outcome.users.reward_share[b] = shares
+    outcome.users.saving_share[b] = 0.0

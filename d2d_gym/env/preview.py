@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from d2d_gym.env import accounts
 from d2d_gym.env import actions as A
-from d2d_gym.env import outcome as O
+from d2d_gym.env.counterfactual import predicted_outcomes
+from d2d_gym.env.outcome import REWARD
 from d2d_gym.env.own_reward import apply_own_reward
+from d2d_gym.env.requests import read_requests
 from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.fields import check_choice
 from d2d_gym.network.snapshot import Snapshot
@@ -41,7 +42,7 @@ def what_if(snapshot: Snapshot, head: Any, action_mode: str | None = None) -> di
         InputError: if `head` is no such action, or the snapshot was rebuilt from an observation and lacks the gains.
     """
     s, n = snapshot.scenario, snapshot.n_users
-    if s.needs_gains and snapshot.air is None:
+    if not snapshot.knows_all_links:
         raise InputError(
             "what_if needs the environment's own snapshot: an observation lacks this scenario's gains"
         )
@@ -66,21 +67,14 @@ def what_if(snapshot: Snapshot, head: Any, action_mode: str | None = None) -> di
 
 
 def _outcome(snapshot: Snapshot, given: Any, action_mode: str) -> dict[str, Any]:
-    s, n, candidates = snapshot.scenario, snapshot.n_users, snapshot.candidates
+    s, candidates = snapshot.scenario, snapshot.candidates
     if action_mode != "assignment" and not candidates.size:
         raise InputError(f"action_mode={action_mode!r} needs the environment's own snapshot")
     action = A.choices_of([given], s, action_mode, candidates[None])[0]
-    user, cell, p = snapshot.user.copy(), snapshot.cell.copy(), snapshot.params[0]
-    batch = O.empty_outcome(1, n, cell.shape[1], s.needs_gains)
-    O.read_requests(p, candidates, action, action_mode == "assignment", batch.head[0])
-    if (air := snapshot.air) is None:
-        accounts.apply(p, snapshot.model.tables, snapshot.step + 1, user, cell, batch, 0)
-    else:
-        air = air._replace(
-            **{name: getattr(air, name).copy() for name in ("activity", "busy", "heard", "harm")}
-        )
-        accounts.apply_coupled(p, snapshot.step + 1, user, cell, air, batch, 0, True)
-        batch.warn_if_unsettled()
+    requests = np.empty((1, snapshot.n_users), np.int64)
+    read_requests(snapshot.params[0], candidates, action, action_mode == "assignment", requests[0])
+    outcome = predicted_outcomes(snapshot, requests, shares=True)
+    outcome.warn_if_unsettled()
     if s.reward is not None:
-        apply_own_reward(copy.deepcopy(s.reward), snapshot, batch, 0)
-    return batch.info(0) | {"reward": batch.totals.item(O.REWARD), "episode_seed": snapshot.episode_seed}
+        apply_own_reward(copy.deepcopy(s.reward), snapshot, outcome, 0)
+    return outcome.info(0) | {"reward": outcome.totals.item(REWARD), "episode_seed": snapshot.episode_seed}

@@ -1,6 +1,7 @@
 """`Simulator`: the batch of networks behind every environment. A single environment is a batch of one."""
 
 import copy
+import functools
 import warnings
 from typing import Any
 
@@ -8,26 +9,27 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from d2d_gym import limits
+from d2d_gym.env import accounts
 from d2d_gym.env import actions as A
 from d2d_gym.env.actions import ACTION_MODES
 from d2d_gym.env.observation import Observation, observation_space
 from d2d_gym.env.observe import Seen, observe_conflicts
-from d2d_gym.env.outcome import Outcome, empty_outcome
+from d2d_gym.env.outcome import Outcome
 from d2d_gym.env.own_reward import apply_own_reward
+from d2d_gym.env.parts import parts_of
 from d2d_gym.env.threads import available_cores, run_split
-from d2d_gym.env.transition import ACT, BEGIN, LOOK, advance, advance_coupled
+from d2d_gym.env.transition import ACT, BEGIN, LOOK, Job, advance_of
 from d2d_gym.errors import InputError, InputWarning
 from d2d_gym.fields import check_choice, check_number
+from d2d_gym.jit import of_network
 from d2d_gym.network import doubts
-from d2d_gym.network import rows as R
 from d2d_gym.network.snapshot import Snapshot, last_heads, memory_for
 from d2d_gym.network.worlds import Worlds
 from d2d_gym.pickles import Versioned
 from d2d_gym.scenario import Scenario
 
 _USERS_PER_THREAD = 400  # waking a thread for fewer users takes longer than their work
-_EPISODES_DOUBTED = 3  # only the first three episodes are checked for doubtful settings
-_LAST_LOAD = [R.LAST_DL, R.LAST_UL, R.LAST_COVERED_DL]
+_EPISODES_CHECKED = 3  # only the first three episodes are checked for doubtful settings
 
 
 def check_seed(seed: Any) -> int:
@@ -76,12 +78,14 @@ class Simulator(Versioned):
             self.action_space: Any = A.action_space(scenario, action_mode)
             self.observation_space = observation_space(scenario, self.n_choices * masks)
         self.started = np.zeros(size, bool)
-        parts: Any = {"action_mask": np.empty((n, 0), np.int8), **self.observation_space}
-        self._layout = [((size, *parts[key].shape), parts[key].dtype) for key in Seen._fields]
-        self._all_act, self._no_action = np.full(size, ACT), np.zeros((size, n), np.int64)
+        spaces: Any = {"action_mask": np.empty((n, 0), np.int8), **self.observation_space}
+        self._layout = [((size, *spaces[key].shape), spaces[key].dtype) for key in Seen._fields]
+        self._empty_outcome = functools.partial(parts_of(scenario).empty_outcome, size, n, scenario.n_cells)
+        self._all_act = np.full(size, ACT)
+        self._no_action = np.zeros((size, n), np.int64)
         self._rewards = [scenario.reward] * size
         self._running = False  # every network has started
-        self._doubts_left = _EPISODES_DOUBTED
+        self._checks_left = _EPISODES_CHECKED
         self._mask = np.empty(0, np.int8)
         self._kernel: Any = None
         self._conflict_kernel: Any = None
@@ -90,14 +94,19 @@ class Simulator(Versioned):
         return super().__getstate__() | {"_kernel": None, "_conflict_kernel": None}
 
     def _upgrade(self, from_format: int) -> None:
-        if from_format > 1:
+        if from_format > 2:
             return
         old, w = vars(self), self.worlds
         if "last_head" in old:  # 0.1.0 kept the last step beside the networks' state
-            head = old.pop("last_head")
-            w.user[:, R.LAST_HEAD] = np.where(head == np.arange(head.shape[1]), 0, head + 1)
-            w.cell[:, _LAST_LOAD] = old.pop("last_load")
-            w.cell[:, [R.LAST_DIRECT_DL, R.LAST_DIRECT_UL]] = w.cell[:, [R.DIRECT_DL, R.DIRECT_UL]]
+            head, load = old.pop("last_head"), old.pop("last_load")
+            past, last, cells = w.history.users, w.history.cells, w.reports.cells
+            past.last_link[:] = np.where(head == np.arange(head.shape[1]), 0, head + 1)
+            last.load[:] = load
+            last.direct_dl[:], last.direct_ul[:] = cells.direct_dl, cells.direct_ul
+            for b in range(self.size):
+                accounts.copy_state(*of_network(w.batch, b)[1:])
+        if "_doubts_left" in old:
+            old["_checks_left"] = old.pop("_doubts_left")
         new = Simulator(self.scenario, self.size, self.action_mode, self.n_threads, old.get("masks", True))
         self.__dict__ = vars(new) | old | {"_layout": new._layout}
 
@@ -116,11 +125,11 @@ class Simulator(Versioned):
         self._begin(seeds, todo)
         observation = self._advance(todo, self._no_action)[0]
         self._running = True
-        if self._doubts_left and seeds:
+        if self._checks_left and seeds:
             found = doubts.all_warnings(self.worlds, min(seeds))
-            self._doubts_left = 0 if found else self._doubts_left - 1
-            for doubt in found:
-                warnings.warn(doubt, InputWarning, stacklevel=1)  # from one place, so that it is shown once
+            self._checks_left = 0 if found else self._checks_left - 1
+            for message in found:
+                warnings.warn(message, InputWarning, stacklevel=1)  # from one place, so that it is shown once
         return observation
 
     def _reset_as(self, scenario: Scenario, seeds: dict[int, int | None]) -> Observation:
@@ -156,11 +165,11 @@ class Simulator(Versioned):
         if self.scenario.reward is not None:
             before = {b: self.snapshot(b) for b in range(self.size) if todo[b] == ACT}
         observation, outcome = self._advance(todo, actions)
-        if w.air is not None:
+        if self.scenario.interference == "load":
             outcome.warn_if_unsettled()
         if todo is not self._all_act:
             outcome.head[todo != ACT] = np.arange(self.scenario.n_users)
-            outcome.load[todo != ACT] = w.cell[todo != ACT, R.DIRECT_DL : R.DIRECT_DL + R.LOAD_ROWS]
+            outcome.load[todo != ACT] = w.truth.cells.direct_load[todo != ACT]
         for b, snapshot in before.items():
             apply_own_reward(self._rewards[b], snapshot, outcome, b)  # type: ignore[arg-type]
         return observation, outcome
@@ -169,7 +178,7 @@ class Simulator(Versioned):
         """The state of network b."""
         self._need_reset()
         snapshot = self.worlds.snapshot(b)
-        snapshot.action_mode, snapshot.candidates = self.action_mode, self.worlds.candidates[b].copy()
+        snapshot.action_mode = self.action_mode
         return snapshot
 
     def action_masks(self) -> np.ndarray:
@@ -182,12 +191,12 @@ class Simulator(Versioned):
     @property
     def last_head(self) -> np.ndarray:
         """(B, N): the assignment as applied in each network's last step."""
-        return last_heads(self.worlds.user)
+        return last_heads(self.worlds.reports.users.array)
 
     @property
     def last_load(self) -> np.ndarray:
         """(B, 3, C): each cell's downlink and uplink PRBs in that step, and its downlink bit/s outside outage."""
-        return self.worlds.cell[:, _LAST_LOAD]
+        return self.worlds.history.cells.load.copy()
 
     def _need_reset(self) -> None:
         if not self._running:
@@ -208,36 +217,35 @@ class Simulator(Versioned):
 
     def _advance(self, todo: np.ndarray, actions: np.ndarray) -> tuple[Observation, Outcome]:
         w, size = self.worlds, self.size
-        for b in np.flatnonzero(todo != LOOK).tolist() if w.has_given_gains else ():
-            w.give_gains(b, w.clock[b] + (todo[b] == ACT))
+        for b in np.flatnonzero(todo != LOOK).tolist() if w.channels.given else ():
+            t = w.clock[b] + (todo[b] == ACT)
+            w.channels.look_up(b, t, w.paths[b, t])
         seen = Seen(*[np.empty(shape, dtype) for shape, dtype in self._layout])
-        outcome = empty_outcome(size, self.scenario.n_users, w.cell.shape[2], w.air is not None)
-        arguments: tuple = (todo, actions, self.action_mode == "assignment", w.model, w.state, outcome, seen)
-        arguments += (w.field if w.shaded else None,) if w.air is None else (w.field, w.surroundings, w.air)
+        outcome = self._empty_outcome()
+        job = Job(todo, actions, self.action_mode == "assignment", w.clock, w.batch, outcome, seen)
         if self._kernel is None:  # the types are the same in every call
-            kernel: Any = advance if w.air is None else advance_coupled
-            self._kernel = kernel.specialised(0, self._no_action, *arguments)
-        run_split(self._kernel, size, self.n_threads, arguments)
+            self._kernel = advance_of(parts_of(self.scenario)).specialised(0, self._no_action, w.model, job)
+        run_split(self._kernel, size, self.n_threads, (w.model, job))
         observation = {
             "action_mask": seen.action_mask,
             "candidates": seen.candidates,
             "cells": seen.cells,
-            **(self._conflicts() if self.scenario.conflicts_per_user else {}),
-            "time": seen.time,
-            "users": seen.users,
         }
+        if self.scenario.conflicts_per_user:
+            observation["conflicts"] = self._conflicts()
+        observation["time"], observation["users"] = seen.time, seen.users  # in the order of the space's keys
         if self.masks:
             self._mask = seen.action_mask.copy()
         else:
             del observation["action_mask"]
         return observation, outcome
 
-    def _conflicts(self) -> Observation:
+    def _conflicts(self) -> np.ndarray:
         w, shape = self.worlds, self.observation_space["conflicts"].shape or ()
         conflicts = np.zeros((self.size, *shape), np.float32)
-        if w.air is not None and self.scenario.interference == "load":  # otherwise no link disturbs another
-            arguments = w.model.params, w.state, w.air, conflicts
+        if self.scenario.interference == "load":  # otherwise no link disturbs another
+            arguments = w.model.params, w.reports, conflicts
             if self._conflict_kernel is None:
                 self._conflict_kernel = observe_conflicts.specialised(*arguments)  # type: ignore[attr-defined]
             self._conflict_kernel(*arguments)
-        return {"conflicts": conflicts}
+        return conflicts

@@ -10,7 +10,6 @@ from numba.core import event
 from d2d_gym.env import outcome
 from d2d_gym.env.single import D2DClusterEnv
 from d2d_gym.evaluation.policies.actors import Actor, policy_seed, repeatable
-from d2d_gym.network import rows as R
 from d2d_gym.scenario import Scenario
 
 ALWAYS_MEASURED = (
@@ -89,7 +88,7 @@ def play(
             seconds[t] = time.perf_counter() - start - actor.simulated_s
             proven.append(getattr(actor.policy, "proven", None))
             timed[t] = not compiling.buffer and not (cold and t == 0)
-            offered_bps += env.simulator.worlds.user[0, R.RATE_DL : R.RATE_UL + 1].sum(axis=0)
+            offered_bps += env.simulator.worlds.truth.users.rate_bps[0].sum(axis=0)
             observation, reward, _, _, info = env.step(action)
             served_bps += info["served_dl_bps"] + info["served_ul_bps"]
             steps[t] = reward, *(info[key] for key in _SUMMED)

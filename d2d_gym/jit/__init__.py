@@ -17,6 +17,10 @@ from d2d_gym.errors import InputError
 from d2d_gym.jit.plain import compile_plain
 from d2d_gym.jit.primitives import atomic_increment as atomic_increment
 from d2d_gym.jit.primitives import trailing_zeros as trailing_zeros
+from d2d_gym.jit.tables import Row as Row
+from d2d_gym.jit.tables import Span as Span
+from d2d_gym.jit.tables import Table as Table
+from d2d_gym.jit.tables import of_network as of_network
 from d2d_gym.jit.uncompiled import leave_uncompiled
 
 # Add a version only once the golden tests pass on it with D2D_GYM_JIT=lean.
@@ -51,6 +55,7 @@ MODE = _choose_mode()
 
 def _compile(function: Any, _nrt: bool, **options: Any) -> Any:
     options.setdefault("fastmath", {"contract"})
+    options.setdefault("forceinline", False)  # or a function would inherit it from a `formula` that calls it
     options.update(nogil=True, error_model="numpy")
     if MODE == "lean":
         from d2d_gym.jit.dispatch import Entry
@@ -99,6 +104,16 @@ def single(function: F) -> F:
 
     function.__code__ = function.__code__.replace(co_consts=narrowed(function.__code__.co_consts))
     return hot(function)
+
+
+def variant(name: str) -> Callable[[F], F]:
+    """Put below `kernel` or `loop` on a function that is made anew for each `name`, so that each has its own cache."""
+
+    def rename(function: F) -> F:
+        function.__qualname__ = f"{function.__name__}_{name.rpartition('.')[2]}"
+        return function
+
+    return rename
 
 
 def announced(what: str) -> Callable[[F], F]:

@@ -22,6 +22,7 @@ import numpy as np
 from numba.core import caching, serialize
 
 _LONGEST_WAIT_S = 300  # for another process to compile; after that, it is assumed to have stopped
+_LAYOUT = ("_fields", "_field_defaults", "rows")  # of a named tuple and of a table
 _CONSTANT = (
     str | bytes | int | float | complex | np.generic | np.dtype | slice | Enum | numba.types.Type | None
 )
@@ -72,16 +73,16 @@ def baked_in(value: Any, names: tuple[str, ...] = (), seen: dict[Any, int] | Non
     if isinstance(value, set | frozenset):
         return repr(sorted(map(repr, value)))
     if isinstance(value, type):
-        return f"{value.__qualname__}{getattr(value, '_fields', '')}{getattr(value, '_field_defaults', '')}"
+        return f"{value.__qualname__}{[getattr(value, name, '') for name in _LAYOUT]}"
     if isinstance(value, _CONSTANT):
         return repr(value)
     return getattr(value, "__name__", type(value).__name__)
 
 
 def _described(kind: Any) -> str:
-    """A Numba type with the field names of its named tuples, which its own text leaves out."""
+    """A Numba type with the names of its named tuples and tables, which its own text leaves out."""
     parts = kind if isinstance(kind, tuple) else getattr(kind, "types", ())
-    return f"{kind}{getattr(kind, 'fields', None) if parts else ''}{[_described(part) for part in parts]}"
+    return f"{kind}{baked_in(getattr(kind, 'instance_class', None))}{[_described(part) for part in parts]}"
 
 
 class Cache(caching.NullCache):

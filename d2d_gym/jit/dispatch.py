@@ -18,6 +18,8 @@ from d2d_gym.jit.lowering import Compiler
 class _Library(codegen.JITCodeLibrary):
     # A hot function is optimised alone before it is linked. Without that, its nested loops may not vectorise.
     hot = False
+    # No other module calls this one's copies of its callees, so LLVM may drop the arguments that they never read.
+    callee_linkage = "internal"
 
     def _optimize_functions(self, ll_module: Any) -> None:
         ll_module.data_layout = self._codegen._data_layout
@@ -42,7 +44,7 @@ class _Library(codegen.JITCodeLibrary):
             ]
             self._final_module.link_in(library._final_module, preserve=True)
         for name in names:
-            self._final_module.get_function(name).linkage = "linkonce_odr"
+            self._final_module.get_function(name).linkage = self.callee_linkage
 
     def finalize(self) -> None:
         self._take_in_callees()
@@ -50,6 +52,7 @@ class _Library(codegen.JITCodeLibrary):
 
 
 class _Unoptimised(_Library):
+    callee_linkage = "linkonce_odr"
     whole = False  # whether its callees are linked in, as a caller compiled by plain Numba needs
 
     def finalize(self) -> None:

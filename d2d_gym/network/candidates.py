@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from d2d_gym.jit import formula, hot, int64, kernel, loop
-from d2d_gym.network import rows as R
 from d2d_gym.network.demand import clustering_gain
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2, larger, smaller
 from d2d_gym.network.radio.math64 import bits_of, from_bits
+from d2d_gym.network.rows import Users
 
 TILE = 32
 # A key is a head's cost with its index in the lowest bits, so min and max sort both without branching.
@@ -35,35 +35,35 @@ def _fill(values: np.ndarray, value: float) -> None:
 
 
 @kernel
-def _tile_order(user: np.ndarray) -> np.ndarray:
+def _tile_order(users: Users) -> np.ndarray:
     """The present users, ordered along a path that snakes through strips one tile high (a counting sort)."""
     left = bottom = math.inf
     right = top = -math.inf
     count = 0
-    for i in range(user.shape[1]):
-        if user[R.PRESENT, i]:
+    for i in range(len(users.present)):
+        if users.present[i]:
             count += 1
-            left, right = smaller(left, user[R.X, i]), larger(right, user[R.X, i])
-            bottom, top = smaller(bottom, user[R.Y, i]), larger(top, user[R.Y, i])
+            left, right = smaller(left, users.x_m[i]), larger(right, users.x_m[i])
+            bottom, top = smaller(bottom, users.y_m[i]), larger(top, users.y_m[i])
     order = np.empty(count, np.int64)
     if count == 0:
         return order
     width, height = right - left + 1, top - bottom + 1
     strips = larger(int64(1), smaller(count, int64(math.sqrt(count / TILE * height / width) + 0.5)))
     columns = larger(int64(1), count // (2 * strips))
-    place, start = np.empty(user.shape[1], np.int64), np.empty(strips * columns + 1, np.int64)
+    place, start = np.empty(len(users.present), np.int64), np.empty(strips * columns + 1, np.int64)
     for k in range(len(start)):
         start[k] = 0
-    for i in range(user.shape[1]):
-        if user[R.PRESENT, i]:
-            strip = int64((user[R.Y, i] - bottom) / height * strips)
-            column = int64((user[R.X, i] - left) / width * columns)
+    for i in range(len(users.present)):
+        if users.present[i]:
+            strip = int64((users.y_m[i] - bottom) / height * strips)
+            column = int64((users.x_m[i] - left) / width * columns)
             place[i] = strip * columns + (columns - 1 - column if strip % 2 else column)
             start[place[i] + 1] += 1
     for k in range(1, len(start)):
         start[k] += start[k - 1]
-    for i in range(user.shape[1]):
-        if user[R.PRESENT, i]:
+    for i in range(len(users.present)):
+        if users.present[i]:
             order[start[place[i]]] = i
             start[place[i]] += 1
     return order
@@ -77,14 +77,14 @@ def _gap_m2(boxes: np.ndarray, tile: int, left: float, right: float, bottom: flo
 
 
 @loop
-def _measure_tiles(user: np.ndarray, order: np.ndarray, boxes: np.ndarray) -> None:
+def _measure_tiles(users: Users, order: np.ndarray, boxes: np.ndarray) -> None:
     for tile in range(boxes.shape[1]):
         left = bottom = cheapest = math.inf
         right = top = -math.inf
         for j in order[tile * TILE : (tile + 1) * TILE]:
-            left, right = smaller(left, user[R.X, j]), larger(right, user[R.X, j])
-            bottom, top = smaller(bottom, user[R.Y, j]), larger(top, user[R.Y, j])
-            cheapest = smaller(cheapest, smaller(user[R.PHI_DL, j], user[R.PHI_UL, j]))
+            left, right = smaller(left, users.x_m[j]), larger(right, users.x_m[j])
+            bottom, top = smaller(bottom, users.y_m[j]), larger(top, users.y_m[j])
+            cheapest = smaller(cheapest, smaller(users.phi_dl[j], users.phi_ul[j]))
         for row, value in enumerate((left, right, bottom, top, cheapest)):
             boxes[row, tile] = value
 
@@ -111,7 +111,7 @@ def _merge(keys: np.ndarray, best: np.ndarray, width: int) -> None:
 def _rank(
     p: Params,
     tables: np.ndarray,
-    user: np.ndarray,
+    users: Users,
     lanes: np.ndarray,
     heads: np.ndarray,
     work: np.ndarray,
@@ -122,13 +122,13 @@ def _rank(
     width = lanes.shape[1]  # With the constant TILE, the compiler would unroll the loops, not vectorise them.
     distances, keys = work[0], work[1]
     for h in range(len(heads)):
-        x, y, row = user[R.X, heads[h]], user[R.Y, heads[h]], distances[h * TILE :]
+        x, y, row = users.x_m[heads[h]], users.y_m[heads[h]], distances[h * TILE :]
         for lane in range(width):
             row[lane] = (lanes[_X, lane] - x) ** 2 + (lanes[_Y, lane] - y) ** 2
     d2d_cost(p, tables, distances, keys[:size])
     for h in range(len(heads)):
         j, row = heads[h], keys[h * TILE :]
-        phi_dl, phi_ul = user[R.PHI_DL, j], user[R.PHI_UL, j]
+        phi_dl, phi_ul = users.phi_dl[j], users.phi_ul[j]
         for lane in range(width):
             cost = row[lane] + phi_ul + lanes[_DL_SHARE, lane] * (phi_dl - phi_ul)
             cost = _NO_HEAD if lanes[_ID, lane] == j else smaller(cost, _NO_HEAD)
@@ -144,7 +144,7 @@ def _rank(
 def _promising(
     p: Params,
     tables: np.ndarray,
-    user: np.ndarray,
+    users: Users,
     boxes: np.ndarray,
     tile: int,
     lanes: np.ndarray,
@@ -161,8 +161,8 @@ def _promising(
     gaps, phi, tilt, room = work[0, :n], work[1, :n], work[0, TILE:], work[1, TILE:]
     for h in range(n):
         j = others[h]
-        gaps[h] = _gap_m2(boxes, tile, user[R.X, j], user[R.X, j], user[R.Y, j], user[R.Y, j])
-        tilt[h], room[h] = user[R.PHI_DL, j] - user[R.PHI_UL, j], -math.inf
+        gaps[h] = _gap_m2(boxes, tile, users.x_m[j], users.x_m[j], users.y_m[j], users.y_m[j])
+        tilt[h], room[h] = users.phi_dl[j] - users.phi_ul[j], -math.inf
     d2d_cost(p, tables, gaps, phi)
     for lane in range(lanes.shape[1]):
         limit, share = worst[lane] * _MARGIN, lanes[_DL_SHARE, lane]
@@ -170,22 +170,20 @@ def _promising(
             room[h] = larger(limit - share * tilt[h], room[h])
     for h in range(n):
         heads[count] = others[h]
-        count += phi[h] + user[R.PHI_UL, others[h]] <= room[h]
+        count += phi[h] + users.phi_ul[others[h]] <= room[h]
     return count
 
 
 @kernel
-def find_candidates(
-    p: Params, tables: np.ndarray, user: np.ndarray, index: np.ndarray, phi: np.ndarray
-) -> None:
+def find_candidates(p: Params, tables: np.ndarray, users: Users, index: np.ndarray, phi: np.ndarray) -> None:
     """Fill (users, K): each user's heads from the largest gain down, -1 after the last, and φ to each."""
     n, n_candidates = index.shape
-    order = _tile_order(user)
+    order = _tile_order(users)
     n_tiles = -(-len(order) // TILE)
     boxes, tile_phi, lanes = np.empty((5, n_tiles)), np.empty(n_tiles), np.empty((4, TILE))
     work, heads = np.empty((2, larger(int64(TILE * TILE), n * n_candidates))), np.empty(TILE, np.int64)
     best = np.empty(-(-n_candidates // _DEPTH) * _DEPTH * TILE)
-    _find(p, tables, user, order, (boxes, tile_phi, lanes, work, heads, best), index, phi.reshape(phi.size))
+    _find(p, tables, users, order, (boxes, tile_phi, lanes, work, heads, best), index, phi.reshape(phi.size))
 
 
 @loop
@@ -193,7 +191,7 @@ def find_candidates(
 def _find(
     p: Params,
     tables: np.ndarray,
-    user: np.ndarray,
+    users: Users,
     order: np.ndarray,
     scratch: Any,
     index: np.ndarray,
@@ -202,7 +200,7 @@ def _find(
     (boxes, tile_phi, lanes, work, heads, best), (n, n_candidates) = scratch, index.shape
     n_tiles = len(tile_phi)
     worst = best[(n_candidates - 1) * TILE : n_candidates * TILE]
-    _measure_tiles(user, order, boxes)
+    _measure_tiles(users, order, boxes)
     for i in range(n):
         for k in range(n_candidates):
             index[i, k] = -1
@@ -210,11 +208,11 @@ def _find(
         own = order[tile * TILE : (tile + 1) * TILE]
         for lane in range(TILE):
             i = own[smaller(lane, len(own) - 1)]
-            offered = user[R.RATE_DL, i] + user[R.RATE_UL, i]
-            lanes[_X, lane], lanes[_Y, lane], lanes[_ID, lane] = user[R.X, i], user[R.Y, i], i
-            lanes[_DL_SHARE, lane] = user[R.RATE_DL, i] / offered if offered > 0 else 1.0
+            offered = users.rate_dl_bps[i] + users.rate_ul_bps[i]
+            lanes[_X, lane], lanes[_Y, lane], lanes[_ID, lane] = users.x_m[i], users.y_m[i], i
+            lanes[_DL_SHARE, lane] = users.rate_dl_bps[i] / offered if offered > 0 else 1.0
         _fill(best, _NO_HEAD)
-        _rank(p, tables, user, lanes, own, work, best)
+        _rank(p, tables, users, lanes, own, work, best)
         limit = 0.0
         for key in worst:
             limit = larger(key * _MARGIN, limit)
@@ -226,8 +224,8 @@ def _find(
         for t in range(n_tiles):
             if t != tile and tile_phi[t] + boxes[_CHEAPEST, t] <= limit:
                 others = order[t * TILE : (t + 1) * TILE]
-                count = _promising(p, tables, user, boxes, tile, lanes, worst, others, work, heads)
-                _rank(p, tables, user, lanes, heads[:count], work, best)
+                count = _promising(p, tables, users, boxes, tile, lanes, worst, others, work, heads)
+                _rank(p, tables, users, lanes, heads[:count], work, best)
         for lane in range(len(own)):
             for k in range(n_candidates):
                 if best[k * TILE + lane] < _NO_HEAD / 2:
@@ -235,23 +233,23 @@ def _find(
     for i in range(n):
         for k in range(n_candidates):
             work[0, i * n_candidates + k] = (
-                distance_m2(user, i, index[i, k]) if index[i, k] >= 0 else math.inf
+                distance_m2(users, i, index[i, k]) if index[i, k] >= 0 else math.inf
             )
     d2d_cost(p, tables, work[0], phi)
 
 
 @kernel
-def keep_gaining(p: Params, tables: np.ndarray, user: np.ndarray, index: np.ndarray, phi: np.ndarray) -> None:
+def keep_gaining(p: Params, tables: np.ndarray, users: Users, index: np.ndarray, phi: np.ndarray) -> None:
     """`gaining_candidates`: empty the slots that do not gain, and put the last step's link after the others."""
     length_m2 = np.empty(1)
     for i in range(len(index)):
-        k, last = 0, int64(user[R.LAST_HEAD, i]) - 1
+        k, last = 0, int64(users.last_link[i]) - 1
         while (
-            k < index.shape[1] and index[i, k] >= 0 and clustering_gain(user, i, index[i, k], phi[i, k]) > 0
+            k < index.shape[1] and index[i, k] >= 0 and clustering_gain(users, i, index[i, k], phi[i, k]) > 0
         ):
             last, k = -1 if index[i, k] == last else last, k + 1
         index[i, k:] = -1
         if k < index.shape[1] and last >= 0:
-            length_m2[0] = distance_m2(user, i, last)
+            length_m2[0] = distance_m2(users, i, last)
             d2d_cost(p, tables, length_m2, phi[i, k : k + 1])
             index[i, k] = last if phi[i, k] < math.inf else -1

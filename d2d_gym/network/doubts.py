@@ -135,7 +135,9 @@ def stranded_users(worlds: Worlds, b: int) -> list[str]:
     On the grid only macros count: that a neighbour's small cell reaches over the edge is part of the paper's setting.
     """
     s, sites = worlds.scenario, worlds.sites[b]
-    plain = not (s.sites or s.hotspots or s.needs_gains or worlds.shaded) and isinstance(s.mobility, str)
+    plain = not (s.sites or s.hotspots or s.needs_gains or worlds.channels.shaded) and isinstance(
+        s.mobility, str
+    )
     if plain or len(sites) == s.n_cells:
         return []
     positions = worlds.paths[b].reshape(-1, 2)
@@ -143,7 +145,7 @@ def stranded_users(worlds: Worlds, b: int) -> list[str]:
     if not len(positions):
         return []
     positions = positions[np.linspace(0, len(positions) - 1, _PROBES).astype(int)]
-    choice = worlds.probe(b, positions, len(sites))[R.SERVING].astype(int)
+    choice = R.Users(worlds.probe(b, positions, len(sites))).serving.astype(int)
     stranded = (choice >= s.n_cells) & (bool(s.sites) | (sites[choice, 2] == R.MACRO))
     if stranded.mean() <= _TOLERATED:
         return []

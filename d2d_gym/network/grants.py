@@ -1,19 +1,19 @@
 """Forming single-hop clusters greedily, one (member, head) pair at a time.
 
-The state is `granted`, (users,): a member's entry is the index of its pair, and any other is DIRECT or HEAD.
+The state is `granted`, (users,): a member's entry is the index of its pair, and any other is UNCLUSTERED or LEADING.
 """
 
 import numpy as np
 
 from d2d_gym.jit import formula, kernel
 
-DIRECT, HEAD = -1, -2
+UNCLUSTERED, LEADING = -1, -2
 
 
 @formula
 def may_join(granted: np.ndarray, i: int, j: int) -> bool:
     """Whether user i is in no cluster yet, and user j is not a member."""
-    return granted[i] == DIRECT and granted[j] < 0
+    return granted[i] == UNCLUSTERED and granted[j] < 0
 
 
 @kernel
@@ -24,14 +24,14 @@ def grant_in_order(
 
     For each limit, the `load` (pairs, limits) of a head's pairs must fit into its `room` (users, limits).
     """
-    granted, room = np.full(len(room), DIRECT), room.copy()
+    granted, room = np.full(len(room), UNCLUSTERED), room.copy()
     for e in order:
         i, j = member[e], head[e]
         fits = may_join(granted, i, j)
         for limit in range(load.shape[1]):
             fits &= load[e, limit] <= room[j, limit]
         if fits:
-            granted[i], granted[j] = e, HEAD
+            granted[i], granted[j] = e, LEADING
             for limit in range(load.shape[1]):
                 room[j, limit] -= load[e, limit]
     return granted

@@ -19,7 +19,7 @@ MACROS = np.vstack([(0.0, 0.0), _RING, 2 * _RING, _RING + np.roll(_RING, 1, axis
 # Clockwise from north. TR 38.901, 7.8, gives them as 30°, 150° and 270° from east.
 SECTOR_AZIMUTHS_DEG = (60.0, 300.0, 180.0)
 HEIGHTS_M = {"uma": 25.0, "umi": 10.0}  # TR 38.901, table 7.2-1
-MAST, HEIGHT, AZIMUTH = range(3)  # columns of `antennas`
+MAST, MAST_HEIGHT, AZIMUTH = range(3)  # columns of `antennas`
 _TRIES = 10_000
 _FOLD_STEPS, _FOLD_USERS = 4, 1000  # how much of an episode `folded_users` looks at
 
@@ -83,9 +83,9 @@ def antennas(scenario: Scenario) -> np.ndarray:
     sites, masts = fixed_sites(scenario), dict[tuple[float, ...], int]()
     macro_m = HEIGHTS_M["umi" if scenario.channel == "umi" else "uma"]
     table = np.full((len(sites), 3), np.nan)
-    table[:, HEIGHT] = np.where(sites[:, 2] == MACRO, macro_m, HEIGHTS_M["umi"])
+    table[:, MAST_HEIGHT] = np.where(sites[:, 2] == MACRO, macro_m, HEIGHTS_M["umi"])
     for s, site in enumerate(_serving_first(scenario)):
-        table[s, HEIGHT] = site.height_m or table[s, HEIGHT]
+        table[s, MAST_HEIGHT] = site.height_m or table[s, MAST_HEIGHT]
         table[s, AZIMUTH] = np.nan if site.azimuth_deg is None else site.azimuth_deg
     if not scenario.sites and scenario.sectors > 1:
         table[sites[:, 2] == MACRO, AZIMUTH] = SECTOR_AZIMUTHS_DEG * scenario.n_macros

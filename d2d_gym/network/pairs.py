@@ -7,10 +7,10 @@ import numpy as np
 
 from d2d_gym.jit import boolean, int64, kernel, loop
 from d2d_gym.network import energy
-from d2d_gym.network import rows as R
 from d2d_gym.network.demand import clustering_gain
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import d2d_cost, distance_m2
+from d2d_gym.network.rows import Users
 
 Columns = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # the fields of `Pairs`
 
@@ -50,27 +50,25 @@ def row_buffers(n_users: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @loop
-def d2d_row(
-    p: Params, tables: np.ndarray, user: np.ndarray, i: int, spare: np.ndarray, phi: np.ndarray
-) -> None:
+def d2d_row(p: Params, tables: np.ndarray, users: Users, i: int, spare: np.ndarray, phi: np.ndarray) -> None:
     """Fill `phi` with the D2D cost from user i to every user, inf out of range and to itself. `spare` is scratch."""
     if p.listed:
-        for j in range(user.shape[1]):
+        for j in range(len(users.present)):
             phi[j] = tables[i, j]
         return
-    for j in range(user.shape[1]):
-        spare[j] = distance_m2(user, i, j)
+    for j in range(len(users.present)):
+        spare[j] = distance_m2(users, i, j)
     spare[i] = np.inf
     d2d_cost(p, tables, spare, phi)
 
 
 @kernel
-def d2d_matrix(params: np.ndarray, tables: np.ndarray, user: np.ndarray) -> np.ndarray:
+def d2d_matrix(params: np.ndarray, tables: np.ndarray, users: Users) -> np.ndarray:
     """(N, N): `d2d_row` for every user."""
-    n = user.shape[1]
+    n = len(users.present)
     phi, spare = np.empty((n, n)), np.empty(n)
     for i in range(n):
-        d2d_row(params[0], tables, user, i, spare, phi[i])
+        d2d_row(params[0], tables, users, i, spare, phi[i])
     return phi
 
 
@@ -84,14 +82,14 @@ def _grown(old: np.ndarray) -> np.ndarray:
 
 @kernel
 def scan_pairs(
-    params: np.ndarray, tables: np.ndarray, user: np.ndarray, min_gain: float, lenient: bool, most: int
+    params: np.ndarray, tables: np.ndarray, users: Users, min_gain: float, lenient: bool, most: int
 ) -> Columns:
     """The fields of `Pairs` for the pairs in range whose gain exceeds `min_gain`.
 
     `lenient` judges a pair as if its D2D link were free, and also keeps the links of the last step. If there are
     more than `most` pairs, they are only counted in `start`, and the other fields are empty.
     """
-    n = user.shape[1]
+    n = len(users.present)
     start, head = np.zeros(n + 1, np.int64), np.empty(8 * n, np.int64)
     gain, phi, (spare, row) = np.empty(8 * n), np.empty(8 * n), row_buffers(n)
     judged = np.empty(n) if lenient else spare  # what is compared with `min_gain`
@@ -99,12 +97,12 @@ def scan_pairs(
         first = count = start[i] if start[i] <= most else 0
         if count + n > len(head):
             head, gain, phi = _grown(head), _grown(gain), _grown(phi)
-        offered_bps = user[R.RATE_DL, i] + user[R.RATE_UL, i]
-        last = int64(user[R.LAST_HEAD, i]) - 1 if lenient else -1
+        offered_bps = users.rate_dl_bps[i] + users.rate_ul_bps[i]
+        last = int64(users.last_link[i]) - 1 if lenient else -1
         if offered_bps > 0 or min_gain < 0 or last >= 0:  # Without traffic, every gain is 0.
-            d2d_row(params[0], tables, user, i, spare, row)
+            d2d_row(params[0], tables, users, i, spare, row)
             for j in range(n):
-                spare[j] = clustering_gain(user, i, j, row[j])  # -inf or NaN out of range
+                spare[j] = clustering_gain(users, i, j, row[j])  # -inf or NaN out of range
             for j in range(n if lenient else 0):
                 judged[j] = spare[j] + offered_bps * row[j]
             if last >= 0 and row[last] < np.inf:
@@ -123,21 +121,21 @@ def scan_pairs(
 
 
 @kernel
-def find_pairs(params: np.ndarray, tables: np.ndarray, user: np.ndarray, min_gain: float) -> Columns:
+def find_pairs(params: np.ndarray, tables: np.ndarray, users: Users, min_gain: float) -> Columns:
     """The fields of `Pairs` for all pairs in range whose gain exceeds `min_gain`."""
-    return scan_pairs(params, tables, user, min_gain, boolean(False), user.shape[1] ** 2)
+    return scan_pairs(params, tables, users, min_gain, boolean(False), len(users.present) ** 2)
 
 
 @kernel
 def pair_power(
-    params: np.ndarray, user: np.ndarray, member: np.ndarray, head: np.ndarray, phi: np.ndarray
+    params: np.ndarray, users: Users, member: np.ndarray, head: np.ndarray, phi: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fields of `PairPower`."""
     p = params[0]
-    own, relay, member_w = np.empty((user.shape[1], 3)), np.empty((len(head), 3)), np.empty(len(head))
+    own, relay, member_w = np.empty((len(users.present), 3)), np.empty((len(head), 3)), np.empty(len(head))
     for j in range(len(own)):
-        own[j, 0], own[j, 1], own[j, 2] = energy.head_draw(p, user, j, j)
+        own[j, 0], own[j, 1], own[j, 2] = energy.head_draw(p, users, j, j)
     for e in range(len(head)):
-        relay[e, 0], relay[e, 1], relay[e, 2] = energy.relay_draw(p, user, member[e], head[e], phi[e])
-        member_w[e] = energy.member_power_w(p, user, member[e], phi[e])
+        relay[e, 0], relay[e, 1], relay[e, 2] = energy.relay_draw(p, users, member[e], head[e], phi[e])
+        member_w[e] = energy.member_power_w(p, users, member[e], phi[e])
     return own, relay, member_w

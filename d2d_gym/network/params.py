@@ -1,6 +1,7 @@
 """A scenario's numbers in the linear units and the form that compiled code reads."""
 
 import math
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ Params = Any  # one record of PARAMS, read by attribute in compiled code
 
 _PER_LINK = ("floor_m2", "gain_at_1m", "gain_exponent")  # macro, small, D2D; gain = at_1m · (d²)^exponent
 _PER_TIER = ("site_w", "bias")
+_WEIGHTS = " ".join(field.name for field in fields(Scenario) if field.name.endswith("_weight"))
 _AS_GIVEN = (  # fields of the scenario
-    "prb_hz compensation step_s saving_weight energy_weight energy_budget throughput_weight role_change_weight "
-    "service_weight carrier_ghz downtilt_deg antenna_elements max_prbs_dl max_prbs_ul"
+    f"prb_hz compensation step_s energy_budget carrier_ghz downtilt_deg antenna_elements max_prbs_dl max_prbs_ul "
+    f"{_WEIGHTS}"
 )
 # The PRB limits of a head, and then the watts that a phone draws for each PRB under them.
 _OF_HEADS = (
@@ -31,7 +33,7 @@ _FLOATS = (
     f"d2d_over_uplink d2d_range_m2 setup_prbs idle_w active_w dl_prb_w ul_prb_w centre_x centre_y wrap_x wrap_y "
     f"{_AS_GIVEN} {_OF_HEADS}"
 )
-_INTS = "n_steps cqi by_sinr half_duplex channel by_load power_control phone_limits gaining listed"
+_INTS = "n_steps cqi by_sinr half_duplex channel by_load power_control phone_limits gaining listed layout"
 _RECORD = np.dtype(
     [(name, "f8", (3,)) for name in _PER_LINK]
     + [(name, "f8", (2,)) for name in _PER_TIER]
@@ -43,6 +45,7 @@ _RECORD = np.dtype(
 PARAMS = np.dtype((np.record, _RECORD))  # as an np.record, it has attributes in uncompiled code too
 
 PAPER, UMA, UMI = range(3)  # values of `channel`
+BASIC, EXTENDED, WITH_LIMITS = range(3)  # values of `layout`; each has the columns of those before it
 
 # An own path-loss function is sampled from its distance floor to 2^20 times as far.
 TABLE_STEPS_PER_OCTAVE = 256  # of the squared distance
@@ -143,6 +146,13 @@ def _path_losses(s: Scenario) -> tuple[dict[str, Any], np.ndarray]:
     return values, tables
 
 
+def observation_layout(s: Scenario) -> int:
+    """Which groups of columns the observation has: BASIC, EXTENDED or WITH_LIMITS."""
+    if s.observation == "basic":
+        return BASIC
+    return WITH_LIMITS if s.phone_limits else EXTENDED
+
+
 def build_model(s: Scenario) -> Model:
     """The scenario as compiled code reads it."""
     per_link, tables = _path_losses(s)
@@ -194,6 +204,7 @@ def build_model(s: Scenario) -> Model:
         "phone_limits": s.phone_limits,
         "gaining": s.gaining_candidates,
         "listed": False,
+        "layout": observation_layout(s),
     }
     params = pack(values)
     if not s.needs_gains:  # distance alone then says which links exist

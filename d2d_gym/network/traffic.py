@@ -10,7 +10,7 @@ import numpy as np
 from d2d_gym.errors import InputError
 from d2d_gym.jit import kernel, loop
 from d2d_gym.network import draws
-from d2d_gym.network import rows as R
+from d2d_gym.network.rows import Users
 from d2d_gym.scenario import Scenario
 from d2d_gym.scenario.parts import MOST_BPS
 
@@ -31,12 +31,12 @@ def _silence(seed: int, busy_share: float, memory: float, offered: np.ndarray) -
 
 
 @loop
-def offer(offered: np.ndarray, t: int, user: np.ndarray) -> None:
+def offer(offered: np.ndarray, t: int, users: Users) -> None:
     """Set the rates of step t. An absent user offers nothing."""
-    for i in range(user.shape[1]):
+    for i in range(len(users.present)):
         for band in range(2):
-            rate = offered[t, i, band] if len(offered) else user[R.CLASS_DL + band, i]
-            user[R.RATE_DL + band, i] = user[R.PRESENT, i] * rate
+            rate = offered[t, i, band] if len(offered) else users.class_bps[band, i]
+            users.rate_bps[band, i] = users.present[i] * rate
 
 
 class TrafficModel:
@@ -52,15 +52,16 @@ class TrafficModel:
         self.n_times = s.n_steps + 1 if self._in_sessions or not classes else 0
 
     def draw(self, seed: int, user: np.ndarray, offered: np.ndarray) -> None:
-        """Fill the users' classes and `offered` for the episode `seed`."""
+        """Fill `offered`, and the classes in `user`, the array of a `Users` table, for the episode `seed`."""
         s = self._scenario
         if not isinstance(s.traffic, tuple):
             offered[:] = self._checked(s.traffic.rates(np.random.default_rng([seed, draws.TRAFFIC]), s))
             return
         classes = draws.dealt(seed, draws.TRAFFIC, self._shares, s.n_users)
-        user[R.CLASS_DL : R.CLASS_UL + 1] = self._rates_bps.take(classes, axis=0).T
+        class_bps = self._rates_bps.take(classes, axis=0)
+        Users(user).class_bps[:] = class_bps.T
         if self._in_sessions:
-            offered[:] = user[R.CLASS_DL : R.CLASS_UL + 1].T
+            offered[:] = class_bps
             memory = math.exp(-s.step_s / s.session_s - s.step_s / s.session_gap_s)
             _silence(seed, s.session_s / (s.session_s + s.session_gap_s), memory, offered)
 

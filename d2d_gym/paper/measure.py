@@ -7,7 +7,6 @@ import numpy as np
 
 from d2d_gym.baselines import make_policy
 from d2d_gym.env.simulator import Simulator
-from d2d_gym.network import rows as R
 from d2d_gym.scenario import Scenario
 
 Sample = dict[str, np.ndarray]  # means over each drop's steps: (drops,), or (drops, users)
@@ -53,7 +52,7 @@ def measure(scenario: Scenario, case: Case, seeds: Sequence[int], stride: int = 
     for step in played:
         heads = [policy.assign(simulator.snapshot(b)) for b, policy in enumerate(policies)]
         proven.append([getattr(policy, "proven", np.nan) for policy in policies])
-        offered_bps = simulator.worlds.user[:, R.RATE_DL] + simulator.worlds.user[:, R.RATE_UL]
+        offered_bps = simulator.worlds.truth.users.rate_bps.sum(axis=1)
         info = simulator.step(heads)[1].infos() | {"offered_bps": offered_bps}
         if step not in counted:
             continue

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from d2d_gym.jit import of_network
 from d2d_gym.network import layout
 from d2d_gym.network import rows as R
 from d2d_gym.network.snapshot import last_heads
@@ -45,17 +46,20 @@ def read_scene(simulator: Stage, b: int) -> Scene:
     if not simulator.started[b]:
         raise ResetNeeded("call reset() before render()")
     worlds = simulator.worlds
-    step, now, prbs = int(worlds.clock[b]), worlds.user[b], worlds.cell[b, R.PRBS]
-    position_m, n = worlds.paths[b, max(step - 1, 0)], now.shape[1]
-    load, direct = worlds.cell[b, R.LAST_DL : R.LAST_DIRECT_UL + 1].reshape(2, 2, -1)
-    ratio = np.divide(now[R.ENERGY], now[R.DIRECT_ENERGY], out=np.ones(n), where=now[R.DIRECT_ENERGY] > 0)
-    needed = load.sum() + worlds.cell[b, R.LAST_SIGNALLING].sum()
-    attached = now[R.SERVING, now[R.SERVING] >= 0].astype(int)
+    _, truth, history, reports = of_network(worlds.batch, b)
+    step, past, last, prbs = int(worlds.clock[b]), history.users, history.cells, truth.cells.prbs
+    position_m = worlds.paths[b, max(step - 1, 0)]
+    load, direct = last.load[:2], last.direct_load
+    ratio = np.divide(
+        past.energy_j, past.direct_energy_j, out=np.ones(len(past.role)), where=past.direct_energy_j > 0
+    )
+    needed = load.sum() + last.signalling.sum()
+    attached = truth.users.serving[truth.users.serving >= 0].astype(int)
     return Scene(
         step=step,
         position_m=position_m.copy(),
-        head=last_heads(now),
-        role=now[R.ROLE].astype(int),
+        head=last_heads(reports.users.array),
+        role=past.role.astype(int),
         overconsumption=ratio - 1,
         load=load / prbs,
         direct_load=direct / prbs,
@@ -133,5 +137,5 @@ def serving_cells(worlds: Worlds, b: int, box: Box, size: tuple[int, int]) -> np
     ys = box[3] - (np.arange(0, height, stride) + stride / 2) * (box[3] - box[1]) / height
     probes = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
     batches = np.array_split(probes, math.ceil(len(probes) / _PROBES_AT_ONCE))
-    cells = np.concatenate([worlds.probe(b, batch)[R.SERVING].astype(int) for batch in batches])
+    cells = np.concatenate([R.Users(worlds.probe(b, batch)).serving.astype(int) for batch in batches])
     return cells.reshape(len(ys), len(xs)).repeat(stride, axis=0).repeat(stride, axis=1)[:height, :width]

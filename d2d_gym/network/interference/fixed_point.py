@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2d_gym.jit import formula, hot, int64, kernel, loop
+from d2d_gym.jit import Row, Table, formula, hot, int64, kernel, loop
 from d2d_gym.network.interference.phone_limits import Flows, share_out
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import larger, link_cost, smaller
@@ -23,18 +23,34 @@ MAX_ITERATIONS = 2000
 _PATIENCE = 40  # iterations after which a flow that still swings is damped
 _LN_2 = 0.6931471805599453
 
-SOURCE, RECEIVER, CELL, KIND, USER = range(5)  # rows of `Band.ends`; the last two as in `phone_limits.Flows`
-RATE, POWER, SIGNAL, NOISE, SINR, PHI, _NEXT, FLOW_ROWS = range(8)  # rows of `Band.flow`
+
+class Ends(Table, dtype=np.int64):
+    """Where each flow of a band comes from and goes to."""
+
+    source, receiver, cell = Row(), Row(), Row()
+    kind, user = Row(), Row()  # under which `phone_limits.Flows` lists it
+
+
+class FlowRadio(Table):
+    """Each flow's traffic and link budget. `settle` fills the SINR and φ."""
+
+    rate_bps = Row()
+    power_w, signal_w, noise_w = Row(), Row(), Row()  # on each PRB: sent, received, and of noise
+    sinr, phi = Row(), Row()
+    next_phi = Row()  # of the iteration under way
 
 
 class Band(NamedTuple):
-    """F flows from some sources to some receivers. `settle` fills the rows SINR and PHI, and `emission`."""
+    """F flows from some sources to some receivers."""
 
     size: int  # F, without the padding
-    ends: np.ndarray  # (5, F)
-    flow: np.ndarray  # (FLOW_ROWS, F) bit/s; watts for each PRB sent, received and of noise; linear SINR; φ
+    ends: Ends
+    flow: FlowRadio
     gain: np.ndarray  # (sources, receivers) float32; 0 inside a cell and between tiers
-    emission: np.ndarray  # (sources,) watts for each PRB, averaged over the band
+    emission: np.ndarray  # (sources,) watts for each PRB, averaged over the band; `settle` fills it
+
+
+_END_ROWS, _FLOW_ROWS = Ends.n_rows, FlowRadio.n_rows
 
 
 @kernel
@@ -43,12 +59,12 @@ def empty_band(n_flows: int, n_sources: int, n_receivers: int) -> Band:
     width = -(-n_flows // LANES) * LANES
     band = Band(
         n_flows,
-        np.zeros((5, width), np.int64),
-        np.zeros((FLOW_ROWS, width)),
+        Ends(np.zeros((_END_ROWS, width), np.int64)),
+        FlowRadio(np.zeros((_FLOW_ROWS, width))),
         np.zeros((n_sources, -(-larger(n_receivers, int64(1)) // LANES) * LANES), np.float32),
         np.zeros(n_sources),
     )
-    band.flow[NOISE] = 1.0
+    band.flow.noise_w[:] = 1.0
     return band
 
 
@@ -64,16 +80,16 @@ def add_flow(
 ) -> None:
     """Describe flow f. `ends` are its source, receiver, cell, kind and user."""
     for row in range(len(ends)):
-        band.ends[row, f] = ends[row]
-    band.flow[RATE, f], band.flow[POWER, f] = rate_bps, power_w
-    band.flow[SIGNAL, f], band.flow[NOISE, f] = power_w * gain, noise_w
+        band.ends.array[row, f] = ends[row]
+    band.flow.rate_bps[f] = rate_bps
+    band.flow.power_w[f], band.flow.signal_w[f], band.flow.noise_w[f] = power_w, power_w * gain, noise_w
 
 
 @loop
 def _occupy(band: Band, prbs: np.ndarray, load: np.ndarray) -> None:
     """Each source's emission, from the PRBs that its flows need."""
-    source, cell = band.ends[SOURCE], band.ends[CELL]
-    rate, power, phi = band.flow[RATE], band.flow[POWER], band.flow[PHI]
+    source, cell = band.ends.source, band.ends.cell
+    rate, power, phi = band.flow.rate_bps, band.flow.power_w, band.flow.phi
     load[:], band.emission[:] = 0.0, 0.0
     for f in range(len(rate)):
         load[np.uint64(cell[f])] += rate[f] * phi[f]
@@ -84,29 +100,30 @@ def _occupy(band: Band, prbs: np.ndarray, load: np.ndarray) -> None:
 
 
 @loop
-def _interfere(band: Band, heard: np.ndarray) -> None:
+def _interfere(band: Band, interference_w: np.ndarray) -> None:
     """The interference at each receiver. Four sources at a time keep the sum in registers."""
-    heard[:], gain, emission, last = 0.0, band.gain, band.emission, len(band.emission) - 1
+    interference_w[:] = 0.0
+    gain, emission, last = band.gain, band.emission, len(band.emission) - 1
     for s in range(0, last + 1, 4):
         s1, s2, s3 = smaller(s + 1, last), smaller(s + 2, last), smaller(s + 3, last)
         g0, g1, g2, g3 = gain[s], gain[s1], gain[s2], gain[s3]
         e0, e1 = np.float32(emission[s]), np.float32(emission[s1] * (s1 > s))
         e2, e3 = np.float32(emission[s2] * (s2 > s1)), np.float32(emission[s3] * (s3 > s2))
-        for r in range(len(heard)):
-            heard[r] += (e0 * g0[r] + e1 * g1[r]) + (e2 * g2[r] + e3 * g3[r])
+        for r in range(len(interference_w)):
+            interference_w[r] += (e0 * g0[r] + e1 * g1[r]) + (e2 * g2[r] + e3 * g3[r])
 
 
 @loop
-def _respond(p: Params, band: Band, heard: np.ndarray, iteration: int) -> float:
-    """Set each flow's SINR and φ under the interference `heard`. Return the largest relative change, or inf.
+def _respond(p: Params, band: Band, interference_w: np.ndarray, iteration: int) -> float:
+    """Set each flow's SINR and φ under this interference. Return the largest relative change, or inf.
 
     Until a cell overloads, loads only rise and reach the least fixed point. Beyond that a flow can swing, and is then
     damped. The CQI table's steps may leave no fixed point at all: there a swinging flow keeps its more robust level.
     """
-    receiver, signal, noise = band.ends[RECEIVER], band.flow[SIGNAL], band.flow[NOISE]
-    sinr, phi, new = band.flow[SINR], band.flow[PHI], band.flow[_NEXT]
+    receiver, signal, noise = band.ends.receiver, band.flow.signal_w, band.flow.noise_w
+    sinr, phi, new = band.flow.sinr, band.flow.phi, band.flow.next_phi
     for f in range(len(phi)):
-        new[f] = heard[np.uint64(receiver[f])]
+        new[f] = interference_w[np.uint64(receiver[f])]
     for f in range(len(phi)):
         new[f] = sinr[f] = signal[f] / (noise[f] + new[f])
     link_cost(p, 1.0, new)
@@ -118,7 +135,8 @@ def _respond(p: Params, band: Band, heard: np.ndarray, iteration: int) -> float:
         for f in range(len(phi)):
             new[f] = larger(new[f], phi[f]) if p.cqi else 0.5 * (new[f] + phi[f])
         unsettled -= falling if p.cqi else 0
-    change, done = 0.0, unsettled == 0 or iteration == MAX_ITERATIONS - 1
+    done = unsettled == 0 or iteration == MAX_ITERATIONS - 1
+    change = 0.0
     for f in range(len(phi) if done else 0):
         change = larger(abs(1 - phi[f] / new[f]), change)
     for f in range(len(phi)):
@@ -132,13 +150,14 @@ def settle(p: Params, band: Band, prbs: np.ndarray) -> float:
 
     Starting from silence makes the result a function of this step alone.
     """
-    heard, load = np.zeros(band.gain.shape[1], np.float32), np.empty(len(prbs))
+    interference_w = np.zeros(band.gain.shape[1], np.float32)
+    load = np.empty(len(prbs))
     for iteration in range(MAX_ITERATIONS):
-        change = _respond(p, band, heard, iteration)
+        change = _respond(p, band, interference_w, iteration)
         _occupy(band, prbs, load)
         if change < math.inf:
             break
-        _interfere(band, heard)
+        _interfere(band, interference_w)
     return change
 
 
@@ -146,7 +165,7 @@ def settle(p: Params, band: Band, prbs: np.ndarray) -> float:
 @hot
 def _ask(band: Band, flows: Flows) -> None:
     for f in range(band.size):
-        flows.prbs[band.ends[KIND, f], band.ends[USER, f]] = band.flow[RATE, f] * band.flow[PHI, f]
+        flows.prbs[band.ends.kind[f], band.ends.user[f]] = band.flow.rate_bps[f] * band.flow.phi[f]
 
 
 @loop
@@ -155,17 +174,17 @@ def _send(band: Band, flows: Flows, prbs: np.ndarray) -> None:
     """Each source's emission, from the PRBs that its flows get."""
     band.emission[:] = 0.0
     for f in range(band.size):
-        kind, i = band.ends[KIND, f], band.ends[USER, f]
-        share_of_band = flows.prbs[kind, i] * flows.sent[kind, i] / prbs[band.ends[CELL, f]]
-        band.emission[band.ends[SOURCE, f]] += band.flow[POWER, f] * share_of_band
+        kind, i = band.ends.kind[f], band.ends.user[f]
+        share_of_band = flows.prbs[kind, i] * flows.sent[kind, i] / prbs[band.ends.cell[f]]
+        band.emission[band.ends.source[f]] += band.flow.power_w[f] * share_of_band
 
 
 @kernel
 def settle_limited(p: Params, down: Band, up: Band, flows: Flows, prbs: np.ndarray) -> float:
     """`settle` for both bands at once, where a flow occupies only what its phone and its cell let through."""
-    heard_down, heard_up = np.zeros(down.gain.shape[1], np.float32), np.zeros(up.gain.shape[1], np.float32)
+    at_users_w, in_uplink_w = np.zeros(down.gain.shape[1], np.float32), np.zeros(up.gain.shape[1], np.float32)
     for iteration in range(MAX_ITERATIONS):
-        change = larger(_respond(p, down, heard_down, iteration), _respond(p, up, heard_up, iteration))
+        change = larger(_respond(p, down, at_users_w, iteration), _respond(p, up, in_uplink_w, iteration))
         _ask(down, flows)
         _ask(up, flows)
         share_out(p, flows, prbs)
@@ -173,15 +192,15 @@ def settle_limited(p: Params, down: Band, up: Band, flows: Flows, prbs: np.ndarr
         _send(up, flows, prbs)
         if change < math.inf:
             break
-        _interfere(down, heard_down)
-        _interfere(up, heard_up)
+        _interfere(down, at_users_w)
+        _interfere(up, in_uplink_w)
     return change
 
 
 @formula
 def sensitivity(p: Params, band: Band, f: int) -> float:
     """The extra PRBs that a settled flow needs for each watt of interference: the slope of eq. (1)."""
-    sinr, prbs = band.flow[SINR, f], band.flow[RATE, f] * band.flow[PHI, f]
+    sinr, prbs = band.flow.sinr[f], band.flow.rate_bps[f] * band.flow.phi[f]
     if not p.sinr_outage < sinr < p.sinr_cap:
         return 0.0
-    return prbs * sinr * sinr / (band.flow[SIGNAL, f] * (1 + sinr) * _LN_2 * log2(1 + sinr))
+    return prbs * sinr * sinr / (band.flow.signal_w[f] * (1 + sinr) * _LN_2 * log2(1 + sinr))

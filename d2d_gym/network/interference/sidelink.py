@@ -5,19 +5,14 @@ import math
 import numpy as np
 
 from d2d_gym.jit import boolean, float32, formula, hot, int64, kernel, loop, single, trailing_zeros
-from d2d_gym.network import rows as R
-from d2d_gym.network import state as S
 from d2d_gym.network.interference.measured import from_others
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.geometry import rough_m2, wrapped_m2
 from d2d_gym.network.radio.link_budget import larger, link_cost, smaller
 from d2d_gym.network.radio.math64 import bits_of, from_bits
-
-# Rows of `link`, (LINK_ROWS, links). Down is from the head to the member.
-PHI_DOWN, PHI_UP = 0, 1
-PHI = 2  # the mean of both costs, weighted by the member's traffic; PHI_DOWN if it has none
-HEAD_W, MEMBER_W = 3, 4  # radiated by each end
-LINK_ROWS = 5
+from d2d_gym.network.result import empty_links
+from d2d_gym.network.rows import Cells, Links, Users, was_link
+from d2d_gym.network.state import Gains, RadioState
 
 _BLOCK = 2048  # Pairs are costed this many at a time, so that memory does not grow with their number.
 _INDEX = (1 << 15) - 1  # A sort key is a cost with the pair's place in these low bits, which avoids branches.
@@ -25,24 +20,24 @@ _INDEX = (1 << 15) - 1  # A sort key is a cost with the pair's place in these lo
 
 @formula
 @hot
-def _most_w(p: Params, user: np.ndarray, i: int) -> float:
+def _most_w(p: Params, users: Users, i: int) -> float:
     """User i's highest D2D power per PRB. Its uplink power caps it, so that it cannot drown others at its site."""
-    return smaller(p.d2d_over_uplink * user[R.UL_POWER, i], p.d2d_w) if p.power_control else p.d2d_w
+    return smaller(p.d2d_over_uplink * users.ul_power_w[i], p.d2d_w) if p.power_control else p.d2d_w
 
 
 @formula
 @hot
-def power_w(p: Params, user: np.ndarray, i: int, gain: float) -> float:
+def power_w(p: Params, users: Users, i: int, gain: float) -> float:
     """Open-loop power control: the watts for each PRB with which user i sends over a D2D link of this gain."""
-    most_w = _most_w(p, user, i)
+    most_w = _most_w(p, users, i)
     return smaller(p.d2d_target_w / gain, most_w) if p.power_control else most_w
 
 
 @formula
-def linked(p: Params, user: np.ndarray, air: S.Air, i: int, j: int) -> bool:
+def linked(p: Params, users: Users, radio: RadioState | Gains, i: int, j: int) -> bool:
     """Whether two users are in range and hear each other over the noise. No action changes that."""
-    distance_m2 = wrapped_m2(user[R.X, i] - user[R.X, j], user[R.Y, i] - user[R.Y, j], p.wrap_x, p.wrap_y)
-    signal_w = smaller(_most_w(p, user, i), _most_w(p, user, j)) * air.d2d_gain[i, j]
+    distance_m2 = wrapped_m2(users.x_m[i] - users.x_m[j], users.y_m[i] - users.y_m[j], p.wrap_x, p.wrap_y)
+    signal_w = smaller(_most_w(p, users, i), _most_w(p, users, j)) * radio.d2d_gain[i, j]
     return (distance_m2 <= p.d2d_range_m2) & (signal_w >= p.sinr_outage * p.noise_d2d_w)
 
 
@@ -66,24 +61,31 @@ def _flag_likely(p: Params, i: int, places: np.ndarray, gain: np.ndarray, flags:
 
 @kernel
 def _list_links(
-    p: Params, user: np.ndarray, air: S.Air, first: int, idle_too: bool, member: np.ndarray, head: np.ndarray
+    p: Params,
+    users: Users,
+    radio: RadioState,
+    first: int,
+    idle_too: bool,
+    member: np.ndarray,
+    head: np.ndarray,
 ) -> tuple[int, int]:
     """List the links of members from `first` on while they fit. Return the next member and the links' number.
 
     Unless `idle_too`, a user is skipped if it has no traffic and was no member, since it has nothing to gain or keep.
     """
-    (n, width), count = air.d2d_gain.shape, int64(0)
+    n, width = radio.d2d_gain.shape
+    count = int64(0)
     places, words = np.zeros((3, width), np.float32), np.empty(width // 8, np.int64)
     for i in range(n):
-        places[0, i], places[1, i] = user[R.X, i] - p.centre_x, user[R.Y, i] - p.centre_y
-        places[2, i] = _most_w(p, user, i)
-    flags, gain = words.view(np.uint8), air.d2d_gain
+        places[0, i], places[1, i] = users.x_m[i] - p.centre_x, users.y_m[i] - p.centre_y
+        places[2, i] = _most_w(p, users, i)
+    flags, gain = words.view(np.uint8), radio.d2d_gain
     for i in range(first, n):
         if count + n > len(head):
             return i, count
-        if idle_too or user[R.RATE_DL, i] + user[R.RATE_UL, i] > 0 or user[R.LAST_HEAD, i]:
+        if idle_too or users.rate_dl_bps[i] + users.rate_ul_bps[i] > 0 or users.last_link[i]:
             _flag_likely(p, i, places, gain[i], flags)
-            count = _list_flagged(p, user, air, i, words, member, head, count)
+            count = _list_flagged(p, users, radio, i, words, member, head, count)
     return n, count
 
 
@@ -91,8 +93,8 @@ def _list_links(
 @hot
 def _list_flagged(
     p: Params,
-    user: np.ndarray,
-    air: S.Air,
+    users: Users,
+    radio: RadioState,
     i: int,
     words: np.ndarray,
     member: np.ndarray,
@@ -104,111 +106,124 @@ def _list_flagged(
         word = words[w]
         while word:
             bit, word = trailing_zeros(word), word & (word - 1)
-            if bit & 1 or linked(p, user, air, i, 8 * w + (bit >> 3)):
-                member[count], head[count], count = i, 8 * w + (bit >> 3), count + 1
+            if bit & 1 or linked(p, users, radio, i, 8 * w + (bit >> 3)):
+                member[count], head[count] = i, 8 * w + (bit >> 3)
+                count += 1
     return count
 
 
 @formula
 @hot
-def weigh(p: Params, user: np.ndarray, i: int, j: int, gain: float, link: np.ndarray, e: int) -> None:
+def weigh(p: Params, users: Users, i: int, j: int, gain: float, links: Links, e: int) -> None:
     """Fill the other rows of link e, between member i and head j, from its cost φ in each direction."""
-    dl_bps, ul_bps = user[R.RATE_DL, i], user[R.RATE_UL, i]
-    down, up = dl_bps * link[PHI_DOWN, e], ul_bps * link[PHI_UP, e]
-    link[PHI, e] = (down + up) / (dl_bps + ul_bps) if dl_bps + ul_bps > 0 else link[PHI_DOWN, e]
-    link[HEAD_W, e], link[MEMBER_W, e] = down * power_w(p, user, j, gain), up * power_w(p, user, i, gain)
+    dl_bps, ul_bps = users.rate_dl_bps[i], users.rate_ul_bps[i]
+    down, up = dl_bps * links.phi_down[e], ul_bps * links.phi_up[e]
+    links.phi_mean[e] = (down + up) / (dl_bps + ul_bps) if dl_bps + ul_bps > 0 else links.phi_down[e]
+    links.head_radiated_w[e], links.member_radiated_w[e] = (
+        down * power_w(p, users, j, gain),
+        up * power_w(p, users, i, gain),
+    )
 
 
 @loop
 @hot
 def _cost_both_ways(
     p: Params,
-    user: np.ndarray,
-    cell: np.ndarray,
-    air: S.Air,
+    users: Users,
+    cells: Cells,
+    radio: RadioState,
     member: np.ndarray,
     head: np.ndarray,
-    link: np.ndarray,
+    links: Links,
 ) -> None:
     for e in range(len(head)):
         i, j = member[e], head[e]
-        k, gain = int64(user[R.SERVING, j]), air.d2d_gain[i, j]
-        at_member = from_others(air.heard, int64(S.EMISSION), air, k, cell[R.TIER, k], i, j, gain)
-        at_head = from_others(air.heard, int64(S.EMISSION), air, k, cell[R.TIER, k], j, i, gain)
-        link[PHI_DOWN, e] = power_w(p, user, j, gain) * gain / (p.noise_d2d_w + at_member)
-        link[PHI_UP, e] = power_w(p, user, i, gain) * gain / (p.noise_d2d_w + at_head)
-    link_cost(p, 1.0, link[PHI_DOWN, : len(head)])
-    link_cost(p, 1.0, link[PHI_UP, : len(head)])
+        k, gain = int64(users.serving[j]), radio.d2d_gain[i, j]
+        at_member = from_others(
+            radio.interference_w, radio.phone_activity.emission_w, radio, k, cells.tier[k], i, j, gain
+        )
+        at_head = from_others(
+            radio.interference_w, radio.phone_activity.emission_w, radio, k, cells.tier[k], j, i, gain
+        )
+        links.phi_down[e] = power_w(p, users, j, gain) * gain / (p.noise_d2d_w + at_member)
+        links.phi_up[e] = power_w(p, users, i, gain) * gain / (p.noise_d2d_w + at_head)
+    link_cost(p, 1.0, links.phi_down[: len(head)])
+    link_cost(p, 1.0, links.phi_up[: len(head)])
 
 
 @loop
 def price_pairs(
     p: Params,
-    user: np.ndarray,
-    cell: np.ndarray,
-    air: S.Air,
+    users: Users,
+    cells: Cells,
+    radio: RadioState,
     member: np.ndarray,
     head: np.ndarray,
-    link: np.ndarray,
+    links: Links,
 ) -> None:
-    """Fill `link` with the measured costs of these linked pairs. A link uses the PRBs of its head's cell."""
-    _cost_both_ways(p, user, cell, air, member, head, link)
+    """Fill `links` with the measured costs of these linked pairs. A link uses the PRBs of its head's cell."""
+    _cost_both_ways(p, users, cells, radio, member, head, links)
     for e in range(len(head)):
-        weigh(p, user, member[e], head[e], air.d2d_gain[member[e], head[e]], link, e)
+        weigh(p, users, member[e], head[e], radio.d2d_gain[member[e], head[e]], links, e)
 
 
 @kernel
-def phi_matrix(params: np.ndarray, user: np.ndarray, cell: np.ndarray, air: S.Air) -> np.ndarray:
+def phi_matrix(params: np.ndarray, users: Users, cells: Cells, radio: RadioState) -> np.ndarray:
     """(N, N): the measured φ from each member to each head; inf where there is no link."""
-    p, n, first = params[0], user.shape[1], int64(0)
+    p, n = params[0], len(users.present)
+    first = int64(0)
     member, head = np.empty(_BLOCK + n, np.int64), np.empty(_BLOCK + n, np.int64)
-    link = np.empty((LINK_ROWS, _BLOCK + n))
+    link = empty_links(_BLOCK + n)
     phi = np.full((n, n), math.inf)
     while first < n:
-        first, count = _list_links(p, user, air, first, boolean(True), member, head)
-        price_pairs(p, user, cell, air, member[:count], head[:count], link)
+        first, count = _list_links(p, users, radio, first, boolean(True), member, head)
+        price_pairs(p, users, cells, radio, member[:count], head[:count], link)
         for e in range(count):
-            phi[member[e], head[e]] = link[PHI, e]
+            phi[member[e], head[e]] = link.phi_mean[e]
     return phi
 
 
 @kernel
 def find_candidates(
-    p: Params, user: np.ndarray, cell: np.ndarray, air: S.Air, index: np.ndarray, best: np.ndarray
+    p: Params, users: Users, cells: Cells, radio: RadioState, index: np.ndarray, best: Links
 ) -> None:
     """Fill `index`, (N, K), with each user's heads from the largest measured gain down, and -1 after the last.
 
-    `best`, (LINK_ROWS, N · K), gets their links. Every link is tried, since the nearest phone need not be the best.
+    `best`, of length N · K, gets their links. Every link is tried, since the nearest phone need not be the best.
     With `gaining_candidates`, only links that gain or were in use in the last step are listed.
     """
-    (n, n_candidates), first = index.shape, int64(0)
+    n, n_candidates = index.shape
+    first = int64(0)
     member, head = np.empty(_BLOCK + n, np.int64), np.empty(_BLOCK + n, np.int64)
-    link = np.empty((LINK_ROWS, _BLOCK + n))
+    link = empty_links(_BLOCK + n)
     keys = np.empty(n_candidates)
     index[:] = -1
     while first < n:
-        first, count = _list_links(p, user, air, first, p.gaining == 0, member, head)
-        _cost_both_ways(p, user, cell, air, member[:count], head[:count], link)
+        first, count = _list_links(p, users, radio, first, p.gaining == 0, member, head)
+        _cost_both_ways(p, users, cells, radio, member[:count], head[:count], link)
         e = 0
         while e < count:
             i, start = member[e], e
-            offered = user[R.RATE_DL, i] + user[R.RATE_UL, i]
-            down = user[R.RATE_DL, i] / offered if offered > 0 else 1.0
-            keys[:], listed, own = math.inf, 0, math.inf
+            offered = users.rate_dl_bps[i] + users.rate_ul_bps[i]
+            down = users.rate_dl_bps[i] / offered if offered > 0 else 1.0
+            keys[:] = math.inf
+            listed = 0
+            own = math.inf  # the cost under which a link is listed
             if p.gaining:
-                own = down * user[R.PHI_DL, i] + (1 - down) * user[R.PHI_UL, i] if offered > 0 else 0.0
+                own = down * users.phi_dl[i] + (1 - down) * users.phi_ul[i] if offered > 0 else 0.0
             while e < count and member[e] == i:
                 j = head[e]
-                cost = down * (link[PHI_DOWN, e] + user[R.PHI_DL, j]) + (1 - down) * (
-                    link[PHI_UP, e] + user[R.PHI_UL, j]
+                cost = down * (link.phi_down[e] + users.phi_dl[j]) + (1 - down) * (
+                    link.phi_up[e] + users.phi_ul[j]
                 )
-                if cost < own or user[R.LAST_HEAD, i] == j + 1:
-                    key, listed = from_bits(bits_of(cost) & ~_INDEX | e - start), listed + 1
+                if cost < own or was_link(users, i, j):
+                    key = from_bits(bits_of(cost) & ~_INDEX | e - start)
+                    listed += 1
                     for k in range(n_candidates):
                         keys[k], key = smaller(keys[k], key), larger(keys[k], key)
                 e += 1
             for k in range(smaller(n_candidates, listed)):
                 chosen, slot = start + (bits_of(keys[k]) & _INDEX), i * n_candidates + k
                 j = index[i, k] = head[chosen]
-                best[PHI_DOWN, slot], best[PHI_UP, slot] = link[PHI_DOWN, chosen], link[PHI_UP, chosen]
-                weigh(p, user, i, j, air.d2d_gain[i, j], best, slot)
+                best.phi_down[slot], best.phi_up[slot] = link.phi_down[chosen], link.phi_up[chosen]
+                weigh(p, users, i, j, radio.d2d_gain[i, j], best, slot)

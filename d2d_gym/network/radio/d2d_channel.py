@@ -13,6 +13,7 @@ from d2d_gym.network.radio.geometry import CHUNK, X, Y, place, wrapped_m2
 from d2d_gym.network.radio.link_budget import channel_gain, larger, smaller
 from d2d_gym.network.radio.math32 import from_db, off_whole, sin_turns
 from d2d_gym.network.radio.spatial import D2D_WAVES, line_of_sight
+from d2d_gym.network.rows import Users
 
 _D2D_WALL, _D2D_WAVE = 2 * CHUNK, 3 * CHUNK
 _D2D_WORK = _D2D_WAVE + 4 * D2D_WAVES * CHUNK
@@ -94,16 +95,14 @@ def _d2d_run_given(own: np.ndarray, others: np.ndarray, given: np.ndarray, gain:
 
 
 @kernel
-def d2d_gains(
-    p: Params, tables: np.ndarray, around: S.Surroundings, user: np.ndarray, gain: np.ndarray
-) -> None:
+def d2d_gains(p: Params, tables: np.ndarray, around: S.Surroundings, users: Users, gain: np.ndarray) -> None:
     """Fill `gain`, (N, W). Half of it is computed, and the rest mirrored."""
     n, chunks = len(gain), -(-gain.shape[1] // CHUNK)
     work, spare = np.empty((chunks, _D2D_WORK), np.float32), np.empty(CHUNK)
     stages, seen = np.empty((3, CHUNK), np.float32), around.seen.reshape(around.seen.size)
     for c in range(chunks):
         width = smaller(int64(CHUNK), gain.shape[1] - c * CHUNK)
-        place(p, user, c * CHUNK, width, work[c])
+        place(p, users, c * CHUNK, width, work[c])
         for u in range(width):
             work[c, _D2D_WALL + u] = around.phone[S.D2D_WALL_DB, c * CHUNK + u]
         _sample_d2d_waves(around.d2d_waves, width, work[c])

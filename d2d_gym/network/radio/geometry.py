@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from d2d_gym.jit import float32, formula, loop, single
-from d2d_gym.network import rows as R
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import larger
+from d2d_gym.network.rows import Users
 
 CHUNK = 240  # a multiple of LANES; with a power of two, all runs would compete for the same cache lines
 X, Y = 0, CHUNK  # the first two runs
@@ -58,9 +58,9 @@ def rough_m2(dx: float, dy: float, wrap_x: float, wrap_y: float) -> float:
 
 
 @loop
-def place(p: Params, user: np.ndarray, first: int, width: int, work: np.ndarray) -> None:
+def place(p: Params, users: Users, first: int, width: int, work: np.ndarray) -> None:
     """Positions relative to the area's centre, small enough for `float32`. Absent users are put at the centre."""
     for u in range(width):
-        here = first + u < user.shape[1] and user[R.PRESENT, first + u] > 0
-        work[X + u] = user[R.X, first + u] - p.centre_x if here else 0.0
-        work[Y + u] = user[R.Y, first + u] - p.centre_y if here else 0.0
+        here = first + u < len(users.present) and users.present[first + u] > 0
+        work[X + u] = users.x_m[first + u] - p.centre_x if here else 0.0
+        work[Y + u] = users.y_m[first + u] - p.centre_y if here else 0.0

@@ -9,6 +9,7 @@ from d2d_gym.jit import formula, hot, int64, loop
 from d2d_gym.network import rows as R
 from d2d_gym.network.params import CQI_EFFICIENCY, CQI_SINR, TABLE_SIZE, TABLE_STEPS_PER_OCTAVE, Params
 from d2d_gym.network.radio.math64 import exp2, log2
+from d2d_gym.network.rows import Users
 
 N = TypeVar("N", int, float)
 
@@ -26,9 +27,9 @@ def smaller(a: N, b: N) -> N:
 
 
 @formula
-def distance_m2(user: np.ndarray, i: int, j: int) -> float:
+def distance_m2(users: Users, i: int, j: int) -> float:
     """The squared distance between two users; NaN if one is absent."""
-    return (user[R.X, i] - user[R.X, j]) ** 2 + (user[R.Y, i] - user[R.Y, j]) ** 2
+    return (users.x_m[i] - users.x_m[j]) ** 2 + (users.y_m[i] - users.y_m[j]) ** 2
 
 
 @loop

@@ -14,6 +14,7 @@ from d2d_gym.network.radio.geometry import CHUNK, X, Y, nearest_copy, place
 from d2d_gym.network.radio.link_budget import channel_gain, larger, smaller
 from d2d_gym.network.radio.math32 import atan2_deg, from_db, off_whole, sin_turns
 from d2d_gym.network.radio.spatial import FIELDS, LOS_SHADOW, LOS_STATE, NLOS_SHADOW, WAVES, line_of_sight
+from d2d_gym.network.rows import Users
 
 _GROUND, _BEARING, _DOWN, _COLUMN, _GAIN_DB, _SCALE, _PHONE = (row * CHUNK for row in range(2, 9))
 _FIELD = _PHONE + S.PHONE_ROWS * CHUNK
@@ -122,7 +123,7 @@ def site_gains(
     sites: np.ndarray,
     field: np.ndarray,
     around: S.Surroundings,
-    user: np.ndarray,
+    users: Users,
     gain: np.ndarray,
 ) -> None:
     """Fill `gain`, (S, W). Small cells follow the urban micro law under either 3GPP channel."""
@@ -132,11 +133,11 @@ def site_gains(
     work, law_gain, spare = np.empty(_WORK, np.float32), np.empty(CHUNK), np.empty(CHUNK)
     for first in range(0, gain.shape[1], CHUNK):
         width = smaller(int64(CHUNK), gain.shape[1] - first)
-        place(p, user, first, width, work)
+        place(p, users, first, width, work)
         for row in range(S.PHONE_ROWS):
             for u in range(width):
                 work[_PHONE + row * CHUNK + u] = around.phone[row, first + u]
-        paper_waves = shadowing.waves_at(field, user[:, first : first + width])
+        paper_waves = shadowing.waves_at(field, users, first, width)
         for tier in range(2):
             law = tr38901.URBAN_MACRO if p.channel == UMA and tier == R.MACRO else tr38901.URBAN_MICRO
             last_mast, last_m = -1, float32(0)
@@ -144,7 +145,7 @@ def site_gains(
                 if sites[s, 2] != tier:
                     continue
                 mast = int64(around.antennas[s, layout.MAST])
-                height_m = float32(around.antennas[s, layout.HEIGHT])
+                height_m = float32(around.antennas[s, layout.MAST_HEIGHT])
                 if mast != last_mast or height_m != last_m:  # a mast's sectors differ in their antennas alone
                     _look_from(p, sites[s], height_m, width, work)
                     if p.by_law[tier]:

@@ -83,7 +83,7 @@ def _draw_buildings(
         phone[S.HEIGHT, i] = _HAND_M + indoor * _FLOOR_M * int(floors * draws.uniform(state))
         phone[S.INDOOR, i], phone[S.DEPTH, i], inside_db = indoor, depth_m, tr36843.DB_PER_M_INDOORS * depth_m
         phone[S.WALL_DB, i] = walls_db[kinds[i], 0] + walls_db[kinds[i], 1] * draws.normal(state) + inside_db
-        phone[S.D2D_WALL_DB, i] = indoor * tr36843.WALL_DB + inside_db
+        phone[S.D2D_WALL_DB, i] = indoor * tr36843.WALL_LOSS_DB + inside_db
         phone[S.DRAW, i], phone[S.DRAW_STEP, i] = draws.uniform(state), draws.uniform(state)
 
 

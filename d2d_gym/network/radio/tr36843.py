@@ -9,7 +9,7 @@ from d2d_gym.network.radio.math32 import lg
 SHADOW_DB, LOS_DECAY_M = float32(7), float32(36)
 # The shadowing's correlation distance is assumed to be urban micro's, whose line-of-sight probability the model takes.
 SHADOW_M = 10.0
-WALL_DB, DB_PER_M_INDOORS = 20.0, 0.5  # at an indoor end; assumed at both ends, if both are indoors
+WALL_LOSS_DB, DB_PER_M_INDOORS = 20.0, 0.5  # at an indoor end; assumed at both ends, if both are indoors
 
 _PHONE_M, _OVER_CLUTTER_M = 1.5, 0.8
 _BREAKPOINT_M_PER_GHZ = float32(4 * _OVER_CLUTTER_M**2 / 0.3)
