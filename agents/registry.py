@@ -22,7 +22,17 @@ _DCG = Deferred(
     place="d2d_gym.agents.coordination_graph:DCG",
     default_for=lambda scenario: scenario.conflicts_per_user > 0 and scenario.reward is None,
 )
-ALGORITHMS = ChainMap[str, Any]({}, LEARNERS, {"ppo": PPO, "dcg": _DCG, "pairs": PAIRS})
+
+
+class _Algorithms(ChainMap[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        """An own algorithm is not listed, since several may share a name. The name in its settings leads to it."""
+        if isinstance(name, OwnAlgo):
+            return name.algorithm
+        raise KeyError(name)
+
+
+ALGORITHMS = _Algorithms({}, LEARNERS, {"ppo": PPO, "dcg": _DCG, "pairs": PAIRS})
 _BUILT_IN = dict(ALGORITHMS)
 _NAMED: set[str] = set()  # the places of the algorithms that this program has given to `register`
 

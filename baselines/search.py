@@ -97,7 +97,10 @@ class Search(Policy):
         params["setup_prbs"] *= setup
         per_prb = params["saving_weight"].item() / (snapshot.prb_direct or 1.0)
         model = snapshot.step_model._replace(params=params)
-        task = T.Task(model, snapshot.step + 1, snapshot.assumed_truth, snapshot.history, offers, per_prb)
+        own_prbs = (snapshot.users.rate_bps * snapshot.users.phi).sum(axis=0)
+        task = T.Task(
+            model, snapshot.step + 1, snapshot.assumed_truth, snapshot.history, offers, per_prb, own_prbs
+        )
         return task, unclustered(snapshot.params, snapshot.users, offers, per_prb, curves)
 
     def _by_model(self, snapshot: Snapshot, curves: np.ndarray, try_all: bool, trials: int) -> np.ndarray:

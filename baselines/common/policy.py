@@ -10,7 +10,7 @@ import numpy as np
 from d2d_gym.baselines.common.links import check_table_fits
 from d2d_gym.baselines.common.predict import Predictor
 from d2d_gym.env.observation import Observation
-from d2d_gym.network.snapshot import Snapshot, memory_for
+from d2d_gym.network.snapshot import GainSnapshot, Snapshot, memory_for
 from d2d_gym.scenario import Scenario
 
 Assign = TypeVar("Assign", bound=Callable[..., np.ndarray])
@@ -22,7 +22,9 @@ def explains_memory(assign: Assign) -> Assign:
     @functools.wraps(assign)
     def explained(self: "Policy", snapshot: Snapshot) -> np.ndarray:
         with memory_for(f"the policy {type(self).__name__}", snapshot.n_users):
-            if snapshot.radio is not None and "model" not in vars(snapshot):  # it is built on first use
+            if isinstance(snapshot, GainSnapshot) and "model" not in vars(
+                snapshot
+            ):  # it is built on first use
                 check_table_fits(snapshot.n_users)
             return assign(self, snapshot)
 

@@ -16,7 +16,7 @@ from d2d_gym.baselines.common.offers import Offers
 from d2d_gym.env.parts import Parts
 from d2d_gym.env.reward import UserOutcome
 from d2d_gym.jit import announced, boolean, int64, kernel, loop, variant
-from d2d_gym.network import delivery, demand
+from d2d_gym.network import delivery
 from d2d_gym.network.interference import measured
 from d2d_gym.network.params import Model, Params
 from d2d_gym.network.result import Result, empty_result
@@ -31,14 +31,13 @@ _OUTCOME_ROWS = UserOutcome.n_rows
 class Task(NamedTuple):
     """What a trial reads besides the clustering."""
 
-    model: (
-        Model  # with the weights by which `search` scores a step. Its own prices replace the term for energy.
-    )
+    model: Model  # with the weights by which `search` scores a step
     t: int  # the coming step
     truth: Truth
     history: History
     offers: Offers
     per_prb: float  # reward for a PRB saved
+    own_prbs: np.ndarray  # (users,) each one's need if direct, as measured or as a trial last found it
 
     @property
     def params(self) -> np.ndarray:
@@ -140,8 +139,7 @@ def kick(params: np.ndarray, s: Clustering, draws: np.ndarray) -> bool:
 def _promise(t: Task, s: Clustering, move: int, gain: float) -> float:
     """A move's rank: its estimated gain if positive, or else that gain over the value of the mover's PRBs."""
     i = _mover(s, move)
-    dl, ul = demand.route_prbs(t.truth.users, i, i, 0.0)
-    return gain if gain > 0 else (gain - BETTER) / (t.per_prb * (dl + ul) + 1e-3 * BETTER)
+    return gain if gain > 0 else (gain - BETTER) / (t.per_prb * t.own_prbs[i] + 1e-3 * BETTER)
 
 
 @kernel
@@ -166,6 +164,12 @@ def _compiled_with(parts: Parts) -> Any:
         ):  # Every offer can be granted, and this is the cost that `grant` would find.
             result.links.phi_mean[i] = t.offers.phi[s.chosen[i]] if s.chosen[i] >= 0 else 0.0
         parts.carry(t.model, t.truth, result)
+        users, costs = t.truth.users, result.users
+        for i in range(len(s.chosen) if t.model.params[0].by_load else 0):
+            if s.chosen[i] < 0:
+                t.own_prbs[i] = (
+                    users.rate_dl_bps[i] * costs.phi_dl[i] + users.rate_ul_bps[i] * costs.phi_ul[i]
+                )
         terms = parts.score(t.model.params[0], t.t, t.truth, t.history, result, per_user)
         value = -terms.energy
         for k in range(len(terms)):

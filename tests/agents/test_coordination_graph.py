@@ -88,9 +88,9 @@ def test_a_copy_of_the_file_trains_and_resumes_as_the_original_runs(tmp_path, mo
     copy = shutil.copy(coordination_graph.__file__, tmp_path / "my_copy.py")
     settings = {"steps": 24, "n_envs": 2, "validation_episodes": 1, "overrides": QUICK}
     Run(tmp_path / "whole", SHORT, Settings(algo="dcg", **settings)).train(progress=False)
-    whole_iteration = (
-        trainer := ALGORITHMS[Settings(algo=f"{copy}:DCG").algo].trainer.__globals__["GraphTrainer"]
-    ).iterate
+    of_copy = Settings(algo=f"{copy}:DCG", **settings)
+    trainer = ALGORITHMS[of_copy.algo].trainer.__globals__["GraphTrainer"]
+    whole_iteration = trainer.iterate
 
     def stopping(self, first_seed, budget_left):
         if budget_left < 0.5:
@@ -100,7 +100,7 @@ def test_a_copy_of_the_file_trains_and_resumes_as_the_original_runs(tmp_path, mo
 
     monkeypatch.setattr(trainer, "iterate", stopping)
     with pytest.raises(KeyboardInterrupt):
-        Run(tmp_path / "parts", SHORT, Settings(algo=f"{copy}:DCG", **settings)).train(progress=False)
+        Run(tmp_path / "parts", SHORT, of_copy).train(progress=False)
     Run.resume(tmp_path / "parts").train(progress=False)
     whole, parts = (load_agent(tmp_path / name / "last.safetensors").weights for name in ("whole", "parts"))
     assert all((whole[name] == parts[name]).all() for name in whole)

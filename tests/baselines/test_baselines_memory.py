@@ -22,7 +22,7 @@ def urban(n_users=12, **changes):
     return env, env.reset(seed=0)[0]
 
 
-def run_out(*_):
+def run_out(*_, **__):
     raise MemoryError
 
 

@@ -63,6 +63,7 @@ def objective(snapshot):
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.filterwarnings("ignore:link_setup_prb_s has no effect")
 def test_it_is_within_two_percent_of_brute_force(task):
     gains = []
     for seed, n in enumerate([4, 5, 5, 5, 6, 6, 7]):
@@ -105,12 +106,12 @@ def test_a_trial_is_worth_what_what_if_says(network, field, monkeypatch):
     for _ in range(2):  # the second step has links to keep
         snapshot = env.snapshot()
         found = make_policy("search", link_steps=1, guard=100, effort=0.01).assign(snapshot)
-        (task, state, air, *_), value, values = calls[-1], objective(snapshot), []
+        (parts, task, state, *_), value, values = calls[-1], objective(snapshot), []
         for _ in range(12):
             direct = rng.random(16) < 0.6
             wanted = np.where(direct, np.arange(16), rng.choice(np.flatnonzero(direct), 16))
             search_trials.adopt(snapshot.params, state, wanted)
-            values.append((search_trials.true_value(task, state, air), value(heads_of(state))))
+            values.append((search_trials.true_value(parts, task, state), value(heads_of(state))))
         ours, expected = np.transpose(values)
         assert np.ptp(expected) > 0.01
         np.testing.assert_allclose(ours - ours[0], expected - expected[0], rtol=1e-6, atol=1e-6)

@@ -104,6 +104,7 @@ def test_an_offer_is_worth_its_gain_less_the_margins():
 
 
 @pytest.mark.parametrize("name", ["margin", "priced"])
+@pytest.mark.filterwarnings("ignore:d2d_path_loss makes links")
 def test_a_link_is_changed_only_for_more_than_its_signalling(name):
     """A head at 780 m needs 0.04 PRBs less than one at 800 m, and a new link costs 0.4."""
     steps, far = (
@@ -135,11 +136,13 @@ def test_the_tuned_rules_beat_ceea_and_keep_most_users_in_budget(name):
 @pytest.mark.parametrize("scenario", [DENSE, FIXED, LIMITED], ids=["load", "fixed", "v1"])
 @pytest.mark.parametrize("name", POLICIES)
 def test_predict_plays_as_assign_does_or_refuses(name, scenario):
-    if name == "priced" and scenario.phone_limits:  # its tuning also takes links that are measured to lose
+    if name in ("priced", "load") and scenario.phone_limits:  # they also take links that are measured to lose
         scenario = scenario.replace(gaining_candidates=False)
     expected = play(scenario, make_policy(name))
     assert sum(info["rejected"] for info in expected) == 0
-    if name in ("cs", "rsrp", "search") or (name == "margin" and scenario.interference == "load"):
+    if name in ("cs", "rsrp", "search") or (
+        name in ("margin", "planned") and scenario.interference == "load"
+    ):
         with pytest.raises(InputError, match="an observation lacks.*assign"):
             play(scenario, make_policy(name), predict=True)
     elif name != "random":  # whose draws follow the episode seed

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle_cases import Standing
+from places import STORED
 
 from d2d_gym import Hotspot, InputError, InputWarning, RadioMap, Scenario, Site, limits
 from d2d_gym.io.maps import sionna_rt
@@ -117,8 +118,8 @@ def test_a_file_holds_the_whole_map(tmp_path):
         town.gain_db[0] = 0
 
 
-def test_a_stored_map_of_format_1_opens(request):
-    assert RadioMap.load(request.path.parent / "stored" / "radio-map-v1.npz") == T.town(20.0, carrier_ghz=2)
+def test_a_stored_map_of_format_1_opens():
+    assert RadioMap.load(STORED / "radio-map-v1.npz") == T.town(20.0, carrier_ghz=2)
 
 
 GAINS = T.arrays()["gain_db"]

@@ -73,6 +73,7 @@ BY_HAND = {
 
 @pytest.mark.parametrize("interference", ["fixed", "load"])
 @pytest.mark.parametrize("name", BY_HAND)
+@pytest.mark.filterwarnings("ignore:d2d_interference_db has no effect")
 def test_one_cluster_by_hand(name, interference):
     of_head, of_member, changes, (own_dl, own_ul), (relayed_dl, relayed_ul), air_time = BY_HAND[name]
     info = one_cluster(of_head, of_member, interference=interference, **changes).step([0, 0])[4]

@@ -177,6 +177,7 @@ def test_rendering_needs_a_reset():
         make().render()
 
 
+@pytest.mark.filterwarnings("ignore:.*Overwriting existing videos")
 def test_record_video(tmp_path):
     pytest.importorskip("moviepy")
     from moviepy import VideoFileClip

@@ -91,6 +91,7 @@ def test_an_a2c_recipe_in_a_file_trains_resumes_and_is_compared(capsys):
     assert "my_a2c" not in sys.modules
 
 
+@pytest.mark.filterwarnings("ignore:the task is D2DCluster-v0 with")
 def test_an_own_trainer_runs_several_seeds_and_is_imported_only_when_named(monkeypatch):
     start = f"{START} --algo code/my_cem.py:CEM --set elites=1 --steps 8 --test-episodes 2 --baselines none"
     assert command(f"{start} --seeds 0,1 --workers 2") == 0

@@ -78,6 +78,7 @@ def test_per_user_rewards_add_up_to_the_networks(env_id):
     assert ours == pytest.approx(70 * expected, rel=1e-4) and expected != 0
 
 
+@pytest.mark.filterwarnings("ignore:reset ignores the option")
 def test_pettingzoo(env_id):
     pytest.importorskip("pettingzoo")
     from pettingzoo.test import parallel_api_test
