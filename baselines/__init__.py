@@ -25,6 +25,8 @@ POLICIES = {
     "margin": "margin.Margin",
     "planned": "planned.Planned",
     "search": "search.Search",
+    "backlog": "backlog.Backlog",
+    "rollout": "rollout.Rollout",
 }
 
 

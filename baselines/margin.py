@@ -50,7 +50,7 @@ class _Tuning(NamedTuple):
     exposure: Exposure
 
 
-# Found by `benchmarks/tune_urban.py`. The key of `TUNED` is the option `side_effects`.
+# Found by `benchmarks/tune_rules.py`. The key of `TUNED` is the option `side_effects`.
 _MARGINS = Margins(crossing_margin=-0.014, uplink_margin=0.24)
 _SIDE_EFFECTS = {"new_harm": 0.719, "kept_harm": 1.862, "relief": 0.6, "harm_cap": 3.367, "relief_cap": 0.6}
 _QUEUE = Queue(backlog=0.71, credit=0.405, urgency=0.345, guard=0.005, member_credit=0.932, prior_steps=7.529)

@@ -116,7 +116,7 @@ class Plan:
         self._shortlist(s, radio)
         self._couple(s, radio)
         charge = s.scenario.service_weight * s.prb_direct / (s.scenario.saving_weight or 1.0)
-        self.per_loss = w.service * charge / max(np.count_nonzero(self.dl_bps + self.ul_bps), 1)
+        self.per_loss = w.service * charge / max(int(np.count_nonzero(self.dl_bps + self.ul_bps)), 1)
         self.fits = 1 / np.maximum(w.download * self.direct_dl / self.most_dl, 1)  # share served if direct
         self.used = w.load * s.cells.direct_used_dl
         # What each user carries as a head: PRBs in both bands, downloads, and watts beyond its direct power.

@@ -43,7 +43,7 @@ class PriceCurve(NamedTuple):
     prior_steps: float = 0.0  # weight, in steps, of `typical_w` in that mean
 
 
-# Found by `benchmarks/tune_urban.py`.
+# Found by `benchmarks/tune_rules.py`.
 URBAN_CURVE = PriceCurve(guard=0.0, guard_per_time=0.05, recency=0.1, prior_steps=5.0)
 URBAN_MARGINS = Margins(
     new_margin=0.054,

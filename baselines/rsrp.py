@@ -12,6 +12,7 @@ from d2d_gym.network.grants import assignment, grant_in_order
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
+_SAMPLE_S = 0.2  # the period of the samples for which the layer-3 filter's coefficient is defined
 _SUBCARRIERS = 12  # of a PRB. RSRP is the power received on one.
 
 
@@ -26,13 +27,16 @@ class _Options(NamedTuple):
     max_members: int
     credit: float
     reserve: float
+    filter_k: float = 0.0
+    idle_s: float = 0.0
 
 
-# Found by `benchmarks/tune_urban.py`. The key is `phone_limits`: D2DUrban-v0 has none, and D2DUrban-v1 has them.
+# Found by `benchmarks/tune_rules.py`. The key is `phone_limits`: D2DUrban-v0 has none, and D2DUrban-v1 has them.
 _TUNED = {
     False: _Options(-62.0, -90.0, -86.0, 0.0, 0.0, 6.0, 8.0, 1, 0.6, 0.04),
     True: _Options(-65.981, -99.257, -88.706, 2.282, -7.235, 7.184, 9.169, 3, 0.921, 0.078),
 }
+_FOR_FILES = _Options(-60.0, -99.0, -88.0, 2.0, -5.0, 4.0, 9.0, 2, 0.8, 0.02, 8.0, 2.0)  # on D2DFiles-v0
 _RANGES = {
     "remote_dbm": (-200, 50),
     "relay_dbm": (-200, 50),
@@ -44,6 +48,8 @@ _RANGES = {
     "max_members": (1, math.inf),
     "credit": (0, math.inf),
     "reserve": (-1, 1),
+    "filter_k": (0, 19),
+    "idle_s": (0, math.inf),
 }
 
 
@@ -56,8 +62,8 @@ class RSRP(Policy):
 
     3GPP leaves it to the upper layers whether a phone looks for a relay or offers to be one. Here its SINR and its
     energy decide that, since RSRP says little in an interference-limited network.
-    The defaults are tuned for `D2DUrban-v1` under `phone_limits`, and for `D2DUrban-v0` otherwise. Other
-    deployments need their own thresholds.
+    The defaults are tuned for `D2DFiles-v0` under `file_traffic`, for `D2DUrban-v1` under `phone_limits`, and for
+    `D2DUrban-v0` otherwise. Other deployments need their own thresholds.
 
     Args:
         remote_dbm: A user looks for a relay once its cellular RSRP is `hysteresis_db` under this, and until it
@@ -71,7 +77,12 @@ class RSRP(Policy):
         max_members: The most users that one relay serves.
         credit: The share of its energy budget still to come that a relay may spend now.
         reserve: The share of its energy for the episode that a relay holds back from its budget.
+        filter_k: The layer-3 filter's coefficient (TS 36.331, 5.5.3.2), for all that the rule measures. A sample
+            every 200 ms has the weight 2^(−k/4), so 0 turns the filter off.
+        idle_s: Under `file_traffic`, a user looks for a relay until this long after its last file.
     """
+
+    filter_k, idle_s, _for_files = 0.0, 0.0, _FOR_FILES  # for the pickles of releases that lacked them
 
     def __init__(
         self,
@@ -85,6 +96,8 @@ class RSRP(Policy):
         max_members: int | None = None,
         credit: float | None = None,
         reserve: float | None = None,
+        filter_k: float | None = None,
+        idle_s: float | None = None,
     ) -> None:
         given = locals()
         own = {
@@ -94,14 +107,19 @@ class RSRP(Policy):
         }
         vars(self).update(_TUNED[False]._replace(**own)._asdict())
         self._limited = _TUNED[True]._replace(**own)
+        self._for_files = _FOR_FILES._replace(**own)
         self.reset()
 
     def reset(self) -> None:
         """Forget the users' relays, and on which side of each threshold they were."""
         self._remote = self._relay = np.zeros(0, bool)
         self._head = np.zeros(0, np.int64)
+        self._filtered_db: dict[str, np.ndarray] = {}
+        self._silent_s = np.zeros(0)
 
     def _tuning(self, scenario: Scenario) -> _Options:
+        if scenario.file_traffic:
+            return self._for_files
         if scenario.phone_limits:
             return self._limited
         return _Options._make(getattr(self, name) for name in _Options._fields)
@@ -118,6 +136,31 @@ class RSRP(Policy):
         allowed -= o.reserve * (so_far + to_come)
         return snapshot.energy_j < (allowed if s.energy_weight else math.inf)
 
+    def _filtered(self, name: str, measured_db: np.ndarray, kept: float) -> np.ndarray:
+        """The layer-3 filter. It starts anew where nothing was heard."""
+        if kept:
+            before_db = self._filtered_db.get(name, measured_db)
+            with np.errstate(invalid="ignore"):
+                mixed_db = kept * before_db + (1 - kept) * measured_db
+            measured_db = self._filtered_db[name] = np.where(np.isfinite(mixed_db), mixed_db, measured_db)
+        return measured_db
+
+    def _has_traffic(self, snapshot: Snapshot, o: _Options) -> np.ndarray:
+        if not snapshot.scenario.file_traffic:
+            return snapshot.rate_dl_bps + snapshot.rate_ul_bps > 0
+        backlog = snapshot.files.backlog
+        active = backlog.arrived_bits.any(axis=0) | backlog.queued_bits.any(axis=0)
+        self._silent_s = np.where(active, 0.0, self._silent_s + snapshot.scenario.step_s)
+        return self._silent_s <= o.idle_s
+
+    def _link_gain_db(self, snapshot: Snapshot, i: np.ndarray, j: np.ndarray, kept: float) -> np.ndarray:
+        if not kept:
+            return snapshot.link_gain_db(i, j)
+        if snapshot.radio is None:
+            return self._filtered("sidelink", snapshot.d2d_gain_db, kept)[i, j]
+        with np.errstate(divide="ignore"):
+            return self._filtered("sidelink", 10 * np.log10(snapshot.radio.d2d_gain), kept)[i, j]
+
     @explains_memory
     def assign(self, snapshot: Snapshot) -> np.ndarray:
         """(users,) each user's relay."""
@@ -126,18 +169,23 @@ class RSRP(Policy):
         if snapshot.step == 0 or len(self._remote) != n:
             self._remote = self._relay = np.zeros(n, bool)
             self._head = np.arange(n)
+            self._filtered_db, self._silent_s = {}, np.full(n, math.inf)
+        filter_kept = (1 - 2 ** (-o.filter_k / 4)) ** (snapshot.scenario.step_s / _SAMPLE_S)
         site_w = p["site_w"][snapshot.cells.tier.astype(int)[snapshot.serving_bs]]
-        rsrp_dbm = _element_dbm(site_w) + snapshot.coupling_gain_db
+        rsrp_dbm = _element_dbm(site_w) + self._filtered("cellular", snapshot.coupling_gain_db, filter_kept)
+        with np.errstate(divide="ignore"):
+            sinr_db = self._filtered("sinr", 10 * np.log10(snapshot.sinr_dl), filter_kept)
         self._remote = rsrp_dbm < o.remote_dbm - extra_db * ~self._remote
         self._relay = rsrp_dbm > o.relay_dbm + extra_db * ~self._relay
-        looking = self._remote & (snapshot.rate_dl_bps + snapshot.rate_ul_bps > 0)
-        looking &= snapshot.sinr_dl < 10 ** (o.remote_sinr_db / 10)
+        looking = self._remote & self._has_traffic(snapshot, o)
+        looking &= sinr_db < o.remote_sinr_db
         offering = self._relay & self._has_energy(snapshot, o)
-        offering &= snapshot.sinr_dl > 10 ** (o.relay_sinr_db / 10)
+        offering &= sinr_db > o.relay_sinr_db
         pairs = list_pairs(snapshot, every=True)
         valid = np.flatnonzero(looking[pairs.member] & offering[pairs.head])
         i, j = pairs.member[valid], pairs.head[valid]
-        heard_dbm, kept = _element_dbm(p["d2d_w"]) + snapshot.link_gain_db(i, j), self._head[i] == j
+        heard_dbm = _element_dbm(p["d2d_w"]) + self._link_gain_db(snapshot, i, j, filter_kept)
+        kept = self._head[i] == j
         order = np.lexsort((-heard_dbm, ~kept))
         allowed = heard_dbm > o.sidelink_dbm + extra_db * ~kept
         allowed &= rsrp_dbm[j] > rsrp_dbm[i] + o.lead_db

@@ -93,7 +93,8 @@ class Search(Policy):
         if self.candidates_only:
             offers = offers.among(snapshot.candidates)
         params = snapshot.params.copy()
-        params["saving_weight"] = s.saving_weight or _TIE_WEIGHT
+        params["saving_weight"] = s.saving_weight + s.waiting_weight * s.file_traffic or _TIE_WEIGHT
+        params["link_setup_steps"] = 0  # or no new link would gain in the one step that a trial plays
         params["setup_prbs"] *= setup
         per_prb = params["saving_weight"].item() / (snapshot.prb_direct or 1.0)
         model = snapshot.step_model._replace(params=params)
@@ -106,7 +107,7 @@ class Search(Policy):
     def _by_model(self, snapshot: Snapshot, curves: np.ndarray, try_all: bool, trials: int) -> np.ndarray:
         by_load = snapshot.scenario.interference == "load"
         scarce = by_load or snapshot.scenario.phone_limits
-        parts = parts_of(snapshot.scenario)
+        parts = parts_of(snapshot.scenario, at_mean_rates=True)
         cutoff, params, n = math.inf if try_all else _CUTOFF, snapshot.params, snapshot.n_users
         task, state = self._set_up(snapshot, curves, try_all)
         starts = [np.arange(n), snapshot.last_head, improve(params, state)]

@@ -15,7 +15,7 @@ from d2d_gym.network import demand, rows
 from d2d_gym.network.interference import fixed_point, measured, sidelink
 from d2d_gym.network.params import BASIC, PARAMS, Model, Params
 from d2d_gym.network.radio import shadowing, tr36843
-from d2d_gym.network.result import empty_links, empty_result
+from d2d_gym.network.result import empty_links
 from d2d_gym.network.snapshot import history_in
 from d2d_gym.network.state import Gains, History, RadioState, Reports, Truth
 
@@ -51,9 +51,9 @@ class Air(RadioState):
 
 
 def _apply(parts: Any, model: Model, t: int, truth: Truth, radio: Any, out: Any, b: int) -> None:
-    p, (users, cells, _) = model.params[0], truth
+    p, users, cells = model.params[0], truth.users, truth.cells
     history, done = History(*history_in(users, cells), None), of_network(out, b)
-    result = empty_result(len(users.present), len(cells.prbs), parts.activity_width(len(users.present)))
+    result = parts.new_result(model, len(users.present), len(cells.prbs), True)
     result.head[:] = done.head
     transition.step_of(parts)[0](model, t, truth, history, result, done, True)
     accounts.commit(p, t, truth, result, done.users, history)

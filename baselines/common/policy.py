@@ -34,6 +34,7 @@ def explains_memory(assign: Assign) -> Assign:
 class Policy(ABC):
     """A rule that clusters users. Call `reset()` before each episode and `assign(snapshot)` at each step."""
 
+    reads_truth = False  # whether `compare` gives it `snapshot(truth=True)`
     _predictor: Predictor | None = None
 
     def reset(self) -> None:  # noqa: B027 (most policies keep no state)

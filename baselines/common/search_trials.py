@@ -159,10 +159,7 @@ def _compiled_with(parts: Parts) -> Any:
     def trial(t: Task, s: Clustering, result: Result, per_user: UserOutcome) -> float:
         """The coming step's reward, with energy at its price."""
         L.fill_heads(s, result.head)
-        for i in range(
-            len(s.chosen)
-        ):  # Every offer can be granted, and this is the cost that `grant` would find.
-            result.links.phi_mean[i] = t.offers.phi[s.chosen[i]] if s.chosen[i] >= 0 else 0.0
+        parts.grant(t.model, t.t, t.truth, t.history, result)
         parts.carry(t.model, t.truth, result)
         users, costs = t.truth.users, result.users
         for i in range(len(s.chosen) if t.model.params[0].by_load else 0):
@@ -185,7 +182,7 @@ def _compiled_with(parts: Parts) -> Any:
         t: Task, s: Clustering, moves: np.ndarray, cutoff: float, trials: int, draws: np.ndarray
     ) -> tuple[float, int, np.ndarray]:
         params, n = t.model.params, len(s.chosen)
-        result = empty_result(n, len(t.truth.cells.prbs), int64(0))
+        result = parts.new_result(t.model, n, len(t.truth.cells.prbs), boolean(False))
         per_user = UserOutcome(np.zeros((_OUTCOME_ROWS, n)))
         before, failed = s.chosen.copy(), np.zeros(len(moves), np.bool_)
         best, made = -math.inf, -1

@@ -10,14 +10,13 @@ from d2d_gym.network.result import Result
 from d2d_gym.network.rows import (
     CellHistory,
     Cells,
-    UserHistory,
     Users,
     clear,
     copy_row,
     copy_rows,
     was_link,
 )
-from d2d_gym.network.state import History, Reports, Truth
+from d2d_gym.network.state import Episode, History, Reports, Truth
 
 
 @loop
@@ -49,34 +48,44 @@ def commit(p: Params, t: int, truth: Truth, result: Result, per_user: UserOutcom
         past.direct_energy_j[i] = energy_after_j(p, past.direct_energy_j[i], users.direct_power_w[i])
         past.potential[i] = t * per_user.cost_share[i]
         past.role[i] = now.role[i]
+        past.link_age[i] = (result.head[i] != i) + past.link_age[i] * was_link(past, i, result.head[i])
         past.last_link[i] = result.head[i] + 1 if result.head[i] != i else 0
         past.phi_dl[i] = now.phi_dl[i] * now.covered_dl[i]
 
 
-@loop
-def copy_state(truth: Truth, history: History, reports: Reports) -> None:
-    """Make the reports' tables say what the truth and the history do."""
+@formula
+def copy_history(history: History, reports: Reports) -> None:
+    """The network knows at once and exactly what it did itself."""
     users, past = reports.users, history.users
-    copy_rows(truth.users.array, users.array)
     copy_rows(past.account, users.account)
     copy_row(past.last_link, users.last_link)
+    copy_row(past.link_age, users.link_age)
     cells, last = reports.cells, history.cells
-    copy_rows(truth.cells.array, cells.array)
     copy_rows(last.load, cells.last_load)
     copy_row(last.covered_dl_bps, cells.last_covered_dl_bps)
     copy_rows(last.direct_load, cells.last_direct_load)
     copy_row(last.signalling, cells.last_signalling)
 
 
+@formula
+def copy_state(truth: Truth, history: History, reports: Reports) -> None:
+    """Make the reports' tables say what the truth and the history do."""
+    copy_rows(truth.users.array, reports.users.array)
+    copy_rows(truth.cells.array, reports.cells.array)
+    copy_history(history, reports)
+
+
 @loop
-def note_trend(past: UserHistory, users: Users) -> None:
+def note_trend(last_phi: np.ndarray, users: Users) -> None:
     """The relative change of the downlink's φ since the last step; 0 after outage."""
     for i in range(len(users.present)):
-        users.phi_dl_trend[i] = users.phi_dl[i] / past.phi_dl[i] - 1 if past.phi_dl[i] > 0 else 0.0
+        users.phi_dl_trend[i] = users.phi_dl[i] / last_phi[i] - 1 if last_phi[i] > 0 else 0.0
 
 
 @formula
-def report_exactly(model: Model, truth: Truth, history: History, reports: Reports) -> None:
+def report_exactly(
+    model: Model, episode: Episode, t: int, truth: Truth, history: History, reports: Reports
+) -> None:
     """`measure` for a network in which every cost is known."""
     copy_state(truth, history, reports)
-    note_trend(history.users, reports.users)
+    note_trend(history.users.phi_dl, reports.users)

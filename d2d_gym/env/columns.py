@@ -58,7 +58,7 @@ EXTENDED_FEATURES: dict[str, Scales] = {
     "candidates": {"harm_prbs": 2.0, "relief_prbs": 2.0, "same_cell": None, "was_link": None},
     "cells": {"last_load_dl": 1.0, "last_load_ul": 1.0, "ul_interference": 4.0, "dl_spill": 0.5},
 }
-# With `phone_limits` too, these come last.
+# With `phone_limits` too, these come next.
 LIMIT_FEATURES: dict[str, Scales] = {
     "users": {"air_time_dl": 1.0, "air_time_ul": 1.0, "cell_used_dl": None},
     "candidates": {
@@ -69,6 +69,27 @@ LIMIT_FEATURES: dict[str, Scales] = {
     },
     "cells": {"used_dl": None, "used_ul": None},
 }
+# With `file_traffic`, these follow all of the above.
+FILE_FEATURES: dict[str, Scales] = {
+    "users": {
+        "queued_dl_bits": 4e6,
+        "queued_ul_bits": 4e6,
+        "arrived_dl_bits": 4e6,
+        "arrived_ul_bits": 4e6,
+        "oldest_dl_s": 1.0,
+        "file_s": 0.3,
+        "link_age": 2.0,
+        "cell_busy_share": None,
+    },
+    "candidates": {
+        "file_saved_s": 0.2,
+        "head_queued_bits": 4e6,
+        "head_cell_busy_share": None,
+        "head_was_head": None,
+        "head_was_member": None,
+    },
+    "cells": {"busy_share": None},
+}
 # With `conflicts_per_user`, the array "conflicts" has a row for each choice that would disturb a candidate link.
 CONFLICT_FEATURES: Scales = {
     "victim": None,  # (user · (K + 1) + choice + 1) / (N · (K + 1)); 0 in an empty row
@@ -77,8 +98,9 @@ CONFLICT_FEATURES: Scales = {
     "interference": 0.1,
 }
 _EXTENDED = {key: FEATURES[key] | EXTENDED_FEATURES[key] for key in FEATURES}
-_ALL = {key: _EXTENDED[key] | LIMIT_FEATURES[key] for key in FEATURES}
-LAYOUTS = (FEATURES, _EXTENDED, _ALL)
+_WITH_LIMITS = {key: _EXTENDED[key] | LIMIT_FEATURES[key] for key in FEATURES}
+_ALL = {key: _WITH_LIMITS[key] | FILE_FEATURES[key] for key in FEATURES}
+LAYOUTS = (FEATURES, _EXTENDED, _WITH_LIMITS, _ALL)
 _NAMED = _ALL | {"conflicts": CONFLICT_FEATURES}
 
 
@@ -97,6 +119,9 @@ CellExtra = _row("CellExtra", EXTENDED_FEATURES["cells"])
 UserLimits = _row("UserLimits", LIMIT_FEATURES["users"])
 CandidateLimits = _row("CandidateLimits", LIMIT_FEATURES["candidates"])
 CellLimits = _row("CellLimits", LIMIT_FEATURES["cells"])
+UserFiles = _row("UserFiles", FILE_FEATURES["users"])
+CandidateFiles = _row("CandidateFiles", FILE_FEATURES["candidates"])
+CellFiles = _row("CellFiles", FILE_FEATURES["cells"])
 ConflictRow = _row("ConflictRow", CONFLICT_FEATURES)
 
 

@@ -24,7 +24,7 @@ def _outcomes(
     shares: bool,
 ) -> Outcome:
     parts = parts_of(scenario)
-    outcomes = parts.empty_outcome(len(requests), scenario.n_users, scenario.n_cells)
+    outcomes = parts.outcome_maker(scenario, len(requests), shares)()
     outcomes.head[:] = requests
     play_each_of(parts)(model, t, truth, history, outcomes, shares)
     return outcomes
@@ -36,8 +36,10 @@ def predicted_outcomes(snapshot: Snapshot, requests: np.ndarray, shares: bool = 
     A request is a head, the user's own index, or -1 for one that is rejected. Without `shares`, the users' shares of
     the reward hold only their own charges.
     """
-    network = snapshot.assumed_truth, snapshot.history
-    return _outcomes(snapshot.scenario, snapshot.step_model, snapshot.step + 1, *network, requests, shares)
+    truth, history = parts_of(snapshot.scenario).assumed_state(snapshot)
+    return _outcomes(
+        snapshot.scenario, snapshot.step_model, snapshot.step + 1, truth, history, requests, shares
+    )
 
 
 def without_each_link(

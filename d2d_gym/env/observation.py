@@ -9,6 +9,7 @@ from d2d_gym.env.columns import (
     CONFLICT_FEATURES,
     EXTENDED_FEATURES,
     FEATURES,
+    FILE_FEATURES,
     LIMIT_FEATURES,
     USER_FEATURES,
     UnknownColumn,
@@ -24,6 +25,7 @@ __all__ = [
     "CONFLICT_FEATURES",
     "EXTENDED_FEATURES",
     "FEATURES",
+    "FILE_FEATURES",
     "LIMIT_FEATURES",
     "USER_FEATURES",
     "Observation",
@@ -79,6 +81,8 @@ def feature(observation: Observation, key: str, name: str) -> np.ndarray:
         raise UnknownColumn('the array "conflicts" needs a scenario with conflicts_per_user')
     values = np.asarray(observation[key])
     if place >= values.shape[-1]:
+        if name in FILE_FEATURES[key]:
+            raise UnknownColumn(f"the column {name!r} needs a scenario with file_traffic")
         more = " and phone_limits=True" if name in LIMIT_FEATURES[key] else ""
         raise UnknownColumn(f'the column {name!r} needs a scenario with observation="extended"{more}')
     shown = values[..., place].astype(float)

@@ -111,7 +111,7 @@ def _put_candidate(
     row = C.CandidateRow(
         gain_prbs=clustering_gain(users, i, j, phi),
         phi_d2d=phi,
-        head_extra_w=powers_w[0] - users.direct_power_w[j],
+        head_extra_w=powers_w[0] + p.head_standby_w - users.direct_power_w[j],
         member_saved_w=users.direct_power_w[i] - powers_w[1],
         head_allowance_w=energy.allowance_j(p, users, j) * per_s,
         index=(j + 1) / len(users.present),
@@ -285,7 +285,7 @@ def observe_conflicts(params: np.ndarray, batch: Reports, out: np.ndarray) -> No
     """Fill the zeros of `out`, (B, rows, columns). It is called on its own, so only those who need it compile it."""
     found = np.empty((out.shape[1], conflicts.COLUMNS))
     for b in range(len(out)):
-        users, cells, index, radio = of_network(batch, b)
+        users, cells, index, radio, _ = of_network(batch, b)
         count = conflicts.find_conflicts(params[0], users, cells, radio, index, found)
         for r in range(count):
             row = C.ConflictRow(

@@ -11,6 +11,7 @@ import numpy as np
 from d2d_gym.jit import Row, Table, formula, loop
 from d2d_gym.network import demand
 from d2d_gym.network.energy import energy_after_j
+from d2d_gym.network.files.state import Waits
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import larger
 from d2d_gym.network.result import Result, UserResult
@@ -26,6 +27,13 @@ class Terms(NamedTuple):
     throughput: float
     role_changes: float
     service: float
+
+
+class FileTerms(NamedTuple):
+    """The terms under file traffic."""
+
+    common: Terms
+    waiting: float
 
 
 class UserOutcome(Table):
@@ -152,4 +160,26 @@ def reward_service(p: Params, users: Users, now: UserResult, per_user: UserOutco
         charge = per_loss * demand.service_loss(users, i, now.served_dl_bps[i], now.served_ul_bps[i])
         per_user.reward_share[i] -= charge
         term -= charge
+    return term
+
+
+@loop
+def reward_waiting(
+    p: Params, t: int, before: Waits, waited_s: np.ndarray, direct_waited_s: np.ndarray, per_user: UserOutcome
+) -> float:
+    """Pay Ψ_t − Ψ_{t−1}, so that the episode's mean reward holds the share of all its waiting time that was saved.
+
+    Ψ_t = t · (1 − W / W̃), with W the waiting time so far and W̃ that of the twin. Each user is paid for its own.
+    """
+    direct_s = total(before.direct_waited_s)
+    per_s_before = p.waiting_weight * (t - 1) / direct_s if direct_s > 0 else 0.0
+    direct_s += total(direct_waited_s)
+    per_s = p.waiting_weight * t / direct_s if direct_s > 0 else 0.0
+    term = 0.0
+    for i in range(len(waited_s)):
+        saved_s = before.direct_waited_s[i] - before.waited_s[i]
+        own = per_s * (saved_s + (direct_waited_s[i] - waited_s[i])) - per_s_before * saved_s
+        per_user.saving_share[i] += own
+        per_user.reward_share[i] += own
+        term += own
     return term

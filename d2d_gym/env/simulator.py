@@ -1,7 +1,6 @@
 """`Simulator`: the batch of networks behind every environment. A single environment is a batch of one."""
 
 import copy
-import functools
 import warnings
 from typing import Any
 
@@ -80,7 +79,7 @@ class Simulator(Versioned):
         self.started = np.zeros(size, bool)
         spaces: Any = {"action_mask": np.empty((n, 0), np.int8), **self.observation_space}
         self._layout = [((size, *spaces[key].shape), spaces[key].dtype) for key in Seen._fields]
-        self._empty_outcome = functools.partial(parts_of(scenario).empty_outcome, size, n, scenario.n_cells)
+        self._empty_outcome = parts_of(scenario).outcome_maker(scenario, size)
         self._all_act = np.full(size, ACT)
         self._no_action = np.zeros((size, n), np.int64)
         self._rewards = [scenario.reward] * size
@@ -169,16 +168,29 @@ class Simulator(Versioned):
             outcome.warn_if_unsettled()
         if todo is not self._all_act:
             outcome.head[todo != ACT] = np.arange(self.scenario.n_users)
-            outcome.load[todo != ACT] = w.truth.cells.direct_load[todo != ACT]
+            outcome.load[todo != ACT] = w.reports.cells.direct_load[todo != ACT]
         for b, snapshot in before.items():
             apply_own_reward(self._rewards[b], snapshot, outcome, b)  # type: ignore[arg-type]
         return observation, outcome
 
-    def snapshot(self, b: int = 0) -> Snapshot:
-        """The state of network b."""
+    def snapshot(self, b: int = 0, truth: bool = False) -> Snapshot:
+        """Network b as it is reported, or with `truth` as it would be if reports were exact and at once."""
         self._need_reset()
-        snapshot = self.worlds.snapshot(b)
+        snapshot = self._true_snapshot(b) if truth and self.scenario.has_delays else self.worlds.snapshot(b)
         snapshot.action_mode = self.action_mode
+        return snapshot
+
+    def _true_snapshot(self, b: int) -> Snapshot:
+        w = self.worlds
+        episode, truth, history, _ = of_network(w.batch, b)
+        params, reports = w.model.params.copy(), w.reports_of(b)
+        params["report_delay_steps"] = params["report_noise_db"] = 0
+        exact = w.model._replace(params=params)
+        parts_of(self.scenario).measure(exact, episode, int(w.clock[b]), truth, history, reports)
+        reports.users.phi_dl_trend[:] = 0  # No exact report of the last step is kept.
+        snapshot = w.snapshot(b, reports)
+        if self.scenario.file_traffic:
+            snapshot.in_session = truth.files.in_session > 0
         return snapshot
 
     def action_masks(self) -> np.ndarray:

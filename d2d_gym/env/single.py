@@ -109,9 +109,14 @@ class D2DClusterEnv(gym.Env[Observation, np.ndarray]):
         """The seed that replays this episode."""
         return self.simulator.worlds.seeds.item()
 
-    def snapshot(self) -> Snapshot:
-        """The read-only state that the next action will meet."""
-        return self.simulator.snapshot()
+    def snapshot(self, truth: bool = False) -> Snapshot:
+        """The read-only state that the next action will meet, as far as the network knows it.
+
+        Args:
+            truth: Show the true channel in place of late or noisy reports, and who is in a session. The files to
+                come stay hidden. A policy that uses this is of the track `simulator`.
+        """
+        return self.simulator.snapshot(0, truth)
 
     def action_masks(self) -> np.ndarray:
         """The allowed choices of all users in one flat boolean array, as sb3-contrib expects."""

@@ -12,7 +12,7 @@ from d2d_gym.env.requests import read_requests
 from d2d_gym.env.threads import claim
 from d2d_gym.jit import announced, boolean, formula, kernel, loop, of_network, variant
 from d2d_gym.network.params import Model
-from d2d_gym.network.result import Result, empty_result
+from d2d_gym.network.result import Result
 from d2d_gym.network.rows import copy_row
 from d2d_gym.network.state import History, Network, Truth
 
@@ -43,7 +43,7 @@ def step_of(parts: Parts) -> tuple[Any, Any]:
     ) -> None:
         """What the requests in `result.head` do in step t. No state changes."""
         p, per_user = model.params[0], UserOutcome(outcome.per_user)
-        rejected = parts.grant(model, truth, history, result)
+        rejected = parts.grant(model, t, truth, history, result)
         error = parts.carry(model, truth, result)
         terms = parts.score(p, t, truth, history, result, per_user)
         if shares:
@@ -65,7 +65,7 @@ def step_of(parts: Parts) -> tuple[Any, Any]:
             parts.move(model, episode, job.clock[b], truth)
             if todo == BEGIN:
                 parts.begin(model, truth, history)
-            parts.measure(model, truth, history, reports)
+            parts.measure(model, episode, job.clock[b], truth, history, reports)
         parts.observe(model, episode, job.clock[b], reports, job.by_assignment, of_network(job.seen, b))
 
     return play, step
@@ -82,7 +82,7 @@ def advance_of(parts: Parts) -> Any:
     def advance(thread: int, runs: np.ndarray, model: Model, job: Job) -> None:
         """Step each network that `thread` claims."""
         n_users, n_cells = job.actions.shape[1], job.outcomes.load.shape[2]
-        result = empty_result(n_users, n_cells, parts.activity_width(n_users))
+        result = parts.new_result(model, n_users, n_cells, boolean(True))
         while True:
             b = claim(thread, runs)
             if b < 0:
@@ -105,7 +105,7 @@ def play_each_of(parts: Parts) -> Any:
     ) -> None:
         """Play step t on each row of requests in `outcomes.head`. Without `shares`, only the charges are split."""
         n_users, n_cells = outcomes.head.shape[1], outcomes.load.shape[2]
-        result = empty_result(n_users, n_cells, parts.activity_width(n_users) if shares else 0)
+        result = parts.new_result(model, n_users, n_cells, shares)
         for q in range(len(outcomes.head)):
             copy_row(outcomes.head[q], result.head)
             play(model, t, truth, history, result, of_network(outcomes, q), shares)

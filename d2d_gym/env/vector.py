@@ -1,5 +1,6 @@
 """`D2DVectorEnv`: many networks stepped by one compiled call."""
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +20,10 @@ from d2d_gym.limits import MAX_STEPS
 from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import DEFAULT_ENV, Scenario
 
-_MASK_KEYS = ["_" + key for key in O.empty_outcome(1, 1, 1).infos()]
+
+@functools.cache
+def _mask_keys(keys: tuple[str, ...]) -> list[str]:
+    return [f"_{key}" for key in keys]
 
 
 class D2DVectorEnv(VectorEnv):
@@ -151,13 +155,13 @@ class D2DVectorEnv(VectorEnv):
     def _with_masks(self, infos: dict[str, Any], stepped: np.ndarray, seeded: np.ndarray) -> dict[str, Any]:
         """Add the seeds, and Gymnasium's `_key` entries that say which environments have each key."""
         masks = np.repeat(stepped[None], len(infos), axis=0)
-        infos.update(zip(_MASK_KEYS, masks))  # noqa: B905 (`infos` has all of the keys, or none)
+        infos.update(zip(_mask_keys(tuple(infos)), masks))  # noqa: B905 (`strict` takes time)
         infos.update(episode_seed=self.simulator.worlds.seeds.copy(), _episode_seed=seeded.copy())
         return infos
 
-    def snapshot(self, index: int) -> Snapshot:
-        """The state of one environment."""
-        return self.simulator.snapshot(index)
+    def snapshot(self, index: int, truth: bool = False) -> Snapshot:
+        """The state of one environment; see `D2DClusterEnv.snapshot`."""
+        return self.simulator.snapshot(index, truth)
 
     def action_masks(self) -> np.ndarray:
         """(num_envs, N · choices) booleans."""

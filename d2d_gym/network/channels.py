@@ -13,7 +13,7 @@ from d2d_gym.network.params import Model
 from d2d_gym.network.radio import map_channel, own_gains, shadowing, spatial
 from d2d_gym.network.rows import CellActivity, PhoneActivity, SiteReports, Users
 from d2d_gym.network.shared_state import watched
-from d2d_gym.network.state import Activity, Gains, RadioState, padded
+from d2d_gym.network.state import Activity, Gains, PastGains, RadioState, padded
 from d2d_gym.scenario import Scenario
 
 _STEPS_WATCHED = 3  # at the start of an episode, for state that an own function shares with other episodes
@@ -29,6 +29,7 @@ class DistanceChannels:
     gains: Any = None
     activity: Any = None
     radio: Any = None
+    past_gains: Any = None
     given = False  # whether `look_up` must be called before each step
 
     def __init__(self, scenario: Scenario, model: Model, size: int) -> None:
@@ -86,9 +87,16 @@ class GainChannels(DistanceChannels):
             site_tier=np.tile(sites[:, 2], (size, 1)),
         )
         self.activity = Activity(PhoneActivity.zeros(width, size), CellActivity.zeros(s.n_cells, size))
+        reported = self.gains[:2]
+        if s.has_delays:
+            reported = [gain.copy() for gain in reported]
+            delay = s.report_delay_steps
+            self.past_gains = PastGains(
+                *(np.zeros((size, delay, *g.shape[1:]), np.float32) for g in reported)
+            )
         self.radio = RadioState(
-            site_gain=self.gains.site_gain,
-            d2d_gain=self.gains.d2d_gain,
+            site_gain=reported[0],
+            d2d_gain=reported[1],
             phone_activity=PhoneActivity.zeros(width, size),
             site_activity=SiteReports.zeros(len(sites), size),
             interference_w=np.zeros((size, s.n_cells, width), np.float32),
@@ -107,7 +115,8 @@ class GainChannels(DistanceChannels):
     def bytes_each(s: Scenario, n_sites: int) -> int:
         """About how much memory the channels of one network take."""
         per_pair = 8 + 4 * (s.d2d_gains is not None) + (s.radio_map is not None)
-        per_user = per_pair * s.n_users + 24 * n_sites
+        copies = s.has_delays + s.report_delay_steps  # of all gains
+        per_user = (per_pair + 4 * copies) * s.n_users + (24 + 4 * copies) * n_sites
         return DistanceChannels.bytes_each(s, n_sites) + s.n_users * per_user + 512 * n_sites
 
     def draw(self, b: int, seed: int) -> None:

@@ -42,6 +42,18 @@ def idle_settings(s: Scenario) -> list[str]:
         unread["carrier_ghz"] = 'channel="uma" or "umi"'
     if s.interference == "load":
         unread |= dict.fromkeys(("ul_interference_db", "d2d_interference_db"), 'interference="fixed"')
+    if s.file_traffic:
+        unread["traffic"] = "file_traffic=false"
+    else:
+        of_files = (
+            "file_mbyte",
+            "files_per_s",
+            "upload_share",
+            "file_drop_s",
+            "path_switch_s",
+            "waiting_weight",
+        )
+        unread |= dict.fromkeys(of_files, "file_traffic=true")
     if not s.d2d_power_control:
         unread |= dict.fromkeys(("d2d_target_snr_db", "d2d_over_uplink_db"), "d2d_power_control=true")
     return [

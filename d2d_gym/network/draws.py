@@ -9,7 +9,9 @@ import numpy as np
 
 from d2d_gym.jit import formula, int64, kernel, loop
 
-SITES, TRAFFIC, HOTSPOTS, MOVEMENT, SHADOWING, SESSIONS, BUILDINGS, CHANNEL = range(8)
+SITES, TRAFFIC, HOTSPOTS, MOVEMENT, SHADOWING, SESSIONS, BUILDINGS, CHANNEL, REPORTS, FILES, ROLLOUTS = range(
+    11
+)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -33,6 +35,12 @@ def uniform(state: np.ndarray) -> float:
     """The next number in [0, 1)."""
     state[0] += _GOLDEN
     return float(_mix(state[0]) >> np.uint64(11)) * 2.0**-53
+
+
+@formula
+def bits_at(key: np.uint64, index: int) -> np.uint64:
+    """64 random bits from any place of the stream whose state is `key`, so that a loop can draw many at once."""
+    return _mix(key + np.uint64(index + 1) * _GOLDEN)
 
 
 @loop

@@ -21,7 +21,7 @@ _PER_TIER = ("site_w", "bias")
 _WEIGHTS = " ".join(field.name for field in fields(Scenario) if field.name.endswith("_weight"))
 _AS_GIVEN = (  # fields of the scenario
     f"prb_hz compensation step_s energy_budget carrier_ghz downtilt_deg antenna_elements max_prbs_dl max_prbs_ul "
-    f"{_WEIGHTS}"
+    f"report_noise_db head_standby_w files_per_s upload_share file_drop_s path_switch_s session_share {_WEIGHTS}"
 )
 # The PRB limits of a head, and then the watts that a phone draws for each PRB under them.
 _OF_HEADS = (
@@ -31,9 +31,13 @@ _OF_HEADS = (
 _FLOATS = (
     "shannon_hz cqi_hz sinr_cap sinr_outage noise_dl_w noise_ul_w noise_d2d_w p0_w ul_max_w d2d_w d2d_target_w "
     f"d2d_over_uplink d2d_range_m2 setup_prbs idle_w active_w dl_prb_w ul_prb_w centre_x centre_y wrap_x wrap_y "
-    f"{_AS_GIVEN} {_OF_HEADS}"
+    f"file_bits file_gap_s session_s session_gap_s {_AS_GIVEN} {_OF_HEADS}"
 )
-_INTS = "n_steps cqi by_sinr half_duplex channel by_load power_control phone_limits gaining listed layout"
+_INTS_AS_GIVEN = "report_delay_steps link_setup_steps file_traffic queue_capacity"
+_INTS = (
+    f"{_INTS_AS_GIVEN} n_steps cqi by_sinr half_duplex "
+    "channel by_load power_control phone_limits gaining listed layout"
+)
 _RECORD = np.dtype(
     [(name, "f8", (3,)) for name in _PER_LINK]
     + [(name, "f8", (2,)) for name in _PER_TIER]
@@ -45,7 +49,8 @@ _RECORD = np.dtype(
 PARAMS = np.dtype((np.record, _RECORD))  # as an np.record, it has attributes in uncompiled code too
 
 PAPER, UMA, UMI = range(3)  # values of `channel`
-BASIC, EXTENDED, WITH_LIMITS = range(3)  # values of `layout`; each has the columns of those before it
+# Values of `layout`. Each has the columns of those before it.
+BASIC, EXTENDED, WITH_LIMITS, WITH_FILES = range(4)
 
 # An own path-loss function is sampled from its distance floor to 2^20 times as far.
 TABLE_STEPS_PER_OCTAVE = 256  # of the squared distance
@@ -147,7 +152,9 @@ def _path_losses(s: Scenario) -> tuple[dict[str, Any], np.ndarray]:
 
 
 def observation_layout(s: Scenario) -> int:
-    """Which groups of columns the observation has: BASIC, EXTENDED or WITH_LIMITS."""
+    """Which groups of columns the observation has: BASIC, EXTENDED, WITH_LIMITS or WITH_FILES."""
+    if s.file_traffic:
+        return WITH_FILES
     if s.observation == "basic":
         return BASIC
     return WITH_LIMITS if s.phone_limits else EXTENDED
@@ -169,7 +176,7 @@ def build_model(s: Scenario) -> Model:
         **{
             f"{name.removeprefix('max_prbs_')}_prb_w": active_w / most for name, most in s.head_limits.items()
         },
-        **{name: getattr(s, name) for name in _AS_GIVEN.split()},
+        **{name: getattr(s, name) for name in f"{_AS_GIVEN} {_INTS_AS_GIVEN}".split()},
         "site_w": (_watts(s.macro_power_dbm) / s.macro_prbs, _watts(s.small_power_dbm) / s.small_prbs),
         "bias": (1, _linear(s.range_expansion_db) if s.association == "rsrp-expanded" else 1),
         "shannon_hz": s.attenuation * s.prb_hz,
@@ -194,6 +201,11 @@ def build_model(s: Scenario) -> Model:
         "centre_y": (y_min + y_max) / 2,
         "wrap_x": wrap_x,
         "wrap_y": wrap_y,
+        "file_bits": 8e6 * s.file_mbyte,
+        # The mean time between a user's files, either way, during a session.
+        "file_gap_s": s.session_share / (s.files_per_s * (1 + s.upload_share)) if s.files_per_s else math.inf,
+        "session_s": s.session_s if s.session_share < 1 else math.inf,
+        "session_gap_s": s.session_gap_s,
         "n_steps": s.n_steps,
         "cqi": cqi,
         "by_sinr": s.association == "sinr",

@@ -1,6 +1,6 @@
 """`Result`: what one clustering does in one step. `grant` and `carry` fill it, and `score` and `commit` read it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,11 +36,13 @@ class Result(NamedTuple):
     """It is no state: each step overwrites it, and a caller that only wants to know brings its own."""
 
     head: np.ndarray  # (N,) each user's head, or its own index
+    via: np.ndarray  # (N,) the same for the links that are set up, in a scenario that `has_delays`
     links: Links  # of each member to its head; 0 for other users
     users: UserResult
     load: Load
     used: np.ndarray  # (2, C) PRBs used in each band
     activity: Activity  # under load coupling; it has no phones if the caller does not need it
+    files: Any  # `files.carrying.FileStep`, or None
 
 
 _LINK_ROWS, _USER_ROWS, _LOAD_ROWS = Links.n_rows, UserResult.n_rows, Load.n_rows
@@ -57,13 +59,16 @@ def empty_links(count: int) -> Links:
 def empty_result(n_users: int, n_cells: int, activity_width: int) -> Result:
     """The arrays of a result. `activity_width` is W, or 0 to leave the activity out."""
     phones = PhoneActivity(np.empty((_PHONE_ROWS, activity_width), np.float32))
+    heads = np.empty((2, n_users), np.int64)
     return Result(
-        np.empty(n_users, np.int64),
+        heads[0],
+        heads[1],
         empty_links(n_users),
         UserResult(np.empty((_USER_ROWS, n_users))),
         Load(np.empty((_LOAD_ROWS, n_cells))),
         np.empty((2, n_cells)),
         Activity(phones, CellActivity(np.empty((_CELL_ROWS, n_cells)))),
+        None,
     )
 
 

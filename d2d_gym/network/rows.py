@@ -34,6 +34,7 @@ class Users(Table, released=True):
     gain = Row()  # of the serving link, linear
     last_link = Row()  # the reports' copy of `UserHistory`
     direct_served_dl_bps, direct_served_ul_bps = Row(), Row()  # without clusters
+    link_age = Row()  # the reports' copy of `UserHistory`
 
     position_m = Span(x_m, y_m)
     velocity_mps = Span(vx_mps, vy_mps)
@@ -94,6 +95,7 @@ class UserHistory(Table):
     energy_j, direct_energy_j = Row(), Row()  # since the episode began: E, and Ẽ of the twin without clusters
     potential = Row()  # the user's part of the reward's Φ
     last_link = Row()  # 1 + the user's head in the last step; 0 if it was no member
+    link_age = Row()  # the steps for which that link has been held, its set-up included
     phi_dl = Row()  # at the end of the last step; 0 in outage
 
     account = Span(role, potential)

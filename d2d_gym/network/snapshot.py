@@ -48,6 +48,17 @@ def _row(name: str, doc: str, dtype: type = np.float64, table: str = "users") ->
     return property(read, doc=doc)
 
 
+def _of_backlog(name: str, doc: str) -> Any:
+    def read(self: "Snapshot") -> np.ndarray:
+        if self.files is None:
+            raise InputError(f"{name} needs file_traffic, and the environment's own snapshot")
+        values = getattr(self.files.backlog, name).copy()
+        values.flags.writeable = False
+        return values
+
+    return property(read, doc=doc)
+
+
 def last_heads(user: np.ndarray) -> np.ndarray:
     """(..., N): the assignment of the last step, from the array of the reports' `Users`."""
     noted = Users(user).last_link.astype(np.int64)
@@ -57,7 +68,7 @@ def last_heads(user: np.ndarray) -> np.ndarray:
 def history_in(users: Users, cells: Cells) -> tuple[UserHistory, CellHistory]:
     """The history of which these reports hold a copy."""
     past, last = UserHistory.zeros(len(users.present)), CellHistory.zeros(len(cells.prbs))
-    for name in ("energy_j", "direct_energy_j", "potential", "role", "last_link"):
+    for name in ("energy_j", "direct_energy_j", "potential", "role", "last_link", "link_age"):
         getattr(past, name)[:] = getattr(users, name)
     last.load[:] = cells.last_dl, cells.last_ul, cells.last_covered_dl_bps
     last.direct_dl[:], last.direct_ul[:] = cells.last_direct_dl, cells.last_direct_ul
@@ -81,13 +92,16 @@ class Snapshot(Versioned):
 
     φ is in PRBs per bit/s. Under `interference="load"` SINRs, φ and gains are as measured: the coming step's
     channels under the last step's interference. `model`, `users`, `cells` and `radio` are for compiled policies;
-    `radio` is None unless the scenario `needs_gains`.
+    `radio` is None unless the scenario `needs_gains`. Under `report_delay_steps` and `report_noise_db` it shows the
+    reports, and nothing of the true channel.
     """
 
     # For `what_if`: the environment's action mode, and the (N, K) heads that a "candidates" action chooses from.
     action_mode, candidates = "assignment", np.zeros((0, 0), np.int64)
     knows_all_links = True  # False if it was rebuilt from an observation that shows only the candidates
     radio: Any = None
+    files: Any = None  # `FileReports`, under file_traffic
+    in_session: np.ndarray | None = None  # (N,), only from `snapshot(truth=True)` under file_traffic
 
     # The names of earlier releases, whose `user` and `cell` were bare arrays.
     user = property(lambda self: self.users.array)
@@ -111,7 +125,9 @@ class Snapshot(Versioned):
     ) -> None:
         self.scenario = scenario
         self.step_model = model  # as the step reads it
-        self.users = user if isinstance(user, Users) else Users(user)
+        self.users = (
+            user if isinstance(user, Users) else Users(copy_into(Users.zeros(user.shape[1]).array, user))
+        )
         self.cells = cell if isinstance(cell, Cells) else Cells(cell)
         self.radio = air
         self.step = step  # steps already taken
@@ -146,6 +162,11 @@ class Snapshot(Versioned):
     direct_served_dl_bps = _row("direct_served_dl_bps", "(N,) downlink traffic served without clustering")
     direct_served_ul_bps = _row("direct_served_ul_bps", "(N,) uplink traffic served without clustering")
     role = _row("role", "(N,) in the last step: 0 direct, 1 head, 2 member", np.int64)
+    link_age = _row("link_age", "(N,) steps for which a member has held its link, set-up included", np.int64)
+    queued_dl_bits = _of_backlog("queued_dl_bits", "(N,) that wait to be downloaded, under file_traffic")
+    queued_ul_bits = _of_backlog("queued_ul_bits", "(N,) that wait to be uploaded")
+    arrived_dl_bits = _of_backlog("arrived_dl_bits", "(N,) of the downloads that arrived in the last step")
+    arrived_ul_bits = _of_backlog("arrived_ul_bits", "(N,) of the uploads that arrived in the last step")
     energy_j = _row("energy_j", "(N,) used since the episode began")
     direct_energy_j = _row("direct_energy_j", "(N,) what would have been used without clustering")
     cell_prbs = _row("prbs", "(cells,) capacity, each way", table="cells")
@@ -272,10 +293,10 @@ class GainSnapshot(Snapshot):
         return self.radio.d2d_gain[member, head].astype(float)
 
     def pair_power(self, pairs: Pairs) -> PairPower:
-        """With what power control saves."""
+        """With what power control saves. Each pair is charged the whole standby power of its head."""
         spared_head_w, spared_member_w, _, _, phi = self._effects(pairs)
         power = PairPower(*pair_power(self.params, self.users, pairs.member, pairs.head, phi))
-        power.relay_draw[:, 2] -= spared_head_w
+        power.relay_draw[:, 2] += self.scenario.head_standby_w - spared_head_w
         power.member_w[:] -= spared_member_w
         return power
 

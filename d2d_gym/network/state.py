@@ -61,6 +61,7 @@ class Episode(NamedTuple):
     offered: np.ndarray  # (T + 1, N, 2) bit/s; (0, N, 2) if no rate ever changes
     shadowing: Any  # of the paper's channel; see `shadowing.py`. None where its code is not needed.
     surroundings: Any  # Surroundings
+    seed: Any = None  # (1,), in a scenario that `has_delays`, which draws as it steps
 
 
 class Gains(NamedTuple):
@@ -77,6 +78,7 @@ class Truth(NamedTuple):
     users: Users
     cells: Cells
     gains: Any  # Gains
+    files: Any = None  # `files.state.FileTruth`
 
 
 class Activity(NamedTuple):
@@ -86,18 +88,27 @@ class Activity(NamedTuple):
     cells: CellActivity
 
 
+class PastGains(NamedTuple):
+    """The gains of the last `report_delay_steps` steps, on their way into the reports."""
+
+    site_gain: np.ndarray  # (delay, S, W)
+    d2d_gain: np.ndarray  # (delay, N, W)
+
+
 class History(NamedTuple):
     """What the steps so far have left behind."""
 
     users: UserHistory
     cells: CellHistory
     activity: Any  # the Activity of the last step
+    gains: Any = None  # PastGains, in a scenario that `has_delays`
+    files: Any = None  # `files.state.FileHistory`
 
 
 class RadioState(NamedTuple):
     """The radio as it is reported: the gains, and the interference that the last step's activity causes over them."""
 
-    site_gain: np.ndarray  # as in `Gains`. Exact reports share these two arrays with the truth.
+    site_gain: np.ndarray  # as in `Gains`. Unless it `has_delays`, a network shares these two with its truth.
     d2d_gain: np.ndarray
     phone_activity: PhoneActivity
     site_activity: SiteReports
@@ -129,6 +140,7 @@ class Reports(NamedTuple):
     cells: Cells
     candidates: np.ndarray  # (N, K) heads, -1 for none
     radio: Any  # RadioState
+    files: Any = None  # `files.state.FileReports`
 
 
 class Network(NamedTuple):

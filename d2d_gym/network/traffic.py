@@ -48,12 +48,14 @@ class TrafficModel:
         self._shares = np.array([profile.share for profile in classes])
         self._shares /= self._shares.sum()
         self._rates_bps = np.array([(profile.dl_bps, profile.ul_bps) for profile in classes])
-        self._in_sessions = s.session_s > 0 and s.session_gap_s > 0 and bool(classes)
+        self._in_sessions = s.session_s > 0 and s.session_gap_s > 0 and bool(classes) and not s.file_traffic
         self.n_times = s.n_steps + 1 if self._in_sessions or not classes else 0
 
     def draw(self, seed: int, user: np.ndarray, offered: np.ndarray) -> None:
         """Fill `offered`, and the classes in `user`, the array of a `Users` table, for the episode `seed`."""
         s = self._scenario
+        if s.file_traffic:  # Files are drawn step by step.
+            return
         if not isinstance(s.traffic, tuple):
             offered[:] = self._checked(s.traffic.rates(np.random.default_rng([seed, draws.TRAFFIC]), s))
             return

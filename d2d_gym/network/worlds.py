@@ -10,6 +10,7 @@ from d2d_gym.errors import InputError
 from d2d_gym.jit import of_network
 from d2d_gym.network import layout, mobility, streets
 from d2d_gym.network.channels import channels_of
+from d2d_gym.network.files.state import empty_files
 from d2d_gym.network.params import PARAMS, build_model
 from d2d_gym.network.radio import map_channel
 from d2d_gym.network.rows import MACRO, CellHistory, Cells, UserHistory, Users
@@ -31,6 +32,7 @@ def empty_cells(scenario: Scenario) -> np.ndarray:
 def world_bytes(s: Scenario) -> int:
     """About how much memory one network takes while it steps."""
     per_user = 16 * (s.n_steps + TrafficModel(s).n_times) + 64 * s.n_candidates + 768
+    per_user += 200 * s.queue_capacity  # the queues, their report, and room for the files that end
     return s.n_users * per_user + channels_of(s).bytes_each(s, len(layout.fixed_sites(s)))
 
 
@@ -61,6 +63,8 @@ class Worlds(Versioned):
             raise InputError(
                 f"{size:,} environments of {n:,} users and {s.n_steps:,} steps need {needed / 2**30:,.0f} GiB, over "
                 f"the limit of {limits.MAX_BATCH_BYTES / 2**30:.0f} GiB: lower num_envs, n_users or n_steps"
+                + ", or report_delay_steps"
+                * bool(s.report_delay_steps)
             )
         self.model = build_model(s)
         self.channels = channels = channels_of(s)(s, self.model, size)
@@ -69,6 +73,7 @@ class Worlds(Versioned):
         self.clock = np.zeros(size, np.int64)
         self.candidates = np.zeros((size, n, s.n_candidates), np.int64)
         cells = Cells(np.tile(empty_cells(s), (size, 1, 1)))
+        true_files, past_files, reported_files = empty_files(s, size) if s.file_traffic else (None,) * 3
         self.batch = Network(
             Episode(
                 sites=np.tile(layout.fixed_sites(s), (size, 1, 1)),
@@ -76,10 +81,17 @@ class Worlds(Versioned):
                 offered=np.zeros((size, self._traffic.n_times, n, 2)),
                 shadowing=channels.shadowing,
                 surroundings=channels.surroundings,
+                seed=np.zeros((size, 1), np.int64) if s.has_delays else None,
             ),
-            Truth(Users.zeros(n, size), cells, channels.gains),
-            History(UserHistory.zeros(n, size), CellHistory.zeros(s.n_cells, size), channels.activity),
-            Reports(Users.zeros(n, size), cells.copy(), self.candidates, channels.radio),
+            Truth(Users.zeros(n, size), cells, channels.gains, true_files),
+            History(
+                UserHistory.zeros(n, size),
+                CellHistory.zeros(s.n_cells, size),
+                channels.activity,
+                channels.past_gains,
+                past_files,
+            ),
+            Reports(Users.zeros(n, size), cells.copy(), self.candidates, channels.radio, reported_files),
         )
         spots = [spot.share for spot in s.hotspots]
         self._regions, self._region_shares = layout.user_regions(s), np.array([*spots, 1.0 - sum(spots)])
@@ -137,6 +149,8 @@ class Worlds(Versioned):
         self._traffic.draw(seed, self.truth.users.array[b], self.offered[b])
         self.reports.users.array[b] = self.truth.users.array[b]  # so that they show the classes at once
         self.seeds[b], self.clock[b] = seed, 0
+        if s.has_delays:
+            self.batch.episode.seed[b] = seed
 
     def _checked(self, paths: np.ndarray) -> np.ndarray:
         paths, name = np.array(paths, dtype=float), type(self.scenario.mobility).__name__
@@ -166,12 +180,16 @@ class Worlds(Versioned):
         self.channels.probe(b, self.model, self.sites[b], n_cells or self.scenario.n_cells, users)
         return users.array
 
-    def snapshot(self, b: int) -> Snapshot:
+    def reports_of(self, b: int) -> Reports:
         """A copy of network b's reports."""
         with memory_for("a snapshot", self.scenario.n_users, 4 * self.scenario.needs_gains):
-            users, cells, candidates, radio = of_network(self.batch.reports, b, copy=True)
+            return of_network(self.batch.reports, b, copy=True)
+
+    def snapshot(self, b: int, reports: Reports | None = None) -> Snapshot:
+        """Network b as its reports show it, or as these do."""
+        users, cells, candidates, radio, files = reports or self.reports_of(b)
         snapshot = Snapshot(
             self.scenario, self.model, users, cells, int(self.clock[b]), int(self.seeds[b]), radio
         )
-        snapshot.candidates = candidates
+        snapshot.candidates, snapshot.files = candidates, files
         return snapshot

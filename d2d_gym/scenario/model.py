@@ -33,6 +33,8 @@ MOBILITY_MODELS = ("random-direction", "random-waypoint")
 _episode = partial(setting, section="episode")
 _layout = partial(setting, section="layout")
 _users = partial(setting, section="users")
+_files = partial(setting, section="files")
+_delays = partial(setting, section="delays", low=0)
 _radio = partial(setting, section="radio")
 _power = partial(setting, section="radio", low=-150, high=100)
 _channel = partial(setting, section="channel")
@@ -98,6 +100,24 @@ class Scenario:
     )
     speed_kmh: float = _users(3.0, "speed of every user", source="paper", low=0, high=1000)
     pause_s: float = _users(0.0, "wait at each waypoint", low=0)
+
+    file_traffic: bool = _files(
+        False, "users download and upload files in their sessions, in place of `traffic`"
+    )
+    file_mbyte: float = _files(0.5, "size of a file", source="3GPP", low=1e-4, high=10_000)
+    files_per_s: float = _files(
+        0.2, "downloads of a user, averaged over its sessions and gaps", low=0, high=1000
+    )
+    upload_share: float = _files(0.1, "uploads for each download", low=0, high=10)
+    file_drop_s: float = _files(8.0, "a file is dropped once it has waited so long", low=0.01, high=86_400)
+    path_switch_s: float = _files(0.05, "a change of path stops a user's files for so long", low=0)
+
+    report_delay_steps: int = _delays(
+        0, "age of the reported gains and positions", high=limits.MAX_DELAY_STEPS
+    )
+    report_noise_db: float = _delays(0.0, "standard deviation of each reported gain's error", high=30)
+    link_setup_steps: int = _delays(0, "steps before a new link carries traffic", high=limits.MAX_DELAY_STEPS)
+    head_standby_w: float = _delays(0.0, "drawn by a head while it holds or sets up a link", high=1000)
 
     macro_prbs: int = _radio(50, "PRBs of a macro, each way", source="paper", low=1, high=100_000)
     small_prbs: int = _radio(25, "PRBs of a small cell, each way", source="paper", low=1, high=100_000)
@@ -188,6 +208,7 @@ class Scenario:
     throughput_weight: float = _reward(0.0, "weight of the downlink throughput gain")
     role_change_weight: float = _reward(0.0, "weight of the share of users who change role")
     service_weight: float = _reward(0.0, "weight of the mean share of its traffic that clusters cost a user")
+    waiting_weight: float = _reward(1.0, "weight of the share of waiting time saved, under file_traffic")
     reward: Reward | None = _reward(None, "own reward, in place of the weighted terms (Python only)")
 
     def __post_init__(self) -> None:
@@ -198,6 +219,8 @@ class Scenario:
         self._check_layout()
         self._check_users()
         self._check_own_gains()
+        if self.file_traffic:
+            self._check_files()
         if self.radio_map is not None:
             self._take_map(self.radio_map)
         for name in PATH_LOSSES:
@@ -256,6 +279,30 @@ class Scenario:
             raise InputError(
                 "site_gains cannot know the small cells that are drawn for each episode: list all sites in `sites`, "
                 "or set small_cells_per_macro=0"
+            )
+
+    def _check_files(self) -> None:
+        for name, value in {"interference": "load", "phone_limits": True, "observation": "extended"}.items():
+            if getattr(self, name) != value:
+                raise InputError(f"file_traffic needs {name}={value!r}")
+        if self.service_weight:
+            raise InputError(
+                "service_weight does not apply to file_traffic, where lost service shows as waiting"
+            )
+        if not isinstance(self.traffic, tuple):
+            raise InputError(
+                "file_traffic and an own model of traffic both give the users' traffic: keep one"
+            )
+        if self.path_switch_s > self.step_s:
+            raise InputError(f"path_switch_s ({self.path_switch_s}) must not exceed step_s ({self.step_s})")
+        if self.session_share < 1 and (cycle_s := self.session_s + self.session_gap_s) < self.step_s / 100:
+            raise InputError(
+                f"a session and a gap must together last at least step_s / 100, got {cycle_s:g} s"
+            )
+        if (room := 2.0 * self.n_users * self._most_queued) > limits.MAX_QUEUED_FILES:
+            raise InputError(
+                f"the queues of {self.n_users:,} users would need room for {room:,.0f} files, over the limit of "
+                f"{limits.MAX_QUEUED_FILES:,}: lower files_per_s, file_drop_s or n_users, or lengthen the sessions"
             )
 
     def _take_map(self, radio_map: MapLike) -> None:
@@ -357,7 +404,33 @@ class Scenario:
     @property
     def additive(self) -> bool:
         """Whether a step's PRBs are the sum of its pairs' gains, which makes the ILP that step's optimum."""
-        return self.interference == "fixed" and self.link_setup_prb_s == 0
+        return self.interference == "fixed" and self.link_setup_prb_s == 0 and not self.has_delays
+
+    @property
+    def has_delays(self) -> bool:
+        """Whether reports are late or noisy, links take time or standby power, or files wait."""
+        inexact = self.report_delay_steps or self.report_noise_db
+        return bool(inexact or self.link_setup_steps or self.head_standby_w or self.file_traffic)
+
+    @property
+    def session_share(self) -> float:
+        """The share of the time in which a user is in a session."""
+        return self.session_s / (self.session_s + self.session_gap_s) if self.session_s else 1.0
+
+    @property
+    def _most_queued(self) -> float:
+        mean = (
+            self.files_per_s
+            / self.session_share
+            * max(self.upload_share, 1)
+            * (self.file_drop_s + self.step_s)
+        )
+        return mean + 8 * math.sqrt(mean) + 12
+
+    @property
+    def queue_capacity(self) -> int:
+        """The files that a flow has room for. Under 10⁻¹⁴ of them find it full, and never arrive."""
+        return math.ceil(self._most_queued) if self.file_traffic else 0
 
     @property
     def needs_gains(self) -> bool:
@@ -368,7 +441,7 @@ class Scenario:
         coupled = self.interference == "load" or self.d2d_power_control or self.observation == "extended"
         physical = self.wraps or self.channel != "paper" or self.indoor_share > 0 or self.phone_limits
         own = self.radio_map is not None or self.site_gains is not None or self.d2d_gains is not None
-        return sectored or coupled or physical or own
+        return sectored or coupled or physical or own or self.has_delays
 
     @property
     def laws_in_use(self) -> tuple[str, ...]:

@@ -30,4 +30,22 @@ PRESETS["D2DUrban-v1"] = PRESETS["D2DUrban-v0"].replace(
     gaining_candidates=True,
     conflicts_per_user=2,
 )
+PRESETS["D2DFiles-v0"] = PRESETS["D2DUrban-v1"].replace(
+    n_steps=300,
+    step_s=1,
+    file_traffic=True,
+    traffic=Scenario.traffic,
+    session_s=30,
+    session_gap_s=90,
+    max_prbs_dl=50,  # a phone may use the whole band
+    max_prbs_ul=50,
+    report_delay_steps=1,
+    report_noise_db=2,
+    link_setup_steps=1,
+    head_standby_w=0.05,
+    link_setup_prb_s=0,  # a new link costs time and standby power here
+    saving_weight=0,
+    service_weight=0,
+    conflicts_per_user=0,
+)
 DEFAULT_ENV = "D2DCluster-v0"

@@ -17,7 +17,8 @@ OPTIONS = {
     "search": {"effort": 0.05},
     "rsrp": {"relay_dbm": -100, "sidelink_dbm": -150, "remote_sinr_db": 99, "relay_sinr_db": -9},
 }
-NEED_GAINS = ("cs", "planned", "rsrp", "search")  # These refuse the urban observation, even with a mask.
+# These refuse the urban observation, even with a mask.
+NEED_GAINS = ("cs", "planned", "rsrp", "search", "backlog", "rollout")
 CASES = [(PAPER, name) for name in (*POLICIES, "pretrained")]
 CASES += [(env_id, name) for env_id in (URBAN, LIMITED) for _, name in CASES if name not in NEED_GAINS]
 CASES += [(CAPACITY, "pretrained")]

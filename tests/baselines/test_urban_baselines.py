@@ -140,8 +140,8 @@ def test_predict_plays_as_assign_does_or_refuses(name, scenario):
         scenario = scenario.replace(gaining_candidates=False)
     expected = play(scenario, make_policy(name))
     assert sum(info["rejected"] for info in expected) == 0
-    if name in ("cs", "rsrp", "search") or (
-        name in ("margin", "planned") and scenario.interference == "load"
+    if name in ("cs", "rsrp", "search", "rollout") or (
+        name in ("margin", "backlog", "planned") and scenario.interference == "load"
     ):
         with pytest.raises(InputError, match="an observation lacks.*assign"):
             play(scenario, make_policy(name), predict=True)

@@ -35,9 +35,12 @@ class Counter:
 def test_gymnasium_accepts_each_environment(env_id, action_mode):
     env = gym.make(env_id, action_mode=action_mode).unwrapped
     check_env(env, skip_render_check=True)
-    n = {"D2DCluster-v0": 60, "D2DCluster-Small-v0": 30, "D2DUrban-v0": 210, "D2DUrban-v1": 210}.get(
-        env_id, 140
-    )
+    n = {
+        "D2DCluster-v0": 60,
+        "D2DCluster-Small-v0": 30,
+        "D2DCluster-Dense-v0": 140,
+        "D2DCapacity-v0": 140,
+    }.get(env_id, 210)
     assert env.action_space == gym.spaces.MultiDiscrete([n if action_mode == "assignment" else 9] * n)
 
 

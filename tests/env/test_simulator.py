@@ -167,7 +167,7 @@ def test_pairs_and_their_power_match_the_equations(min_gain, duplex):
     assert_allclose(power.member_w, [net.member_power_w(i, j) for i, j in both], rtol=1e-9)
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", [name for name, s in PRESETS.items() if not s.file_traffic])
 def test_the_rewards_add_up_to_the_score_formula(preset):
     env, rng, steps = make(action_mode="candidates", preset=preset), np.random.default_rng(1), []
     s, (observation, _) = env.scenario, env.reset(seed=5)

@@ -20,6 +20,11 @@ from d2d_gym.jit import of_network
 
 WEIGHTS = {"throughput_weight": 1, "role_change_weight": 0.2, "service_weight": 1, "link_setup_prb_s": 1}
 TASKS = [("D2DCluster-v0", {}), ("D2DUrban-v1", {}), ("D2DUrban-v1", {"interference": "fixed"})]
+LATE = {"report_delay_steps": 2, "report_noise_db": 2, "link_setup_steps": 1, "head_standby_w": 0.05}
+TASKS += [
+    ("D2DUrban-v1", LATE),
+    ("D2DFiles-v0", {"service_weight": 0, "saving_weight": 1, "files_per_s": 0.5}),
+]
 
 
 def arrays_in(value, path=""):
@@ -31,7 +36,7 @@ def arrays_in(value, path=""):
 
 
 def mid_episode(env_id, changes):
-    env = gym.make(env_id, **WEIGHTS, **changes).unwrapped
+    env = gym.make(env_id, **WEIGHTS | changes).unwrapped
     env.reset(seed=1)
     for _ in range(3):
         env.step(linking(env))
@@ -48,13 +53,14 @@ def test_asking_what_would_happen_changes_no_array(env_id, changes):
     env = mid_episode(env_id, changes)
     worlds, snapshot, action = env.simulator.worlds, env.snapshot(), linking(env)
     state = arrays_in(worlds.batch) | arrays_in(worlds.model, "model") | {"clock": worlds.clock}
-    for name in ("users", "cells", "radio", "history"):
+    for name in ("users", "cells", "radio", "history", "files"):
         state |= arrays_in(getattr(snapshot, name), f"snapshot.{name}")
     before = {path: array.copy() for path, array in state.items()}
 
     predicted = what_if(snapshot, action, "candidates")
+    on_the_truth = what_if(env.snapshot(truth=True), action, "candidates")
     members, whole, _ = without_each_link(env.simulator, 0, action)
-    with_shares = parts_of(env.scenario).empty_outcome(1, snapshot.n_users, len(snapshot.cell_prbs))
+    with_shares = parts_of(env.scenario).outcome_maker(env.scenario, 1)()
     with_shares.head[:] = whole.head
     _, truth, history, _ = of_network(worlds.batch, 0)
     play_each_of(parts_of(env.scenario))(worlds.model, 4, truth, history, with_shares, True)
@@ -65,16 +71,25 @@ def test_asking_what_would_happen_changes_no_array(env_id, changes):
     for path, array in state.items():
         assert_array_equal(array, before[path], err_msg=path)
     reward = env.step(action)[1]
-    assert [predicted["reward"], whole.totals[0, -1], with_shares.totals[0, -1]] == pytest.approx(
-        [reward] * 3
-    )
+    assert [whole.totals[0, -1], with_shares.totals[0, -1]] == pytest.approx([reward] * 2)
+    assert (predicted["reward"] == pytest.approx(reward)) != env.scenario.has_delays
+    assert (
+        on_the_truth["reward"] == pytest.approx(reward)
+    ) != env.scenario.file_traffic  # Files to come stay hidden.
 
 
 @pytest.mark.parametrize(("env_id", "changes"), TASKS)
 def test_a_step_reads_nothing_of_the_reports_but_the_candidates(env_id, changes):
     env, spoilt = mid_episode(env_id, changes), mid_episode(env_id, changes)
     worlds = spoilt.simulator.worlds
+    last_report = worlds.reports.users.phi_dl.copy(), worlds.reports.users.covered_dl.copy()
     worlds.reports.users.array[:] = worlds.reports.cells.array[:] = np.nan
+    if env.scenario.has_delays:  # The next report's trend is taken against this one.
+        worlds.reports.users.phi_dl[:], worlds.reports.users.covered_dl[:] = last_report
+        worlds.reports.cells.tier[:], worlds.reports.cells.prbs[:] = (
+            worlds.truth.cells.tier,
+            worlds.truth.cells.prbs,
+        )
     for name in ("role", "energy_j", "direct_energy_j", "potential", "last_link", "phi_dl_trend"):
         getattr(worlds.truth.users, name)[:] = np.nan  # rows that only the reports use
     action = linking(env)

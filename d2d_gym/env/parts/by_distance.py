@@ -1,6 +1,7 @@
 """The paper's network: a link's cost follows from its length, and no link disturbs another."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,17 +9,18 @@ from d2d_gym.env import accounts, reward, shares
 from d2d_gym.env import observe as show
 from d2d_gym.env import outcome as O
 from d2d_gym.env.requests import form_clusters
-from d2d_gym.jit import formula, kernel, loop
+from d2d_gym.jit import formula, int64, kernel, loop
 from d2d_gym.network import demand, energy, links, traffic
 from d2d_gym.network.candidates import find_candidates, keep_gaining
 from d2d_gym.network.params import Model, Params
-from d2d_gym.network.result import Result, find_roles
+from d2d_gym.network.result import Result, empty_result, find_roles
 from d2d_gym.network.rows import Cells, Load, Users, copy_row
+from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.network.state import Episode, History, Reports, Truth
+from d2d_gym.scenario import Scenario
 
 NOTICE = "the simulator"
 
-empty_outcome = functools.partial(O.empty_outcome, with_gains=False)
 score = reward.score
 report = O.report
 commit = accounts.commit
@@ -26,14 +28,24 @@ begin = accounts.begin
 measure = accounts.report_exactly
 
 
-@formula
-def activity_width(n_users: int) -> int:
+def outcome_maker(scenario: Scenario, size: int, whole: bool = True) -> Callable[[], O.Outcome]:
+    """What makes the zeros that a step adds its results to."""
+    return functools.partial(O.empty_outcome, size, scenario.n_users, scenario.n_cells, False)
+
+
+def assumed_state(snapshot: Snapshot) -> tuple[Truth, History]:
+    """What `grant`, `carry` and `score` read if the network is as the snapshot shows it."""
+    return snapshot.assumed_truth, snapshot.history
+
+
+@kernel
+def new_result(model: Model, n_users: int, n_cells: int, whole: bool) -> Result:
     """Nobody is disturbed by what others send, so a result needs no activity."""
-    return 0
+    return empty_result(n_users, n_cells, int64(0))
 
 
 @formula
-def grant(model: Model, truth: Truth, history: History, result: Result) -> int:
+def grant(model: Model, t: int, truth: Truth, history: History, result: Result) -> int:
     """Grant each request whose head is in range, and return how many were rejected."""
     p = model.params[0]
     return form_clusters(

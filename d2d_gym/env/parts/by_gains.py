@@ -1,5 +1,8 @@
 """A network with a gain for every link: 3GPP channels, own gains or a radio map, with or without load coupling."""
 
+import functools
+from collections.abc import Callable
+
 from d2d_gym.env import accounts, reward, shares
 from d2d_gym.env import observe as show
 from d2d_gym.env import outcome as O
@@ -10,23 +13,34 @@ from d2d_gym.network.interference import coupled, measured, sidelink
 from d2d_gym.network.params import Model, Params
 from d2d_gym.network.radio import d2d_channel
 from d2d_gym.network.result import Result, empty_links, empty_result
-from d2d_gym.network.rows import copy_row, copy_rows
-from d2d_gym.network.state import LANES, Activity, Episode, History, Reports, Truth
+from d2d_gym.network.rows import Cells, Links, Users, copy_row, copy_rows
+from d2d_gym.network.snapshot import Snapshot
+from d2d_gym.network.state import LANES, Activity, Episode, Gains, History, Reports, Truth
+from d2d_gym.scenario import Scenario
 
 NOTICE = "the simulator's 3GPP channels and load coupling"
 
-empty_outcome = O.empty_outcome
 score = reward.score
 
 
-@formula
-def activity_width(n_users: int) -> int:
-    """W: a result says what each phone sent, since the next step is measured under that."""
-    return -(-n_users // LANES) * LANES
+def outcome_maker(scenario: Scenario, size: int, whole: bool = True) -> Callable[[], O.Outcome]:
+    """What makes the zeros that a step adds its results to."""
+    return functools.partial(O.empty_outcome, size, scenario.n_users, scenario.n_cells)
+
+
+def assumed_state(snapshot: Snapshot) -> tuple[Truth, History]:
+    """What `grant`, `carry` and `score` read if the network is as the snapshot shows it."""
+    return snapshot.assumed_truth, snapshot.history
+
+
+@kernel
+def new_result(model: Model, n_users: int, n_cells: int, whole: bool) -> Result:
+    """A `whole` result says what each phone sent, since the next step is measured under that."""
+    return empty_result(n_users, n_cells, -(-n_users // LANES) * LANES if whole else int64(0))
 
 
 @formula
-def grant(model: Model, truth: Truth, history: History, result: Result) -> int:
+def grant(model: Model, t: int, truth: Truth, history: History, result: Result) -> int:
     """Grant each request whose ends hear each other, and return how many were rejected."""
     return form_linked(model.params[0], truth.users, truth.gains, result.head)
 
@@ -90,46 +104,66 @@ def commit(
 
 
 @kernel
-def _without_clusters(p: Params, truth: Truth, width: int) -> tuple[Result, float]:
+def without_clusters(p: Params, truth: Truth, width: int) -> tuple[Result, float]:
+    """The result if all stay direct, with an activity of this width, and the error of its fixed point."""
     twin = empty_result(len(truth.users.present), len(truth.cells.prbs), width)
     for i in range(len(twin.head)):
         twin.head[i] = i
     return twin, delivery.deliver(p, truth, twin)
 
 
-@kernel
-def move(model: Model, episode: Episode, t: int, truth: Truth) -> None:
-    """Move the users, offer their traffic, find all gains, and work out the step without clusters."""
-    p, tables = model.params[0], model.tables
-    users, cells, gains = truth
+@formula
+def move_channels(model: Model, episode: Episode, t: int, users: Users, cells: Cells, gains: Gains) -> None:
+    """Move the users, find all gains, and associate the users."""
+    p, tables, around = model.params[0], model.tables, episode.surroundings
     links.move(p, episode.paths, t, users)
-    traffic.offer(episode.offered, t, users)
-    around = episode.surroundings
     coupled.attach(
         p, tables, episode.sites, len(cells.prbs), episode.shadowing, around, users, gains.site_gain
     )
     d2d_channel.d2d_gains(p, tables, around, users, gains.d2d_gain)
-    twin, error = _without_clusters(p, truth, int64(0))
-    delivery.keep_as_direct(twin, error, users, cells)
+
+
+@kernel
+def move(model: Model, episode: Episode, t: int, truth: Truth) -> None:
+    """Go to the next channels and traffic, and work out the step without clusters."""
+    move_channels(model, episode, t, truth.users, truth.cells, truth.gains)
+    traffic.offer(episode.offered, t, truth.users)
+    twin, error = without_clusters(model.params[0], truth, int64(0))
+    delivery.keep_as_direct(twin, error, truth.users, truth.cells)
 
 
 @kernel
 def begin(model: Model, truth: Truth, history: History) -> None:
     """The first step is measured under the activity of the network without clusters."""
     accounts.begin(model, truth, history)
-    twin, _ = _without_clusters(model.params[0], truth, activity_width(len(truth.users.present)))
+    twin, _ = without_clusters(model.params[0], truth, truth.gains.d2d_gain.shape[1])
     _keep_activity(model.params[0], twin.activity, history)
 
 
 @loop
-def measure(model: Model, truth: Truth, history: History, reports: Reports) -> None:
+def measure(model: Model, episode: Episode, t: int, truth: Truth, history: History, reports: Reports) -> None:
     """Under load coupling, a policy sees the coming step's channels under the last step's interference."""
     p = model.params[0]
     accounts.copy_state(truth, history, reports)
     if p.by_load:
         measured.note_activity(history.activity, reports.users, reports.radio)
         measured.measure(p, reports.users, reports.cells, reports.radio)
-    accounts.note_trend(history.users, reports.users)
+    accounts.note_trend(history.users.phi_dl, reports.users)
+
+
+@formula
+def show_reports(
+    p: Params, episode: Episode, t: int, reports: Reports, best: Links, by_assignment: bool, seen: show.Seen
+) -> None:
+    """Write the observation. `best` has the candidates' links."""
+    users, cells, candidates, radio, _ = reports
+    if by_assignment:
+        show.observe_linked(p, users, radio, seen.action_mask)
+    else:
+        show.observe_mask(p, users, candidates, by_assignment, seen.action_mask)
+    show.observe_links(p, users, cells, radio, candidates, best, seen.candidates)
+    show.observe_extended(p, users, cells, radio, episode.surroundings.phone, seen.users, seen.cells)
+    show.observe_basics(p, t, users, cells, seen)
 
 
 @kernel
@@ -138,13 +172,6 @@ def observe(
 ) -> None:
     """Choose each user's candidates, and write the observation."""
     p = model.params[0]
-    users, cells, candidates, radio = reports
-    best = empty_links(candidates.size)
-    sidelink.find_candidates(p, users, cells, radio, candidates, best)
-    if by_assignment:
-        show.observe_linked(p, users, radio, seen.action_mask)
-    else:
-        show.observe_mask(p, users, candidates, by_assignment, seen.action_mask)
-    show.observe_links(p, users, cells, radio, candidates, best, seen.candidates)
-    show.observe_extended(p, users, cells, radio, episode.surroundings.phone, seen.users, seen.cells)
-    show.observe_basics(p, t, users, cells, seen)
+    best = empty_links(reports.candidates.size)
+    sidelink.find_candidates(p, reports.users, reports.cells, reports.radio, reports.candidates, best)
+    show_reports(p, episode, t, reports, best, by_assignment, seen)

@@ -29,6 +29,12 @@ def attach(
 ) -> None:
     """Fill `gain`, (S, W), associate each user as at full load, and set its links' φ under fixed interference."""
     site_channel.site_gains(p, tables, sites, field, around, users, gain)
+    associate(p, sites, n_cells, gain, users)
+
+
+@kernel
+def associate(p: Params, sites: np.ndarray, n_cells: int, gain: np.ndarray, users: Users) -> None:
+    """The same from gains that are given."""
     heard = np.empty((cellular.HEARD_ROWS, gain.shape[1]))
     cellular.clear(heard)
     for s in range(len(sites)):
@@ -186,7 +192,7 @@ def _price_undisturbed(p: Params, users: Users, gains: Gains, head: np.ndarray, 
 
 @kernel
 def _settle(p: Params, truth: Truth, result: Result) -> float:
-    users, cells, gains = truth
+    users, cells, gains, _ = truth
     head = result.head
     carried = np.zeros((2, len(head)))  # over each user's cellular links
     for i in range(len(head)):

@@ -11,7 +11,7 @@ from d2d_gym.network import links
 from d2d_gym.network.params import Params
 from d2d_gym.network.radio.link_budget import smaller
 from d2d_gym.network.rows import Cells, PhoneActivity, SiteReports, Users, copy_row, copy_rows
-from d2d_gym.network.state import Activity, RadioState, Truth
+from d2d_gym.network.state import Activity, Gains, RadioState, Truth
 
 
 @reduction
@@ -104,6 +104,12 @@ def measure(p: Params, users: Users, cells: Cells, radio: RadioState) -> None:
     links.price_links(p, users)
     _spread(cells, radio, phones.emission_w, boolean(False), radio.interference_w)
     _spread(cells, radio, phones.d2d_sensitivity, boolean(True), radio.harm)
+
+
+@kernel
+def gains_of(radio: RadioState) -> Gains:
+    """The reported gains, for use in the place of the true ones."""
+    return Gains(radio.site_gain, radio.d2d_gain, radio.site_activity.tier)
 
 
 _PHONE_ROWS, _SITE_ROWS = PhoneActivity.n_rows, SiteReports.n_rows

@@ -211,11 +211,15 @@ def find_candidates(
             own = math.inf  # the cost under which a link is listed
             if p.gaining:
                 own = down * users.phi_dl[i] + (1 - down) * users.phi_ul[i] if offered > 0 else 0.0
+            if p.gaining and p.file_traffic:
+                own = users.phi_dl[i]
             while e < count and member[e] == i:
                 j = head[e]
                 cost = down * (link.phi_down[e] + users.phi_dl[j]) + (1 - down) * (
                     link.phi_up[e] + users.phi_ul[j]
                 )
+                if p.file_traffic:  # A file goes at the slower hop. The link in use comes first.
+                    cost = 0.0 if was_link(users, i, j) else larger(link.phi_down[e], users.phi_dl[j])
                 if cost < own or was_link(users, i, j):
                     key = from_bits(bits_of(cost) & ~_INDEX | e - start)
                     listed += 1

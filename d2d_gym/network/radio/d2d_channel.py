@@ -116,12 +116,12 @@ def d2d_gains(p: Params, tables: np.ndarray, around: S.Surroundings, users: User
                 _d2d_run_by_law(p, tables, own, work[first // CHUNK], spare, out)
             else:
                 _d2d_run(p, own, work[first // CHUNK], seen[i * gain.shape[1] + first :], stages, out)
-    _mirror(gain)
+    mirror(gain)
 
 
 @loop
 @hot
-def _mirror(gain: np.ndarray) -> None:
+def mirror(gain: np.ndarray) -> None:
     """Copy the lower triangle to the upper one, four columns at a time, and clear the diagonal and the padding."""
     n = len(gain)
     for j in range(0, n, 4):
