@@ -85,7 +85,7 @@ def code_facts(algo: str) -> dict[str, Any]:
 
 
 def default_algo(scenario: Scenario) -> str:
-    """The first algorithm that suits the scenario, or else "ppo", which can learn any."""
+    """The first algorithm that suits the scenario, or else "ppo"."""
     return next((name for name, algorithm in ALGORITHMS.items() if algorithm.suits(scenario)), "ppo")
 
 

@@ -72,6 +72,8 @@ def agent_from(
 
 def shipped_path(scenario: Scenario | None) -> Path:
     """The weights of the shipped agent for a task. The JSON file beside them records its run."""
+    if scenario is not None and scenario.file_traffic:
+        raise InputError("no shipped agent is trained for file_traffic: train one, or use the rule 'backlog'")
     fitting = (name for name, fits in _SHIPPED_FOR.items() if scenario is not None and fits(scenario))
     return SHIPPED / next(fitting, _SHIPPED_DEFAULT)
 

@@ -20,10 +20,13 @@ def varied(s: Scenario, rng: np.random.Generator) -> Scenario:
     changes: dict[str, Any] = {}
     if isinstance(s.traffic, tuple):
         factor, ratio = rng.uniform(0.4, 1.7) if load else 1.0, upload * rng.uniform(0, 0.6)
-        changes["traffic"] = tuple(
-            replace(c, dl_bps=factor * c.dl_bps, ul_bps=factor * max(c.ul_bps, ratio * c.dl_bps))
-            for c in s.traffic
-        )
+        if s.file_traffic:
+            changes |= {"files_per_s": factor * s.files_per_s, "upload_share": max(s.upload_share, ratio)}
+        else:
+            changes["traffic"] = tuple(
+                replace(c, dl_bps=factor * c.dl_bps, ul_bps=factor * max(c.ul_bps, ratio * c.dl_bps))
+                for c in s.traffic
+            )
     if speed and isinstance(s.mobility, str):
         changes["speed_kmh"] = rng.uniform(0, 40)
     if budget:

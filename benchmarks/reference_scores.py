@@ -34,7 +34,9 @@ from d2d_gym.training.progress import CSV, read_rows
 
 RUNS = Path("runs/references")
 FIRST_CANDIDATE = "d2d_gym.baselines.first_candidate:first_candidate"
-PLAYED = {name: name for name in (*POLICIES, "pretrained")} | {"first-candidate": FIRST_CANDIDATE}
+# Without file traffic, `backlog` plays as `margin` and `rollout` as `search`.
+RULES = [name for name in POLICIES if name not in ("backlog", "rollout")]
+PLAYED = {name: name for name in (*RULES, "pretrained")} | {"first-candidate": FIRST_CANDIDATE}
 ALSO_PLAYED = {
     "D2DUrban-v1": {
         "margin-plain": "margin:side_effects=false",

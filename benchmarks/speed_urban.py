@@ -1,4 +1,4 @@
-"""Time a whole step of D2DUrban-v1 against one of v0, and Sionna's update of path loss and SINR alone, on one thread.
+"""Time a whole step of D2DUrban-v1 against those of v0 and D2DFiles-v0, and Sionna's path loss and SINR, on one thread.
 
 Sionna needs a Python of its own: pip install torch==2.13.0 sionna==2.2.0 gymnasium
 """
@@ -25,15 +25,20 @@ from d2d_gym.io.resolve import resolve_scenario  # noqa: E402
 from d2d_gym.limits import FIRST_TRAINING_SEED  # noqa: E402
 from d2d_gym.scenario import PRESETS  # noqa: E402
 
-ENV_ID, EARLIER_ID = "D2DUrban-v1", "D2DUrban-v0"
+ENV_ID, EARLIER_ID, FILES_ID = "D2DUrban-v1", "D2DUrban-v0", "D2DFiles-v0"
 N_USERS = PRESETS[ENV_ID].n_users
 SIONNA_BATCHES = (1, 2, 4, 8, 16, 32, 64, 128)
 TARGET, GOAL = 3, 10
 
 
-def greedy(observation: Observation) -> np.ndarray:
+def greedy(observation: Observation, with_files: bool = False) -> np.ndarray:
     """Grant best candidates from the largest measured gain down, so that clusters form as under a real policy."""
     gain, heads = feature(observation, "candidates", "gain_prbs")[:, 0], candidate_index(observation)[:, 0]
+    if with_files:  # the users who had files in the last step, and those who are still setting up their links
+        wanting = feature(observation, "users", "arrived_dl_bits") + np.isclose(
+            feature(observation, "users", "link_age"), 1
+        )
+        gain = feature(observation, "candidates", "file_saved_s")[:, 0] * (wanting > 0)
     action, is_head = np.zeros(len(gain), np.int64), np.zeros(len(gain), bool)
     for i in np.argsort(-gain)[: np.count_nonzero(gain > 0)]:
         if not is_head[i] and not action[heads[i]]:
@@ -47,7 +52,7 @@ def recorded(n_episodes: int, env_id: str = ENV_ID, **changes: Any) -> tuple[Cal
     for seed in range(FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + n_episodes):
         (observation, _), episodes[seed], done = env.reset(seed=seed), [], False
         while not done:
-            episodes[seed].append(greedy(observation))
+            episodes[seed].append(greedy(observation, env_id == FILES_ID))
             observation, _, done, _, info = env.step(episodes[seed][-1])
             members.append(info["members"])
 
@@ -112,9 +117,16 @@ def main() -> None:
     repeats, seconds, short = (1, 0.0, {"n_steps": 3}) if args.quick else (5, 0.5, {})
     print("| One thread | ms for a network: median (range) | Members | Peak MB |\n|---|---|---|---|")
     (work, members), (earlier_work, earlier_members) = recorded(4, **short), recorded(4, EARLIER_ID, **short)
-    ours, earlier = by_turns((work, earlier_work), 3 * repeats, seconds)
+    files_work, files_members = recorded(2, FILES_ID, **short)
+    ours, earlier, files = by_turns((work, earlier_work, files_work), 3 * repeats, seconds)
     row(f"our whole step, {N_USERS} users", ours, f"{members:.0f}", f"{resident_mb():.0f}")
     row(f"the same of {EARLIER_ID}", earlier, f"{earlier_members:.0f}", "")
+    row(
+        f"the same of {FILES_ID}: {files.median / ours.median:.2f} times as long",
+        files,
+        f"{files_members:.0f}",
+        "",
+    )
     if args.radio_map:
         mapped = resolve_scenario(ENV_ID, args.radio_map, **short)
         works = [recorded(4, scenario=s) for s in (mapped, mapped.replace(radio_map=finer(mapped.radio_map)))]

@@ -114,6 +114,10 @@ class Learner(Algorithm):
 
         return GeneralTrainer(scenario, settings, device)
 
+    def suits(self, scenario: Scenario) -> bool:
+        """Whether it has files or links that take time, which our own agents do not have built in."""
+        return scenario.file_traffic or scenario.link_setup_steps > 0
+
     def load(self, config: dict[str, Any], weights: Tensors, scenario: Scenario | None) -> Any:
         """A `GeneralAgent`."""
         from d2d_gym.agents.general.agent import GeneralAgent

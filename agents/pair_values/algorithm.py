@@ -37,7 +37,8 @@ class PairValues(Algorithm):
 
     def suits(self, scenario: Scenario) -> bool:
         """Whether it can be trained on the scenario."""
-        return can_observe(scenario) and models_reward(scenario)
+        at_once = not (scenario.file_traffic or scenario.link_setup_steps)
+        return can_observe(scenario) and models_reward(scenario) and at_once
 
     def following(self, agent: PairAgent, scenario: Scenario) -> PairAgent:
         """The same weights with the scenario's budget, penalty, signalling and wrap-around."""

@@ -78,6 +78,12 @@ class PairTrainer:
         self, scenario: Scenario, settings: SharedSettings, device: str = "cpu", recipe: Recipe | None = None
     ) -> None:
         s = scenario
+        if s.file_traffic:
+            raise InputError("'pairs' has the saving in PRBs built in, not file_traffic: use --algo ppo-mlp")
+        if s.link_setup_steps:
+            raise InputError(
+                "'pairs' values a link by its first step, in which link_setup_steps leaves it idle: use --algo ppo-mlp"
+            )
         if not can_observe(s):
             raise InputError("'pairs' needs a scenario with observation=\"extended\": use --algo ppo")
         if not models_reward(s):

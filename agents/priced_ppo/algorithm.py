@@ -8,6 +8,7 @@ from d2d_gym.agents.checkpoint import Tensors
 from d2d_gym.agents.columns import RELEASED, check_same, checked_layout
 from d2d_gym.agents.priced_ppo.agent import Agent, AgentConfig
 from d2d_gym.agents.priced_ppo.settings import Hyperparameters
+from d2d_gym.errors import InputError
 from d2d_gym.scenario import Scenario
 
 
@@ -19,6 +20,8 @@ class PricedPPO(Algorithm):
 
     def trainer(self, scenario: Scenario, settings: Any, device: str) -> Trainer:
         """A `UserPPO`."""
+        if scenario.file_traffic:
+            raise InputError("'ppo' has the saving in PRBs built in, not file_traffic: use --algo ppo-mlp")
         from d2d_gym.agents.priced_ppo.trainer import UserPPO
 
         return UserPPO(scenario, settings, device)

@@ -102,7 +102,9 @@ def _of_run(spec: Any, actor: Actor, task: Scenario) -> Evidence:
             raise InputError(f"the record of its training is damaged: {error!r}") from None
     elif getattr(actor.policy, "num_timesteps", 0):  # an SB3 model's count need not be of network steps
         found = Evidence(_LEAST._replace(steps=1), trained=True)
-    return found._replace(least=found.least._replace(track="simulator")) if actor.reads_snapshot else found
+    if actor.reads_snapshot or getattr(actor.policy, "reads_truth", False):
+        return found._replace(least=found.least._replace(track="simulator"))
+    return found
 
 
 def _of_record(record: RunRecord, task: Scenario) -> Evidence:

@@ -53,14 +53,24 @@ def check_applies(scenario: Scenario) -> None:
     """Check that the bound covers this scenario.
 
     Raises:
-        InputError: It has an own reward, a throughput term or interference that follows the load, or
-            `n_steps` × `n_users`² exceeds `MAX_SIZE`.
+        InputError: It has an own reward, a throughput term, interference that follows the load, files or
+            delays, or `n_steps` × `n_users`² exceeds `MAX_SIZE`.
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"the bound needs a Scenario, got {scenario!r}")
     if scenario.reward is not None:
         raise InputError(
             "the bound does not apply to an own reward: it covers PRB saving and the energy penalty"
+        )
+    if scenario.file_traffic:
+        raise InputError(
+            "the bound does not apply to file_traffic, whose waiting is not linear in the clusters: the policy "
+            "'rollout' is the yardstick there"
+        )
+    if scenario.has_delays:
+        raise InputError(
+            "the bound does not apply with report_delay_steps, report_noise_db, link_setup_steps or head_standby_w: "
+            "it takes each link as exactly known, up at once and free to hold"
         )
     usual = scenario.replace(max_prbs_head_dl=None, max_prbs_head_ul=None).head_limits
     if scenario.phone_limits or scenario.head_limits != usual:

@@ -37,6 +37,11 @@ def run(args: argparse.Namespace) -> None:
             f"{args.scenario} moves users by a trace, but the paper's results are for fixed numbers of users: "
             "remove [trace], or use d2d-gym compare"
         )
+    if scenario.has_delays:
+        raise InputError(
+            f"{args.scenario} has file_traffic or delays, but the paper's results are for steady traffic, exact "
+            "reports and links that are up at once: use d2d-gym compare"
+        )
     claim_folder(folder, scenario, drops)
     study = run_study(scenario, cases.ALL, range(drops), args.workers, not args.quiet)
     claim_folder(folder, scenario, drops)  # another run may have finished there meanwhile

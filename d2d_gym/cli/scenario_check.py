@@ -103,6 +103,11 @@ def summary(s: Scenario, trial: Trial) -> dict[str, str]:
         lines["map"] = _describe_map(s.radio_map)
     lines["radio"] = f'channel = "{s.channel}", interference = "{s.interference}"'
     lines["traffic"] = _describe_traffic(s)
+    if s.has_delays:
+        lines["delays"] = (
+            f"reports {s.report_delay_steps} step(s) late and {s.report_noise_db:g} dB off, links up after "
+            f"{s.link_setup_steps} step(s), {s.head_standby_w:g} W of standby power"
+        )
     if isinstance(s.mobility, TraceMobility):
         lines["mobility"] = _describe_trace(s.mobility, s)
     else:
@@ -118,8 +123,11 @@ def summary(s: Scenario, trial: Trial) -> dict[str, str]:
 def _describe_traffic(s: Scenario) -> str:
     if not isinstance(s.traffic, tuple):
         return f"own model {type(s.traffic).__name__}"
-    classes = (f"{c.share:.0%} {c.name or 'at'} {c.dl_bps / 1e3:,g}/{c.ul_bps / 1e3:,g}" for c in s.traffic)
     sessions = f", in sessions of {s.session_s:g} s with gaps of {s.session_gap_s:g} s" * (s.session_s > 0)
+    if s.file_traffic:
+        rates = f"{s.files_per_s:g}/{s.files_per_s * s.upload_share:g}"
+        return f"{rates} files of {s.file_mbyte:g} MB a second down/up for each user{sessions}"
+    classes = (f"{c.share:.0%} {c.name or 'at'} {c.dl_bps / 1e3:,g}/{c.ul_bps / 1e3:,g}" for c in s.traffic)
     return f"{', '.join(classes)} kbit/s down/up{sessions}"
 
 

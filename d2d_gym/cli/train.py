@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 BASELINES = "none,random,ecore,calb,ceea,ilp,priced"
 COUPLED_BASELINES = "none,rsrp,ecore,margin,planned,search"  # where interference follows the load
+FILE_BASELINES = "none,rsrp,ceea,backlog"
 RUNS = Path("runs")
 AGENT, UNTRAINED = "agent", "agent-untrained"  # their labels in the table
 TEST_EPISODES = 100
@@ -44,6 +45,8 @@ _REPEATED = ("algo", "steps", "seeds", *_REMEMBERED, "workers", "scheduler", "qu
 
 def default_baselines(scenario: Scenario) -> str:
     """The rules that a run is compared with, the task's best among them."""
+    if scenario.file_traffic:
+        return FILE_BASELINES
     rules = COUPLED_BASELINES if scenario.interference == "load" else BASELINES
     return f"{rules},load" if scenario.throughput_weight else rules
 
@@ -76,7 +79,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--baselines",
         metavar="LIST",
         help=f"to compare with (default: {BASELINES}; under load coupling {COUPLED_BASELINES}; "
-        "for throughput also load)",
+        f"for throughput also load; for files {FILE_BASELINES})",
     )
     parser.add_argument(
         "--test-episodes",

@@ -1,6 +1,7 @@
 """One episode of one policy, and what is measured in it."""
 
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from numba.core import event
 
 from d2d_gym.env import outcome
 from d2d_gym.env.single import D2DClusterEnv
+from d2d_gym.evaluation.file_metrics import FILE_METRICS, FileTally
 from d2d_gym.evaluation.policies.actors import Actor, policy_seed, repeatable
 from d2d_gym.scenario import Scenario
 
@@ -42,6 +44,11 @@ BUDGET_TOLERANCE = 0.02  # `within_budget` counts users under the budget plus th
 _SUMMED = (*outcome.TOTALS, *outcome.COUNTS)
 
 
+def metrics_of(file_traffic: bool) -> tuple[str, ...]:
+    """The metrics that a comparison has columns for."""
+    return METRICS + FILE_METRICS * file_traffic
+
+
 class Episode(NamedTuple):
     """A finished episode: one line of episodes.jsonl."""
 
@@ -49,6 +56,7 @@ class Episode(NamedTuple):
     seed: int
     metrics: dict[str, float]
     overconsumption: list[float]  # at the end, of each user who was ever present
+    upt_bps: Sequence[float] = ()  # under file traffic, of each user of whom a download ended
 
 
 class Failure(NamedTuple):
@@ -64,18 +72,25 @@ class Failure(NamedTuple):
 
 
 def play(
-    actor: Actor, scenario: Scenario, seed: int, cold: bool = False, own_seed: bool = True
+    actor: Actor,
+    scenario: Scenario,
+    seed: int,
+    cold: bool = False,
+    own_seed: bool = True,
+    files: FileTally | None = None,
 ) -> tuple[dict[str, float], list[float]]:
     """Play one episode, and return its metrics and each user's overconsumption.
 
     Steps that compile are not timed. Nor is the first if `cold`, which says that the policy is new to this process.
     Without `own_seed` the policy draws from the episode's seed, as in 0.3.0 and earlier.
+    Under file traffic, a caller that wants each user's throughput brings the tally `files`.
     """
     env = D2DClusterEnv(scenario, actor.action_mode, masks=actor.observes)
     steps = np.empty((scenario.n_steps, len(_SUMMED) + 1))
     seconds, timed = np.empty(scenario.n_steps), np.empty(scenario.n_steps, bool)
     offered_bps, served_bps = np.zeros((2, scenario.n_users))  # summed over the steps and both directions
     proven = []
+    files = (files or FileTally(scenario)) if scenario.file_traffic else None
     with repeatable(seed), event.install_recorder("numba:compiler_lock") as compiling, ExitStack() as stack:
         observation, info = env.reset(seed=seed)
         if own_seed:
@@ -92,9 +107,11 @@ def play(
             observation, reward, _, _, info = env.step(action)
             served_bps += info["served_dl_bps"] + info["served_ul_bps"]
             steps[t] = reward, *(info[key] for key in _SUMMED)
+            if files:
+                files.add(info)
     overconsumption = info["overconsumption"][env.simulator.worlds.snapshot(0).direct_energy_j > 0]
     metrics = _metrics(scenario, dict(zip(("reward", *_SUMMED), steps.T, strict=True)), overconsumption)
-    metrics |= _service(offered_bps, served_bps)
+    metrics |= files.metrics() if files else _service(offered_bps, served_bps)
     metrics["decision_ms"] = 1e3 * float((seconds[timed] if timed.any() else seconds).mean())
     if all(isinstance(flag, bool | np.bool_) for flag in proven):
         metrics["proven"] = proven.count(True) / len(proven)

@@ -12,6 +12,7 @@ import numpy as np
 from d2d_gym.env.simulator import Simulator
 from d2d_gym.errors import InputError
 from d2d_gym.evaluation.episode import Episode, Failure, play
+from d2d_gym.evaluation.file_metrics import FileTally
 from d2d_gym.evaluation.policies.actors import Actor
 from d2d_gym.evaluation.policies.hidden_state import StateWatch
 from d2d_gym.evaluation.policies.labels import BOUND
@@ -86,10 +87,13 @@ class Job:
             self._watches[label] = StateWatch(label, partial(_unpacked, actor))
         watch = self._watches[label]
         own_seed = label not in self._seeded_by_episode
+        files = FileTally(scenario) if scenario.file_traffic else None
         with entered(actor.code):
-            measured = play(_unpacked(actor), scenario, seed, cold=not watch.episodes, own_seed=own_seed)
+            measured = play(
+                _unpacked(actor), scenario, seed, cold=not watch.episodes, own_seed=own_seed, files=files
+            )
         watch.played()
-        return Episode(label, seed, *measured)
+        return Episode(label, seed, *measured, files.upt_bps().tolist() if files else ())
 
 
 def episode_lost(task: AnyTask, detail: str) -> Failure:

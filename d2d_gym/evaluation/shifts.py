@@ -73,12 +73,16 @@ def _classes(s: Scenario) -> tuple[TrafficClass, ...]:
 
 
 def _load(s: Scenario, factor: float) -> dict[str, Any]:
+    if s.file_traffic:
+        return {"files_per_s": factor * s.files_per_s}
     scaled = (replace(c, dl_bps=factor * c.dl_bps, ul_bps=factor * c.ul_bps) for c in _classes(s))
     return {"traffic": tuple(scaled)}
 
 
 def _heavy_upload(s: Scenario) -> dict[str, Any]:
     """Each user uploads at least half as much as it downloads. This loads the band that D2D links share."""
+    if s.file_traffic:
+        return {"upload_share": max(s.upload_share, 0.5)}
     return {"traffic": tuple(replace(c, ul_bps=max(c.ul_bps, c.dl_bps / 2)) for c in _classes(s))}
 
 
@@ -127,5 +131,7 @@ SHIFTS: dict[str, Callable[[Scenario], dict[str, Any]]] = {
     "umi": _umi,
     "half-indoors": lambda s: {"indoor_share": 0.5},
     "half-budget": lambda s: {"energy_budget": s.energy_budget / 2},
+    "late-reports": lambda s: {"report_delay_steps": s.report_delay_steps + 1},
+    "noisy-reports": lambda s: {"report_noise_db": s.report_noise_db + 2 if s.report_noise_db else 4},
     TRACE: _street_walk,
 }

@@ -44,7 +44,7 @@ def export_dataset(
         **changes: Fields of the scenario.
 
     Returns:
-        The dataset. Observations and infos have `n_steps` + 1 rows, the first being the reset.
+        The dataset. Observations and infos have `n_steps` + 1 rows, the first being the reset. Infos lack "files".
 
     Raises:
         InputError: An argument is wrong, or the name is taken. Nothing is left behind.
@@ -67,6 +67,8 @@ def _record(actor: Actor, env: D2DClusterEnv, seed: int) -> Any:
     """One episode as a Minari buffer. As in Minari's own, observations and infos begin with the reset."""
     with repeatable(seed):
         actions, observations, rewards, infos = map(list, zip(*steps(actor, env, seed), strict=True))
+    for info in infos:
+        info.pop("files", None)  # Minari needs the same shape in every step
     infos[0] = {key: np.zeros_like(value) for key, value in infos[1].items()}
     infos[0] |= {"episode_seed": seed, "head": np.arange(env.scenario.n_users)}
     return minari.data_collector.EpisodeBuffer(

@@ -40,6 +40,7 @@ SECTOR_COLOURS = (AREA_COLOURS[0], "#dde4ee", "#f3e6d4")  # the areas of a macro
 BAND_COLOURS = ("#56687a", "#b4c0cc")  # downlink, uplink
 BUILDING, BORDER, SITE, FAINT = "#bdb7ae", "#b9c2be", "#00664b", "#666666"
 ROLE_MARKERS = {R.DIRECT: ("disc", 4.0), R.HEAD: ("square", 4.8), R.MEMBER: ("diamond", 5.2)}
+WAITING_COLOUR, WAITING_RADIUS = "#cc79a7", 10.0  # of the halo around a user whose files wait
 SITE_RADII = (9.0, 5.5)  # by tier
 SECTOR_REACH = 1.7  # the length of a sector's wedge, in site radii
 BEAM_DEG = 65  # the wedge's angle, which is the antenna's half-power width
@@ -129,7 +130,7 @@ class Panel:
         for arrow in arrows:
             _arrow(pen, arrow.at, arrow.bearing_deg + 180)
         self._draw_users(pen, scene)
-        _draw_loads(pen, scene)
+        _draw_loads(pen, scene, "used" if self.scenario.file_traffic else "needed")
         return pen.finish()
 
     def signs(self, scene: Scene) -> tuple[list[Symbol], list[Label]]:
@@ -221,10 +222,13 @@ class Panel:
         pen.text((WIDTH - MARGIN, 18), clock, 12, FAINT, "rm")
         pen.text((MARGIN, 17), shorten(title, 18, MAP_SIZE[0] - text_width(clock, 12) - 12), 18)
         over = np.count_nonzero(scene.overconsumption > energy_edges(s.energy_budget)[2])
+        saving = f"saving in PRBs needed {round(100 * scene.prb_saving)} %"
+        if s.file_traffic:
+            saving = f"waiting time saved {round(100 * scene.waiting_saved)} %"
         facts = (
             f"users {present}" + (f" of {s.n_users}" if present < s.n_users else ""),
             f"clusters {np.count_nonzero(scene.role == R.HEAD)}",
-            f"saving in PRBs needed {round(100 * scene.prb_saving)} %",
+            saving,
             f"over budget {over}",
         )
         line = "  ·  ".join(facts)
@@ -234,6 +238,10 @@ class Panel:
         places: list[Point] = [(x, y) for x, y in self.pixels(scene.position_m).tolist()]
         shades = np.searchsorted(energy_edges(self.scenario.energy_budget), scene.overconsumption)
         offsets = link_offsets_m(self.scenario, scene) * (self.px_per_m, -self.px_per_m)
+        present = np.isfinite(scene.position_m[:, 0])
+        for user in scene.waiting:
+            if present[user]:
+                pen.marker("disc", places[user], WAITING_RADIUS * self._zoom, WAITING_COLOUR, WAITING_COLOUR)
         for i in np.flatnonzero(scene.role == R.MEMBER):
             member, head = np.array([places[i], places[scene.head[i]]])
             if math.dist(member + offsets[i], head) < 1:
@@ -241,20 +249,19 @@ class Panel:
             else:  # it leaves the map at one edge and comes back at another
                 _dotted(pen, member, member + offsets[i], 1.5 * self._zoom, MAP_FRAME)
                 _dotted(pen, head, head - offsets[i], 1.5 * self._zoom, MAP_FRAME)
-        present = np.isfinite(scene.position_m[:, 0])
         for role in (R.DIRECT, R.MEMBER, R.HEAD):
             shape, radius = ROLE_MARKERS[role]
             for i in np.flatnonzero(present & (scene.role == role)):
                 pen.marker(shape, places[i], radius * self._zoom, ENERGY_COLOURS[shades[i]])
 
 
-def _draw_loads(pen: Pen, scene: Scene) -> None:
+def _draw_loads(pen: Pen, scene: Scene, counted: str) -> None:
     """Two bars for each cell. The axis follows the load without clusters, which no policy changes."""
     peak = scene.direct_load.max(axis=0)
     cells = np.sort(np.argsort(-peak, kind="stable")[:MOST_BARS])
     top, right = max(1, math.ceil(peak.max())), WIDTH - MARGIN
     which = "each cell" if len(cells) == len(peak) else f"the {len(cells)} busiest of {len(peak):,} cells"
-    pen.text((MARGIN, CHART_TOP - 15), f"PRBs needed in {which}, as a share of its capacity", 11, FAINT)
+    pen.text((MARGIN, CHART_TOP - 15), f"PRBs {counted} in {which}, as a share of its capacity", 11, FAINT)
 
     def height(load: float) -> float:
         return CHART_BOTTOM - min(load / top, 1.0) * (CHART_BOTTOM - CHART_TOP)
@@ -279,7 +286,7 @@ def _draw_loads(pen: Pen, scene: Scene) -> None:
 
 
 @functools.lru_cache(maxsize=8)
-def _legend(budget: float, width: int, sectors: bool, wraps: bool) -> Image.Image:
+def _legend(budget: float, width: int, sectors: bool, wraps: bool, files: bool) -> Image.Image:
     """The legend: four rows under one panel, two under several."""
     _, _, within, far = map(_percent, energy_edges(budget))
     energies = ("saves", "none", f"≤ {within} (budget)", f"≤ {far}", "more")
@@ -306,6 +313,8 @@ def _legend(budget: float, width: int, sectors: bool, wraps: bool) -> Image.Imag
         groups["Site"].insert(1, ("wedge", 13, SITE, "sector"))
     if wraps:
         groups["Role"].append(("dots", 1.5, INK, "wraps around"))
+    if files:
+        groups["Load"].append(("disc", 7, WAITING_COLOUR, "files wait"))
     columns = 1 if width < 2 * WIDTH else 2
     pen = Pen(Image.new("RGB", (width, LEGEND_HEIGHT // columns), WHITE))
     for index, (heading, entries) in enumerate(groups.items()):
@@ -330,12 +339,12 @@ def _legend(budget: float, width: int, sectors: bool, wraps: bool) -> Image.Imag
 def compose(
     panels: Sequence[Image.Image], energy_budget: float, scenario: Scenario | None = None
 ) -> Image.Image:
-    """The panels in rows of up to four, over one legend. `scenario` adds sectors and wrap-around to it."""
+    """The panels in rows of up to four, over one legend. `scenario` adds sectors, wrap-around and files to it."""
     s = scenario or Scenario()
     sectors = any(site.azimuth_deg is not None for site in s.sites) if s.sites else s.sectors > 1
     rows = math.ceil(len(panels) / 4)
     columns = math.ceil(len(panels) / rows)
-    legend = _legend(energy_budget, columns * WIDTH, sectors, s.wraps)
+    legend = _legend(energy_budget, columns * WIDTH, sectors, s.wraps, s.file_traffic)
     image = Image.new("RGB", (legend.width, rows * HEIGHT + legend.height), WHITE)
     for index, panel in enumerate(panels):
         image.paste(panel, (index % columns * WIDTH, index // columns * HEIGHT))

@@ -39,6 +39,8 @@ class Scene(NamedTuple):
     direct_load: np.ndarray  # (2, cells) the same without clustering
     prb_saving: float
     serving: tuple[int, ...] = ()  # the cells that carried traffic in the step, or have a user now
+    waiting: tuple[int, ...] = ()  # the users whose files still wait as the step ends
+    waiting_saved: float = 0.0  # the share of the waiting time since the episode began
 
 
 def read_scene(simulator: Stage, b: int) -> Scene:
@@ -55,7 +57,7 @@ def read_scene(simulator: Stage, b: int) -> Scene:
     )
     needed = load.sum() + last.signalling.sum()
     attached = truth.users.serving[truth.users.serving >= 0].astype(int)
-    return Scene(
+    scene = Scene(
         step=step,
         position_m=position_m.copy(),
         head=last_heads(reports.users.array),
@@ -65,6 +67,13 @@ def read_scene(simulator: Stage, b: int) -> Scene:
         direct_load=direct / prbs,
         prb_saving=float(1 - needed / direct.sum()) if direct.any() else 0.0,
         serving=tuple(np.union1d(np.flatnonzero(direct.any(axis=0)), attached).tolist()),
+    )
+    if not worlds.scenario.file_traffic:
+        return scene
+    waited_s, direct_s = history.files.waits.waited_s.sum(), history.files.waits.direct_waited_s.sum()
+    return scene._replace(
+        waiting=tuple(np.flatnonzero(reports.files.backlog.queued_bits.any(axis=0)).tolist()),
+        waiting_saved=float(1 - waited_s / direct_s) if direct_s else 0.0,
     )
 
 

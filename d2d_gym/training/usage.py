@@ -64,8 +64,8 @@ class Usage:
         validating = (first <= seeds) & (seeds < first + limits.MAX_ENVS)
         self.steps += int(np.count_nonzero(simulator.worlds.clock[~validating]))  # a restart is no step
 
-    def _snapshot(self, simulator: Simulator, b: int = 0) -> None:
-        self.simulator |= simulator.scenario.reward is None  # each step takes one for an own reward
+    def _snapshot(self, simulator: Simulator, b: int = 0, truth: bool = False) -> None:
+        self.simulator |= truth or simulator.scenario.reward is None  # each step takes one for an own reward
 
     def _what_if(self, *_arguments: Any) -> None:
         self.simulator = True

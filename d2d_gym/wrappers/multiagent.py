@@ -27,6 +27,7 @@ __all__ = ["D2DParallelEnv", "parallel_env"]
 
 Infos = dict[str, dict[str, Any]]
 _OWN_INFO = ("head", "overconsumption", "saving_share", "power_w", "served_dl_bps", "served_ul_bps")
+_OWN_WAITING = ("waited_s", "direct_waited_s")  # under file traffic
 _STATE_KEYS = ("users", "candidates", "cells", "time", "conflicts")
 _PRESENT, _INDEX = column("users", "present"), column("candidates", "index")
 
@@ -117,7 +118,9 @@ class D2DParallelEnv(ParallelEnv):
         self._joint, _ = self._env.reset(seed=seed, options=options)
         self.scenario, self.agents = self._env.scenario, list(self.possible_agents)
         n = self.scenario.n_users
-        results = dict.fromkeys((*_OWN_INFO, "cost", "team_reward"), np.zeros(n)) | {"head": np.arange(n)}
+        results = dict.fromkeys((*self._own_info, "cost", "team_reward"), np.zeros(n)) | {
+            "head": np.arange(n)
+        }
         return self._observations(), self._infos(results)
 
     def step(
@@ -144,7 +147,7 @@ class D2DParallelEnv(ParallelEnv):
         agents = self.possible_agents
         batch = {key: value[None] for key, value in info.items() if isinstance(value, np.ndarray)}
         rewards = self._credit.rewards(batch, self.simulator.worlds.clock, self.scenario)[0]
-        results = {name: info[name] for name in _OWN_INFO}
+        results = {name: info[name] for name in self._own_info}
         results |= {"cost": self._credit.costs(batch)[0], "team_reward": np.full(len(agents), reward)}
         if ended:
             self.agents = []
@@ -162,9 +165,9 @@ class D2DParallelEnv(ParallelEnv):
             raise ResetNeeded("call reset() first")
         return np.concatenate([self._joint[key].ravel() for key in _STATE_KEYS if key in self._joint])
 
-    def snapshot(self) -> Snapshot:
-        """The read-only state to which the next actions will be applied."""
-        return self._env.snapshot()
+    def snapshot(self, truth: bool = False) -> Snapshot:
+        """The read-only state to which the next actions will be applied; see `D2DClusterEnv.snapshot`."""
+        return self._env.snapshot(truth)
 
     def render(self) -> Any:
         """Draw the network as the single-agent environment does."""
@@ -179,6 +182,10 @@ class D2DParallelEnv(ParallelEnv):
         if self._flat:
             return row
         return spaces.Dict(action_mask=spaces.Box(0, 1, (self._choices,), np.int8), observation=row)
+
+    @property
+    def _own_info(self) -> tuple[str, ...]:
+        return _OWN_INFO + _OWN_WAITING * self.scenario.file_traffic
 
     def _present(self) -> list[bool]:
         return (self._joint["users"][:, _PRESENT] > 0).tolist()

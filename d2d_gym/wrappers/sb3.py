@@ -180,7 +180,10 @@ class SB3VecEnv(VecEnv):
         chosen = self._get_indices(indices)
         if method_name == "action_masks":
             return list(self._view.action_masks()[list(chosen)])
-        methods = {"snapshot": self.envs.snapshot, "render": self.envs.render_one}
+        methods = {
+            "snapshot": lambda b: self.envs.snapshot(b, *method_args, **method_kwargs),
+            "render": self.envs.render_one,
+        }
         if method_name not in methods:
             raise AttributeError(f"a batch offers action_masks, snapshot and render, not {method_name!r}")
         of_network = {b: methods[method_name](b) for b in {row // self._rows for row in chosen}}

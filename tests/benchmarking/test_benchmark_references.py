@@ -23,7 +23,7 @@ CLUSTER, CAPACITY, URBAN = TASKS
 def test_every_reference_that_can_be_played_gives_its_stored_scores(task):
     stored = shipped_references(task)
     playable = [label for label, row in stored.rows.items() if row.policy]
-    assert {*POLICIES, "pretrained"} <= set(playable)
+    assert {*POLICIES, "pretrained"} - set(playable) == {"backlog", "rollout"}  # these are for files
     # On the urban task a majority must agree, since another processor's rounding can tip one episode.
     assert check_references(stored, playable, (0, 50, 99) if task == URBAN else (99,)) < 1e-3
 

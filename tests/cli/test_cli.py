@@ -29,7 +29,11 @@ def test_the_help_of_train_names_the_default_algorithm_of_each_id(capsys, monkey
         return {env_id: algo for algo, ids in parts for env_id in ids.split(", ")}
 
     monkeypatch.setenv("COLUMNS", "10000")
-    assert defaults() == dict.fromkeys(PRESETS, "ppo") | {"D2DUrban-v0": "pairs", "D2DUrban-v1": "dcg"}
+    assert defaults() == dict.fromkeys(PRESETS, "ppo") | {
+        "D2DUrban-v0": "pairs",
+        "D2DUrban-v1": "dcg",
+        "D2DFiles-v0": "ppo-mlp",
+    }
     monkeypatch.setitem(PRESETS, "D2DUrban-v1", PRESETS["D2DUrban-v0"])
     assert defaults()["D2DUrban-v1"] == "pairs"
 

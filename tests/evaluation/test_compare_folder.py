@@ -50,7 +50,9 @@ def test_labels_stay_text_in_tables_and_spreadsheets(written):
 
 
 def test_figures_are_png_and_pdf_and_show_every_label(written):
-    for chart in figures.CHARTS:
+    shown = [chart for chart in figures.CHARTS if chart.applies(written)]
+    assert len(shown) == len(list(written.out.glob("figures/*.png"))) == 5
+    for chart in shown:
         assert (written.out / f"figures/{chart.name}.png").read_bytes().startswith(b"\x89PNG")
         assert (written.out / f"figures/{chart.name}.pdf").read_bytes().startswith(b"%PDF")
     tradeoff = figures.CHARTS[0].draw(written)

@@ -28,6 +28,8 @@ def test_each_row_is_the_comparison_on_the_changed_scenario():
         "umi": {"channel": "umi", "site_distance_m": 200, "macro_min_distance_m": 10, "macro_power_dbm": 41},
         "half-indoors": {"indoor_share": 0.5},
         "half-budget": {"energy_budget": 0.1},
+        "late-reports": {"report_delay_steps": 1},
+        "noisy-reports": {"report_noise_db": 4},
         "trace": {"mobility": street_walk(SMALL)},
     }
     assert {name: c.scenario for name, c in result.comparisons.items()} == {
@@ -45,7 +47,7 @@ def test_each_row_is_the_comparison_on_the_changed_scenario():
 
 @pytest.mark.parametrize("env_id", PRESETS)
 def test_heavy_upload_changes_the_uplink_of_every_id(env_id):
-    task = PRESETS[env_id].replace(n_users=30, n_steps=1)
+    task = PRESETS[env_id].replace(n_users=30, n_steps=10 if PRESETS[env_id].file_traffic else 1)
     result = robustness(["none"], [0], scenario=task, shifts="training,heavy-upload", **QUIET)
     usual, heavy = (c.values("none", "throughput_ul_bps") for c in result.comparisons.values())
     assert heavy > 1.2 * usual

@@ -143,6 +143,8 @@ def _fault(episode: Episode, labels: list[str], seeds: set[int]) -> str | None:
             return f"{name} must be a number, got {value!r:.80}"
     if not _list_of(episode.overconsumption, _is_number):
         return "overconsumption must be a list of numbers"
+    if episode.upt_bps != () and not _list_of(episode.upt_bps, _is_number):
+        return "upt_bps must be a list of numbers"
     return None
 
 

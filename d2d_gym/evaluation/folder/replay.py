@@ -72,7 +72,8 @@ def _difference(old: Episode, new: Episode | Failure) -> str | None:
         now = new.metrics.get(name, was)
         if name not in _TIMED and not math.isclose(was, now, rel_tol=tolerance, abs_tol=1e-9):
             return f"now gives {name} = {now:.7g} where {was:.7g} is stored"
-    users = old.overconsumption, new.overconsumption
-    if len(users[0]) != len(users[1]) or not np.allclose(*users, rtol=tolerance, atol=1e-9):
-        return "now leaves its users with another overconsumption"
+    for field, name in (("overconsumption", "overconsumption"), ("upt_bps", "throughput")):
+        before, after = getattr(old, field), getattr(new, field)
+        if len(before) != len(after) or not np.allclose(before, after, rtol=tolerance, atol=1e-9):
+            return f"now leaves its users with another {name}"
     return None

@@ -9,7 +9,6 @@ from typing import Any
 
 import jinja2
 
-from d2d_gym.evaluation.episode import METRICS
 from d2d_gym.evaluation.folder import writing
 from d2d_gym.evaluation.folder.manifest import Manifest
 from d2d_gym.evaluation.report import tables
@@ -23,7 +22,7 @@ from d2d_gym.scenario import Scenario
 
 def write_report(c: Comparison, manifest: Manifest, folder: Path) -> None:
     """Write all files that derive from the episodes."""
-    write_text(folder / writing.EPISODES, writing.episodes_text(c.episodes))
+    write_text(folder / writing.EPISODES, writing.episodes_text(c.episodes, c.scenario.file_traffic))
     if c.failures:
         write_text(folder / writing.FAILURES, "\n".join(f"{f}\n{f.traceback}" for f in c.failures))
     write_text(folder / writing.SUMMARY, writing.csv_text(_summary_rows(c)))
@@ -45,10 +44,10 @@ def _summary_rows(c: Comparison) -> list[list[Any]]:
             if math.isnan(estimate.value):
                 continue
             versus: list[Any] = [None] * 5
-            if label != c.reference and metric in METRICS:
+            if label != c.reference and metric in c.metrics:
                 paired = c.paired(label, metric=metric)
                 versus = [c.reference, *paired.difference, paired.win_rate]
-            n_seeds = len(c.values(label, metric if metric in METRICS else "score"))
+            n_seeds = len(c.values(label, metric if metric in c.metrics else "score"))
             row = [label, metric, n_seeds, *estimate, *versus, len(c.runs(label)), c.about.task]
             rows.append(without_nan(row))
     return rows

@@ -10,7 +10,7 @@ from typing import Any
 import filelock
 
 from d2d_gym.errors import InputError
-from d2d_gym.evaluation.episode import METRICS, Episode
+from d2d_gym.evaluation.episode import Episode, metrics_of
 from d2d_gym.evaluation.folder import reading
 from d2d_gym.evaluation.folder.manifest import conflict, same_fingerprints
 from d2d_gym.evaluation.folder.reading import FAILURES, JOURNAL, MANIFEST, Manifest, refusal
@@ -24,12 +24,16 @@ RUN_SETTINGS = "run_settings.csv"
 ANOTHER_RUN = "holds the results of another run"
 _DERIVED = (REPORT, SUMMARY, MARKDOWN, LATEX, RUN_SETTINGS, FAILURES)
 _ALL_NAMES = (MANIFEST, JOURNAL, EPISODES, FIGURES, *_DERIVED)
-_COLUMNS = ("policy", "seed", *METRICS, "group")
 
 
-def episodes_text(rows: Iterable[dict[str, Any]]) -> str:
+def _columns(file_traffic: bool) -> tuple[str, ...]:
+    return ("policy", "seed", *metrics_of(file_traffic), "group")
+
+
+def episodes_text(rows: Iterable[dict[str, Any]], file_traffic: bool = False) -> str:
     """The content of episodes.csv."""
-    return csv_text([_COLUMNS, *(map(row.get, _COLUMNS) for row in rows)])
+    columns = _columns(file_traffic)
+    return csv_text([columns, *(map(row.get, columns) for row in rows)])
 
 
 @contextmanager
@@ -73,6 +77,7 @@ class Store:
         self, folder: Path, manifest: Manifest, tell: Callable[[str], None], play: Play | None = None
     ) -> None:
         self.folder, self.manifest = folder, manifest
+        self._files = bool(manifest["scenario"].get("file_traffic"))
         old = self._read_manifest(tell)
         self.done, intact_bytes = reading.read_journal(folder, old) if old else ({}, 0)
         if old and self.done:
@@ -95,13 +100,14 @@ class Store:
 
     def add(self, episode: Episode) -> None:
         """Append a finished episode."""
-        self._append(JOURNAL, json.dumps(episode._asdict()) + "\n")
+        line = {key: value for key, value in episode._asdict().items() if key != "upt_bps" or value}
+        self._append(JOURNAL, json.dumps(line) + "\n")
         with suppress(PermissionError):  # on Windows a spreadsheet locks it; it is written anew at the end
-            self._append(EPISODES, csv_text([map(self._row(episode).get, _COLUMNS)]))
+            self._append(EPISODES, csv_text([map(self._row(episode).get, _columns(self._files))]))
 
     def write_episodes(self, rows: Iterable[dict[str, Any]]) -> None:
         """Replace episodes.csv."""
-        write_text(self.folder / EPISODES, episodes_text(rows))
+        write_text(self.folder / EPISODES, episodes_text(rows, self._files))
 
     def _row(self, e: Episode) -> dict[str, Any]:
         return {"policy": e.policy, "seed": e.seed, **e.metrics, "group": self._group_of.get(e.policy)}

@@ -62,6 +62,10 @@ class Actor:
         """
         return _as_action(self._decide(observation, snapshot), len(observation["users"]), self.action_mode)
 
+    def _taken(self, snapshot: Callable[..., Snapshot]) -> Snapshot:
+        """A policy whose attribute `reads_truth` is true gets the truth in place of the reports."""
+        return snapshot(truth=True) if getattr(self.policy, "reads_truth", False) else snapshot()
+
     def _decide(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> Any:
         raise NotImplementedError
 
@@ -76,7 +80,7 @@ class AssignActor(Actor):
         super().__init__(policy, "assignment")
 
     def _decide(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> Any:
-        return self.policy.assign(snapshot())
+        return self.policy.assign(self._taken(snapshot))
 
 
 class FunctionActor(Actor):
@@ -94,7 +98,9 @@ class FunctionActor(Actor):
         self.observes, self.reads_snapshot = any(self._observes), not all(self._observes)
 
     def _decide(self, observation: Observation, snapshot: Callable[[], Snapshot]) -> Any:
-        return self.policy(*(observation if observes else snapshot() for observes in self._observes))
+        return self.policy(
+            *(observation if observes else self._taken(snapshot) for observes in self._observes)
+        )
 
 
 class PredictActor(Actor):

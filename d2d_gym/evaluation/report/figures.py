@@ -44,6 +44,7 @@ class Chart(NamedTuple):
     name: str  # of its files
     caption: str
     draw: Callable[[Comparison], Figure]
+    applies: Callable[[Comparison], Any] = lambda c: True
 
 
 def _look(c: Comparison, label: str) -> dict[str, Any]:
@@ -96,12 +97,11 @@ def _mark_budget(c: Comparison, axes: Axes) -> None:
     _compress_x(axes, max(budget, 10))
 
 
-def _tradeoff(c: Comparison) -> Figure:
+def _tradeoff(c: Comparison, gain: str = "prb_saving", y_label: str = "Saving in PRBs needed (%)") -> Figure:
     labels = _finished(c, c.policies)
-    x_label, y_label = "99th-percentile overconsumption (%)", "Saving in PRBs needed (%)"
-    figure, axes = _panel(c, labels, x_label, y_label, linestyle="")
+    figure, axes = _panel(c, labels, "99th-percentile overconsumption (%)", y_label, linestyle="")
     for label in labels:
-        x, y = (100 * np.array(c.summary[label][key]) for key in ("overconsumption_p99_pooled", "prb_saving"))
+        x, y = (100 * np.array(c.summary[label][key]) for key in ("overconsumption_p99_pooled", gain))
         look = _look(c, label)
         axes.plot(x[1:], [y[0], y[0]], [x[0], x[0]], y[1:], color=look["color"], linewidth=1)  # the intervals
         axes.plot(x[0], y[0], **look, markersize=7, markeredgecolor="white", markeredgewidth=0.6, zorder=3)
@@ -138,6 +138,16 @@ def _throughput_cdf(c: Comparison) -> Figure:
     return _cdf(c, samples, "Downlink throughput (Mbit/s)", "seeds")[0]
 
 
+def _upt_cdf(c: Comparison) -> Figure:
+    samples = {label: c.upt_bps(label) / 1e6 for label in _finished(c, c.policies)}
+    figure, axes = _cdf(c, samples, "User-perceived download throughput (Mbit/s)", "users")
+    axes.axhline(0.05, color="#555555", linewidth=0.8, linestyle="--", zorder=1)
+    axes.text(
+        1, 0.06, "5th percentile", transform=axes.get_yaxis_transform(), ha="right", va="bottom", size=9
+    )
+    return figure
+
+
 def _compared_labels(c: Comparison) -> list[str]:
     return [label for label in c.labels if label != c.reference and len(c.paired(label).differences)]
 
@@ -166,6 +176,19 @@ CHARTS = (
         "tradeoff",
         "The saving in PRBs needed against overconsumption, with 95% intervals. Higher and further left is better.",
         _tradeoff,
+        lambda c: not c.scenario.file_traffic,
+    ),
+    Chart(
+        "cdf_upt",
+        "Each user's mean throughput over its downloads, for all users of all seeds. A dropped file counts as 0.",
+        _upt_cdf,
+        lambda c: c.scenario.file_traffic,
+    ),
+    Chart(
+        "tradeoff_waiting",
+        "The waiting time saved against overconsumption, with 95% intervals. Higher and further left is better.",
+        lambda c: _tradeoff(c, "waiting_saved", "Waiting time saved (%)"),
+        lambda c: c.scenario.file_traffic,
     ),
     Chart(
         "cdf_overconsumption",
@@ -173,12 +196,18 @@ CHARTS = (
         _overconsumption_cdf,
     ),
     Chart("cdf_score", "The score of each seed.", _score_cdf),
-    Chart("cdf_throughput", "The served downlink throughput of each seed.", _throughput_cdf),
+    Chart(
+        "cdf_throughput",
+        "The served downlink throughput of each seed.",
+        _throughput_cdf,
+        lambda c: not c.scenario.file_traffic,
+    ),
     Chart(
         "paired",
         "Paired differences from the reference: a dot for each seed, and in black their mean with its 95% "
         "interval. Each row has its own scale.",
         _paired,
+        _compared_labels,
     ),
 )
 
@@ -186,7 +215,7 @@ CHARTS = (
 def save_figures(c: Comparison, folder: Path) -> list[Chart]:
     """Write NAME.png and NAME.pdf for each chart that has something to show, and return those charts."""
     folder.mkdir(exist_ok=True)
-    shown = [chart for chart in CHARTS if chart.draw is not _paired or _compared_labels(c)]
+    shown = [chart for chart in CHARTS if chart.applies(c)]
     shown = shown if _finished(c, c.policies) else []
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2d_gym.evaluation.episode import LATER_METRICS, METRICS, Episode, Failure
+from d2d_gym.evaluation.episode import LATER_METRICS, Episode, Failure, metrics_of
 from d2d_gym.evaluation.policies.labels import BOUND
 from d2d_gym.evaluation.report import stats
 from d2d_gym.evaluation.report.stats import Estimate, Paired
@@ -81,6 +81,11 @@ class Results(Versioned):
         return self.groups.get(label, [label])
 
     @property
+    def metrics(self) -> tuple[str, ...]:
+        """The names of the metrics. File traffic adds its own."""
+        return metrics_of(self.scenario.file_traffic)
+
+    @property
     def episodes(self) -> list[dict[str, Any]]:
         """The rows of episodes.csv, ready for `pandas.DataFrame`. The rows of a group's runs name the `group`."""
         named = {run: {"group": group} for group, runs in self.groups.items() for run in runs}
@@ -111,6 +116,11 @@ class Results(Versioned):
         """The final overconsumption of every user of every seed and run, flat; 0.2 stands for 20%."""
         return np.array([w for users in self._users(label, self._seeds_with(label, "score")) for w in users])
 
+    def upt_bps(self, label: str) -> np.ndarray:
+        """The perceived download throughput of every user of every seed and run, flat; empty without file traffic."""
+        seeds, runs = self._seeds_with(label, "score"), self.runs(label)
+        return np.array([bps for seed in seeds for run in runs for bps in self._episodes[run][seed].upt_bps])
+
     @cached_property
     def summary(self) -> dict[str, dict[str, Estimate]]:
         """`summary[label][metric]` for each policy, group and run, with NaN for what it lacks.
@@ -120,7 +130,7 @@ class Results(Versioned):
         samples = {
             (label, metric): self._sample(label, metric, self._seeds_with(label, metric))
             for label in self._known
-            for metric in METRICS
+            for metric in self.metrics
         }
         for label in self._known if BOUND in self.labels else ():
             samples[label, "above"], samples[label, "below"] = self._common(label, BOUND, "score")
@@ -131,7 +141,7 @@ class Results(Versioned):
         }
         summary = {}
         for label in self._known:
-            row = summary[label] = {metric: stats.estimate(found[label, metric]) for metric in METRICS}
+            row = summary[label] = {metric: stats.estimate(found[label, metric]) for metric in self.metrics}
             row["overconsumption_p99_pooled"], row["share_of_bound"] = self._pooled_p99(label), Estimate()
             if BOUND in self.labels:
                 share = stats.ratio_replicates(found[label, "above"], found[label, "below"])
@@ -152,13 +162,13 @@ class Results(Versioned):
         Raises:
             InputError: A label or the metric is unknown.
         """
-        if reference in (None, self.reference) and label in self._known and metric in METRICS:
+        if reference in (None, self.reference) and label in self._known and metric in self.metrics:
             return self._versus_reference[label, metric]
         return self._pair([(label, metric)], reference or self.reference)[0]
 
     @cached_property
     def _versus_reference(self) -> dict[tuple[str, str], Paired]:
-        keys = [(label, metric) for label in self._known for metric in METRICS]
+        keys = [(label, metric) for label in self._known for metric in self.metrics]
         return dict(zip(keys, self._pair(keys, self.reference), strict=True))
 
     def _pair(self, keys: Sequence[tuple[str, str]], reference: str) -> list[Paired]:
@@ -177,7 +187,7 @@ class Results(Versioned):
         Whether a run has one of `LATER_METRICS` depends on when it was played, so all runs must have those.
         """
         check_choice("policy", label, self._known)
-        check_choice("metric", metric, METRICS)
+        check_choice("metric", metric, self.metrics)
         runs = [self._episodes[run] for run in self.runs(label)]
         finished = set(runs[0]).intersection(*runs[1:])
         enough = all if metric in LATER_METRICS else any

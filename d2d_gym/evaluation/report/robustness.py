@@ -9,11 +9,13 @@ import numpy as np
 from d2d_gym.evaluation.report.comparison import Comparison
 from d2d_gym.evaluation.report.formats import csv_text, markdown_sentence, markdown_table, markdown_text
 from d2d_gym.evaluation.report.results import About
+from d2d_gym.evaluation.report.stats import Estimate
 from d2d_gym.evaluation.report.tables import other_tasks, task_line
 from d2d_gym.evaluation.shifts import TRAINING
 
 UNSHIFTED = "unshifted"  # the row of the shift "training", if a run was trained on another task
 _METRICS = ("score", "prb_saving", "within_budget")
+_FILE_METRICS = ("waiting_saved", "upt_p5_bps")
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,13 @@ class Robustness:
     def rows(self) -> list[dict[str, Any]]:
         """The rows of robustness.csv: means with 95% intervals. `difference` is the score less the reference's."""
         rows = []
+        metrics = _METRICS + _FILE_METRICS * any(c.scenario.file_traffic for c in self.comparisons.values())
         for shift, c in self.comparisons.items():
             name, warning = self._row_name(shift), "; ".join(c.about.warnings)
             for label in c.labels:
                 n_seeds = len(c.values(label))
                 row = {"shift": name, "policy": label, "seeds": n_seeds, "reference": c.reference}
-                found = {metric: c.summary[label][metric] for metric in _METRICS}
+                found = {metric: c.summary[label].get(metric, Estimate()) for metric in metrics}
                 for key, estimate in (found | {"difference": c.paired(label).difference}).items():
                     row.update(zip((key, f"{key}_low", f"{key}_high"), estimate, strict=True))
                 rows.append(row | {"task": c.about.task, "warning": warning})

@@ -4,15 +4,18 @@ import itertools
 import math
 import textwrap
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from d2d_gym.evaluation.episode import BUDGET_TOLERANCE
+from d2d_gym.evaluation.file_metrics import WORSE_OFF
 from d2d_gym.evaluation.policies.labels import BOUND
 from d2d_gym.evaluation.report.results import About, Results
 from d2d_gym.evaluation.report.stats import Estimate
 from d2d_gym.evaluation.task_choice import trained_elsewhere
 
-SAVING = "saving in PRBs needed"
+SAVING, WAITING = "saving in PRBs needed", "waiting time saved"
 
 
 class Cell(NamedTuple):
@@ -42,12 +45,19 @@ def estimate_cell(estimate: Estimate, form: str, interval: bool = True, scale: f
     return Cell(value, f"[{low.rstrip('%')}, {high.rstrip('%')}]" if shown else "")
 
 
+def _waiting(c: Results) -> str:
+    """The name of `waiting_saved`, which is a term of the reward and so includes its weight."""
+    weight = c.scenario.waiting_weight
+    return WAITING if weight == 1 else f"{weight:g} x {WAITING}"
+
+
 def _score_cells(c: Results, label: str) -> dict[str, Cell]:
     s, summary, versus = c.scenario, c.summary[label], c.paired(label)
-    cells = {
-        "score": estimate_cell(summary["score"], "z.3f"),
-        SAVING: estimate_cell(summary["prb_saving"], "z.3f"),
-    }
+    cells = {"score": estimate_cell(summary["score"], "z.3f")}
+    if s.file_traffic:
+        cells[_waiting(c)] = estimate_cell(summary["waiting_saved"], "z.3f")
+    if s.saving_weight or not s.file_traffic:
+        cells[SAVING] = estimate_cell(summary["prb_saving"], "z.3f")
     if s.energy_weight and s.reward is None:
         cells["energy penalty"] = estimate_cell(summary["energy_penalty"], "z.3f", False)
     if s.service_weight and s.reward is None:
@@ -77,14 +87,36 @@ def _service_cells(c: Results, label: str) -> dict[str, Cell]:
     }
 
 
+def _file_cells(c: Results, label: str, uplink: bool = False) -> dict[str, Cell]:
+    summary, way, files = c.summary[label], "_ul" * uplink, "upload" if uplink else "download"
+
+    def mbit_s(name: str) -> Cell:
+        return estimate_cell(summary[f"upt{way}_{name}_bps"], ".2f", name != "p95", 1e-6)
+
+    return {
+        f"{files} UPT p5": mbit_s("p5"),
+        **{name: mbit_s(name) for name in ("p50", "p95", "mean")},
+        "dropped": estimate_cell(summary[f"dropped{way}_share"], ".2%"),
+    }
+
+
 def _network_cells(c: Results, label: str) -> dict[str, Cell]:
     summary, limit = c.summary[label], c.scenario.energy_budget + BUDGET_TOLERANCE
     solved = {"proven": Cell(_proven(c, label))} if _solvers(c) else {}
+    if c.scenario.file_traffic:
+        traffic = {
+            "busy": estimate_cell(summary["busy_share"], ".1%", False),
+            "worse off": estimate_cell(summary["worse_off_share"], ".1%", False),
+        }
+        links = {"new links/min": estimate_cell(summary["new_links_per_min"], ".1f", False)}
+    else:
+        traffic = {"throughput, Mbit/s": estimate_cell(summary["throughput_dl_bps"], ".2f", scale=1e-6)}
+        links = {"bit/s/Hz": estimate_cell(summary["se_dl"], ".2f", False)}
     return {
-        "throughput, Mbit/s": estimate_cell(summary["throughput_dl_bps"], ".2f", scale=1e-6),
+        **traffic,
         "overconsumption p99": estimate_cell(summary["overconsumption_p99_pooled"], "z.1%"),
         f"under {100 * limit:.3g}%": estimate_cell(summary["within_budget"], ".1%", False),
-        "bit/s/Hz": estimate_cell(summary["se_dl"], ".2f", False),
+        **links,
         "clusters": estimate_cell(summary["clusters"], ".2f", False),
         "size": estimate_cell(summary["cluster_size"], ".2f", False),
         "ms/step": estimate_cell(summary["decision_ms"], ".3f", False),
@@ -109,11 +141,14 @@ def _row_name(c: Results, label: str) -> str:
 
 
 def tables(c: Results) -> list[Table]:
-    """The scores, the savings and service, the network's figures and, if there are groups, the scores of their runs."""
+    """The scores, the service or the files, the network's figures and the scores of any groups' runs."""
     runs = [run for runs in c.groups.values() for run in runs]
-    parts = (
+    steady, files = ([], c.policies) if c.scenario.file_traffic else (c.policies, [])
+    parts: tuple[tuple[str, Callable[[Results, str], dict[str, Cell]], list[str]], ...] = (
         ("Scores", _score_cells, c.labels),
-        ("Savings and service", _service_cells, c.policies),
+        ("Savings and service", _service_cells, steady),
+        ("Downloads", _file_cells, files),
+        ("Uploads", partial(_file_cells, uplink=True), files if c.scenario.upload_share else []),
         ("Network", _network_cells, c.policies),
         ("Runs", _score_cells, runs),
     )
@@ -157,6 +192,7 @@ def _formula(c: Results) -> str:
     if s.reward is not None:
         return "score = the mean of the scenario's own reward."
     terms = [
+        (s.waiting_weight * s.file_traffic, "+", WAITING),
         (s.saving_weight, "+", SAVING),
         (s.throughput_weight, "+", "throughput gain"),
         (float(s.energy_weight > 0), "-", "energy penalty"),
@@ -177,23 +213,30 @@ def _formula(c: Results) -> str:
     return f"score = {formula.removeprefix('+ ') or 0}.{remarks}"
 
 
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def _below_zero(c: Results) -> list[str]:
-    """Why some policies score below zero although they save PRBs."""
-    saving = {label: c.summary[label]["prb_saving"].value for label in c.policies}
+    """Why some policies score below zero although they save PRBs, or waiting time."""
+    files = c.scenario.file_traffic
+    metric, what = ("waiting_saved", "waiting time") if files else ("prb_saving", "PRBs")
+    weight = 1 if files else c.scenario.saving_weight
+    saving = {label: c.summary[label][metric].value for label in c.policies}
     drained = [
         label
         for label in c.policies
         if c.summary[label]["score"].value < 0
-        and 0 < c.scenario.saving_weight * saving[label] < c.summary[label]["energy_penalty"].value
+        and 0 < weight * saving[label] < c.summary[label]["energy_penalty"].value
     ]
     if not drained or c.scenario.reward is not None:
         return []
-    names = " and ".join(filter(None, [", ".join(drained[:-1]), drained[-1]]))
+    names = _listed(drained)
     others = [value for label, value in saving.items() if label not in drained and not math.isnan(value)]
     most = "the most " if others and min(saving[label] for label in drained) > max(others) else ""
     s, their = ("s", "its") if len(drained) == 1 else ("", "their")
     return [
-        f"{names} save{s} {most}PRBs but score{s} below zero: relaying drains the batteries of {their} cluster "
+        f"{names} save{s} {most}{what} but score{s} below zero: relaying drains the batteries of {their} cluster "
         "heads, and the penalty outweighs the saving."
     ]
 
@@ -211,10 +254,25 @@ def notes(c: Results) -> list[str]:
             f"Means over training runs: {', '.join(several)}. Their intervals cover training seeds (Student's t) "
             "as well as episodes; all others cover episodes only."
         )
-    lines.append(
+    return lines + (_file_notes() if c.scenario.file_traffic else _service_notes(c))
+
+
+def _file_notes() -> list[str]:
+    return [
+        "Waiting time saved is a share of the time that all files wait without clusters, uploads included.",
+        "UPT is user-perceived throughput in Mbit/s: a user's mean of size over time for its files that ended, with "
+        "0 for a dropped one. Its percentiles and mean are over an episode's users who had such files.",
+        "Busy is the share of time in which a cell has a download to send. Worse off are the users with files who "
+        f"wait over {WORSE_OFF:.0%} longer than without clusters. New links are those of the whole network.",
+        "Overconsumption p99 is over all users of all seeds; ms/step is decision time.",
+    ]
+
+
+def _service_notes(c: Results) -> list[str]:
+    lines = [
         "PRBs needed are those for all offered traffic, even if it does not fit. Traffic served is its share that "
         "arrives, both ways; p5 is the 5th percentile of that share over an episode's users."
-    )
+    ]
     summaries = [c.summary[label] for label in c.policies]
     if any(mean["prb_saving_used"].value < 0 < mean["prb_saving"].value for mean in summaries):
         lines.append(
@@ -242,19 +300,23 @@ def failure_notes(c: Results) -> list[str]:
 def _earlier_episodes(c: Results) -> list[str]:
     """A line if some episodes lack the `LATER_METRICS`."""
     counts = {label: (len(c.values(label, "served_share")), len(c.values(label))) for label in c.policies}
-    partial = [f"{n} of {total} seeds for {label}" for label, (n, total) in counts.items() if n < total]
-    if not partial:
+    lacking = [f"{n} of {total} seeds for {label}" for label, (n, total) in counts.items() if n < total]
+    if not lacking or c.scenario.file_traffic:  # files have no share of traffic served
         return []
     cause = "0.1.0 and 0.2.0 did not store the saving in PRBs used, the traffic served or its p5"
     if not any(n for n, _ in counts.values()):
         return [f"NOT MEASURED: d2d-gym {cause}. Run the comparison in a new folder to get them."]
-    return [f"PARTLY MEASURED: d2d-gym {cause}. These columns cover only {', '.join(partial)}."]
+    return [f"PARTLY MEASURED: d2d-gym {cause}. These columns cover only {', '.join(lacking)}."]
 
 
 def _left_out(c: Results) -> list[str]:
     causes = {
         "how clusters disturb each other": c.scenario.interference != "fixed",
         "the cost of new links": c.scenario.link_setup_prb_s > 0,
+        "the reports' age and errors": c.scenario.report_delay_steps or c.scenario.report_noise_db,
+        "the time to set up a link": c.scenario.link_setup_steps,
+        "the heads' standby power": c.scenario.head_standby_w,
+        "the files' waiting": c.scenario.file_traffic,
     }
     return [cause for cause, holds in causes.items() if holds]
 
@@ -272,7 +334,7 @@ def cautions(c: Results) -> list[str]:
     if (solvers := _solvers(c)) and not c.scenario.additive:
         lines.append(
             f"The ILP is no optimum here ({', '.join(solvers)}): it adds up each pair's measured gain, which leaves "
-            f"out {' and '.join(_left_out(c))}. Proven refers to that sum only."
+            f"out {_listed(_left_out(c))}. Proven refers to that sum only."
         )
     for label in solvers:
         if c.summary[label]["proven"].value < 1:

@@ -1,4 +1,4 @@
-"""Tune a rule for an urban task with CMA-ES, on training seeds. Needs `pip install cma`.
+"""Tune a rule for an urban task or for D2DFiles-v0 with CMA-ES, on training seeds. Needs `pip install cma`.
 
 All candidates of a generation play the same episodes, and each generation gets new ones, so the search cannot fit a
 few episodes. The result is the mean of the last generations' centres, which averages out the rare bursts of
@@ -90,6 +90,21 @@ THRESHOLDS: Options = {
     "reserve": 0.02,
 }
 
+FILTER = {"filter_k": 3, "idle_s": 1.5}
+PRICES = {"credit": 0.2, "level": 0.6, "width": 0.1, "least_width_j": 0.1}
+FORGETFUL = PRICES | {
+    "idle": 0.04,
+    "queue": 0.2,
+    "exponent": 0.15,
+    "crowding": 0.6,
+    "d2d": 0.25,
+    "new_margin": 0.12,
+    "kept_margin": 0.1,
+    "member_credit": 0.3,
+    "sharing": 0.3,
+}
+MEMORY = {"memory": 0.1, "smoothing": 0.15}
+
 # Each rule's policy, its fixed options and its strides.
 RULES: dict[str, tuple[str, Options, Options]] = {
     "margin": ("margin", {}, MARGINS | SIDE_EFFECTS | QUEUE | CONFLICTS),
@@ -97,9 +112,22 @@ RULES: dict[str, tuple[str, Options, Options]] = {
     "priced": ("priced", {}, MARGINS | SIDE_EFFECTS | CURVE),
     "planned": ("planned", {}, PLAN),
     "rsrp": ("rsrp", {}, THRESHOLDS),
+    "backlog": ("backlog", {}, FORGETFUL | MEMORY),
+    "backlog-forgetful": ("backlog", {"memory": 0, "smoothing": 0}, FORGETFUL),
+    "rollout": ("rollout", {}, PRICES | {"least_s": 0.02}),
 }
 HELD_OUT = range(limits.FIRST_TRAINING_SEED + 100_000, limits.FIRST_TRAINING_SEED + 100_032)
-_UNSIGNED = ("hysteresis_db", "credit", "prior_steps", "recency", "conflict", "harm_cap", "relief_cap")
+_UNSIGNED: tuple[str, ...] = (
+    "hysteresis_db",
+    "credit",
+    "prior_steps",
+    "recency",
+    "conflict",
+    "harm_cap",
+    "relief_cap",
+)
+_UNSIGNED += ("filter_k", "idle_s", "least_s", "idle", "queue", "crowding")
+_SHARES = ("memory", "smoothing", "sharing")
 _POPULATION = 16
 
 
@@ -112,7 +140,9 @@ def score(scenario: Scenario, rule: str, options: Options, seeds: range) -> floa
         simulator.reset({0: seed})
         policy.reset()
         for _ in range(scenario.n_steps):
-            total += simulator.step([policy.assign(simulator.snapshot(0))])[1].totals[0, -1]
+            total += simulator.step([policy.assign(simulator.snapshot(0, policy.reads_truth))])[1].totals[
+                0, -1
+            ]
     return total / (len(seeds) * scenario.n_steps)
 
 
@@ -120,6 +150,7 @@ def tune(scenario: Scenario, rule: str, episodes: int, each: int, first_seed: in
     """The rule's present options, and those found with a budget of `episodes`, of which a candidate plays `each`."""
     name, fixed, strides = RULES[rule]
     strides = strides | (LIMITS if scenario.phone_limits and name in ("margin", "priced") else {})
+    strides = strides | (FILTER if scenario.file_traffic and name == "rsrp" else {})
     defaults = make_policy(name, **fixed).options_in(scenario)  # type: ignore[attr-defined]
 
     def options_at(place: np.ndarray) -> Options:
@@ -127,6 +158,8 @@ def tune(scenario: Scenario, rule: str, episodes: int, each: int, first_seed: in
             key: defaults[key] + x * stride for (key, stride), x in zip(strides.items(), place, strict=True)
         }
         moved |= {key: abs(moved[key]) for key in moved if key in _UNSIGNED}
+        moved |= {key: np.clip(moved[key], 0, 1) for key in moved if key in _SHARES}
+        moved |= {key: min(moved[key], 19) for key in moved if key == "filter_k"}
         moved = {key: round(float(value), 3) for key, value in moved.items()}
         return moved | ({"max_members": max(round(moved["max_members"]), 1)} if name == "rsrp" else {})
 
@@ -143,17 +176,24 @@ def tune(scenario: Scenario, rule: str, episodes: int, each: int, first_seed: in
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rules", nargs="+", choices=RULES)
-    parser.add_argument("--env", default="D2DUrban-v1", choices=[env for env in PRESETS if "Urban" in env])
+    parser.add_argument(
+        "--env", default="D2DUrban-v1", choices=[env for env in PRESETS if PRESETS[env].needs_gains]
+    )
     parser.add_argument("--episodes", type=int, default=4800, help="the budget for each rule")
     parser.add_argument("--each", type=int, default=4, help="episodes of one candidate")
     parser.add_argument("--first-seed", type=int, default=limits.FIRST_TRAINING_SEED)
+    parser.add_argument(
+        "--held-out", type=int, default=len(HELD_OUT), help="episodes for the scores at the end"
+    )
     args = parser.parse_args()
     scenario = PRESETS[args.env].replace(conflicts_per_user=0)  # the rules do not read that array
     for rule in args.rules:
         began = time.process_time()
         start, found = tune(scenario, rule, args.episodes, args.each, args.first_seed)
         spent_s = time.process_time() - began
-        before, after = (score(scenario, rule, options, HELD_OUT) for options in (start, found))
+        before, after = (
+            score(scenario, rule, options, HELD_OUT[: args.held_out]) for options in (start, found)
+        )
         print(f"{rule}: {before:.4f} -> {after:.4f} in {spent_s:.0f} CPU s: {found}", flush=True)
 
 
