@@ -25,9 +25,7 @@ _TYPICAL_WAIT_S = 0.6  # of a file
 class Weights(NamedTuple):
     """The options of `backlog`. `benchmarks/tune_rules.py` found the defaults on `D2DFiles-v0`."""
 
-    memory: float = (
-        0.773  # the share of a user's recent traffic that is still expected after a step without a file
-    )
+    memory: float = 0.773  # the share of recent traffic that is still expected after a step without a file
     smoothing: float = 0.416  # the weight of the earlier reports in a cellular link's cost and a cell's load
     idle: float = 0.035  # the traffic expected of any user, as a share of a session's
     queue: float = 0.289  # the files per second that each waiting file counts for
@@ -37,9 +35,7 @@ class Weights(NamedTuple):
     new_margin: float = 0.249  # the share of the direct cost that a new link must save
     kept_margin: float = 0.063
     credit: float = 0.798  # the share of its energy budget still to come that a head may spend now
-    level: float = (
-        -0.559
-    )  # the logit of the price of energy, as a share of the penalty, at no energy to spare
+    level: float = -0.559  # the logit of the price, as a share of the penalty, at no energy to spare
     width: float = 0.297  # the energy to spare that lowers that logit by 1, as a share of the budget to come
     least_width_j: float = 0.133  # and this much more
     member_credit: float = 0.042  # the weight of the energy that a member saves

@@ -36,7 +36,7 @@ class Rollout(Policy):
 
     def __init__(
         self,
-        horizon: int = 4,
+        horizon: int = 3,
         samples: int = 6,
         tries: int = 1,
         least_s: float = 0.02,
