@@ -14,6 +14,9 @@ from d2d_gym.network.snapshot import Snapshot
 from d2d_gym.scenario import Scenario
 
 _SMOOTHING = 0.8  # the weight of earlier steps in how busy a cell is taken to be
+# The options of `backlog` that this rule reads. `benchmarks/tune_rules.py` found the prices, in the second line.
+_TUNED = Weights(queue=0.289, exponent=1.229, crowding=1.757, d2d=1.0, new_margin=0.0, kept_margin=0.063)
+_TUNED = _TUNED._replace(credit=0.629, level=-0.977, width=0.379, least_width_j=0.096, member_credit=0.042)
 
 
 class Rollout(Policy):
@@ -39,7 +42,7 @@ class Rollout(Policy):
         horizon: int = 3,
         samples: int = 6,
         tries: int = 1,
-        least_s: float = 0.02,
+        least_s: float = 0.057,
         candidates_only: bool = False,
         **weights: float,
     ) -> None:
@@ -50,7 +53,7 @@ class Rollout(Policy):
         self.tries = check_number("tries", tries, 1, 100, whole=True)
         self.least_s = check_number("least_s", least_s, 0)
         (given,) = checked_options("rollout", weights, Weights)
-        self.weights = Weights()._replace(**{"d2d": 1.0, "new_margin": 0.0} | given)
+        self.weights = _TUNED._replace(**given)
         self.reset()
 
     def reset(self) -> None:

@@ -20,7 +20,11 @@ from d2d_gym.evaluation.report.tables import estimate_cell
 from d2d_gym.scenario import PRESETS
 
 FILES = PRESETS["D2DFiles-v0"]
-FORGETFUL = "backlog:memory=0:smoothing=0"  # with the options that `tune_rules.py backlog-forgetful` found
+FORGETFUL = (  # with the options that `tune_rules.py backlog-forgetful` found
+    "backlog:memory=0:smoothing=0:credit=0.927:level=-2.362:width=0.635:least_width_j=0.122:"
+    "idle=0.102:queue=0.083:exponent=1.678:crowding=1.298:d2d=1.191:"
+    "new_margin=0.57:kept_margin=0.225:member_credit=0.638:sharing=0.435"
+)
 EXACT = {"report_delay_steps": 0, "report_noise_db": 0}
 SHIFTS: tuple[dict[str, Any], ...] = (
     {},
