@@ -25,21 +25,21 @@ _TYPICAL_WAIT_S = 0.6  # of a file
 class Weights(NamedTuple):
     """The options of `backlog`. `benchmarks/tune_rules.py` found the defaults on `D2DFiles-v0`."""
 
-    memory: float = 0.773  # the share of recent traffic that is still expected after a step without a file
-    smoothing: float = 0.416  # the weight of the earlier reports in a cellular link's cost and a cell's load
-    idle: float = 0.035  # the traffic expected of any user, as a share of a session's
-    queue: float = 0.289  # the files per second that each waiting file counts for
-    exponent: float = 1.229  # A file's cost is its time to this power, since slow files hold up others.
-    crowding: float = 1.757  # how much longer a file takes in a cell that is always busy
-    d2d: float = 1.343  # The D2D hop is taken to be so many times slower than reported.
-    new_margin: float = 0.249  # the share of the direct cost that a new link must save
-    kept_margin: float = 0.063
-    credit: float = 0.798  # the share of its energy budget still to come that a head may spend now
-    level: float = -0.559  # the logit of the price, as a share of the penalty, at no energy to spare
-    width: float = 0.297  # the energy to spare that lowers that logit by 1, as a share of the budget to come
-    least_width_j: float = 0.133  # and this much more
-    member_credit: float = 0.042  # the weight of the energy that a member saves
-    sharing: float = 0.211  # the share of the standby power that a head's further members are spared
+    memory: float = 0.722  # the share of recent traffic that is still expected after a step without a file
+    smoothing: float = 0.374  # the weight of the earlier reports in a cellular link's cost and a cell's load
+    idle: float = 0.04  # the traffic expected of any user, as a share of a session's
+    queue: float = 0.057  # the files per second that each waiting file counts for
+    exponent: float = 1.882  # A file's cost is its time to this power, since slow files hold up others.
+    crowding: float = 1.063  # how much longer a file takes in a cell that is always busy
+    d2d: float = 1.139  # The D2D hop is taken to be so many times slower than reported.
+    new_margin: float = 0.354  # the share of the direct cost that a new link must save
+    kept_margin: float = 0.217
+    credit: float = 0.564  # the share of its energy budget still to come that a head may spend now
+    level: float = -2.606  # the logit of the price, as a share of the penalty, at no energy to spare
+    width: float = 0.924  # the energy to spare that lowers that logit by 1, as a share of the budget to come
+    least_width_j: float = 0.213  # and this much more
+    member_credit: float = 1.04  # the weight of the energy that a member saves
+    sharing: float = 0.399  # the share of the standby power that a head's further members are spared
 
 
 def energy_prices(snapshot: Snapshot, w: Weights) -> np.ndarray:
