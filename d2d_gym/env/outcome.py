@@ -75,13 +75,12 @@ class Outcome(NamedTuple):
 
     def info(self, b: int) -> dict[str, Any]:
         """The `info` of one network."""
-        each, load = self.per_user[b], self.load[b]
-        info: dict[str, Any] = dict(zip(TOTALS, self.totals[b].tolist()))  # noqa: B905 (all but the reward)
-        info.update(zip(COUNTS, self.counts[b].tolist()))  # noqa: B905 (`strict` takes time)
-        for row in range(len(each)):
-            info[PER_USER[row]] = each[row]
-        info["head"] = self.head[b]
-        info["cell_prb_dl"], info["cell_prb_ul"] = load[0], load[1]
+        head, counts, totals, each, load = self
+        info: dict[str, Any] = dict(zip(TOTALS, totals[b].tolist()))  # noqa: B905 (all but the reward)
+        info.update(zip(COUNTS, counts[b].tolist()))  # noqa: B905 (`strict` takes time)
+        info.update(zip(PER_USER[: each.shape[1]], each[b]))  # noqa: B905
+        info["head"] = head[b]
+        info["cell_prb_dl"], info["cell_prb_ul"] = load[b, 0], load[b, 1]
         return info
 
     def infos(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """`Simulator`: the batch of networks behind every environment. A single environment is a batch of one."""
 
 import copy
+import itertools
 import warnings
 from typing import Any
 
@@ -29,6 +30,7 @@ from d2d_gym.scenario import Scenario
 
 _USERS_PER_THREAD = 400  # waking a thread for fewer users takes longer than their work
 _EPISODES_CHECKED = 3  # only the first three episodes are checked for doubtful settings
+_named: Any = tuple.__new__  # makes a named tuple from an iterable, in a third of its constructor's time
 
 
 def check_seed(seed: Any) -> int:
@@ -153,7 +155,10 @@ class Simulator(Versioned):
         """Apply a batch of actions. The networks marked in `restart` ignore theirs and begin their next episode."""
         self._need_reset()
         w, todo = self.worlds, self._all_act
-        actions = A.choices_of(actions, self.scenario, self.action_mode, w.candidates)
+        if self.action_mode == "scores":
+            actions = A.choices_of(actions, self.scenario, self.action_mode, w.candidates)
+        else:
+            actions = A.checked_choices(actions, self._no_action.shape, self.n_choices, self.action_mode)
         clocks = w.clock if restart is None else w.clock[~restart]
         if self.scenario.n_steps in clocks.tolist():
             raise ResetNeeded("the episode has ended: call reset() before the next step")
@@ -232,9 +237,9 @@ class Simulator(Versioned):
         for b in np.flatnonzero(todo != LOOK).tolist() if w.channels.given else ():
             t = w.clock[b] + (todo[b] == ACT)
             w.channels.look_up(b, t, w.paths[b, t])
-        seen = Seen(*[np.empty(shape, dtype) for shape, dtype in self._layout])
+        seen = _named(Seen, itertools.starmap(np.empty, self._layout))
         outcome = self._empty_outcome()
-        job = Job(todo, actions, self.action_mode == "assignment", w.clock, w.batch, outcome, seen)
+        job = _named(Job, (todo, actions, self.action_mode == "assignment", w.clock, w.batch, outcome, seen))
         if self._kernel is None:  # the types are the same in every call
             self._kernel = advance_of(parts_of(self.scenario)).specialised(0, self._no_action, w.model, job)
         run_split(self._kernel, size, self.n_threads, (w.model, job))

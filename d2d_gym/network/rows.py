@@ -155,9 +155,8 @@ def copy_row(source: np.ndarray, target: np.ndarray) -> None:
 
 @loop
 def copy_rows(source: np.ndarray, target: np.ndarray) -> None:
-    """The same for each row that `target` has."""
-    for row in range(len(target)):
-        copy_row(source[row], target[row])
+    """The same for each row that `target` has. Both have rows of one length."""
+    copy_row(source.reshape(source.size), target.reshape(target.size))
 
 
 @loop

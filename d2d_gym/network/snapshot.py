@@ -82,6 +82,7 @@ def upgraded_tables(user: np.ndarray, cell: np.ndarray) -> tuple[Users, Cells]:
     users.gain[:] = cells.last_covered_dl_bps[:] = np.nan
     copy_into(users.array, user)
     copy_into(cells.array, cell)
+    users.link_age[:] = users.last_link > 0  # at least
     if len(user) <= Users.direct_served_dl_bps.index:  # type: ignore[attr-defined]
         serve_direct(users, cells)
     return users, cells

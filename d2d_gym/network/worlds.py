@@ -147,7 +147,7 @@ class Worlds(Versioned):
             self.paths[b] = self._checked(s.mobility.paths(np.random.default_rng(seed), s))
         self.channels.draw(b, seed)
         self._traffic.draw(seed, self.truth.users.array[b], self.offered[b])
-        self.reports.users.array[b] = self.truth.users.array[b]  # so that they show the classes at once
+        self.reports.users.class_bps[b] = self.truth.users.class_bps[b]  # so that they show at once
         self.seeds[b], self.clock[b] = seed, 0
         if s.has_delays:
             self.batch.episode.seed[b] = seed
