@@ -44,7 +44,12 @@ class _Library(codegen.JITCodeLibrary):
             ]
             self._final_module.link_in(library._final_module, preserve=True)
         for name in names:
-            self._final_module.get_function(name).linkage = self.callee_linkage
+            function = self._final_module.get_function(name)
+            function.linkage = self.callee_linkage
+            if (
+                self.callee_linkage == "internal"
+            ):  # or a caller compiled by plain Numba would be bound to this copy
+                function.name = f"{name}.internal"
 
     def finalize(self) -> None:
         self._take_in_callees()

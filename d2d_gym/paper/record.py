@@ -128,7 +128,7 @@ def _name(case: Case) -> str:
 def _read_samples(path: Path, drops: int) -> dict[Case, Sample]:
     samples: dict[str, Sample] = {_name(case): {} for case in cases.ALL}
     try:
-        with np.load(path) as archive:
+        with path.open("rb") as file, np.load(file) as archive:
             for entry in archive.files:
                 name, key = entry.split("/")
                 samples[name][key] = archive[entry].astype(float)

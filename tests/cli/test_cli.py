@@ -83,6 +83,7 @@ def test_a_label_that_the_terminal_cannot_show_is_escaped(tmp_path, monkeypatch)
     assert b"\\u03b3" in raw.getvalue()
 
 
+@pytest.mark.filterwarnings("default::d2d_gym.errors.InputWarning")
 def test_a_doubt_is_one_plain_line_however_many_workers_have_it(tmp_path, monkeypatch, capfd):
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "doubting.py").write_text(

@@ -3,6 +3,7 @@
 import enum
 import errno
 import importlib.util
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -268,3 +269,21 @@ def test_trailing_zeros(kind):
     compiled = loop(lambda word: trailing_zeros(word))
     words = (np.uint64(0b1011) << np.arange(64, dtype=np.uint64)).view(kind)
     assert [compiled(word) for word in words] == [trailing_zeros(word) for word in words] == list(range(64))
+
+
+def test_plain_numba_can_call_a_function_of_which_a_kernel_holds_a_copy(tmp_path):
+    """The kernel's copy has lost the arguments that it never reads, so the two must not share a symbol."""
+    (tmp_path / "program.py").write_text(
+        "import numba, numpy as np\n"
+        "from d2d_gym.jit import kernel, loop\n"
+        "@loop\n"
+        "def total(unread, values):\n"
+        "    result = 0.0\n"
+        "    for value in values:\n"
+        "        result += value\n"
+        "    return result\n"
+        "ours, theirs = (compiled(lambda a, b: total(a, b)) for compiled in (kernel, numba.njit))\n"
+        "print(ours(np.ones(2), np.arange(5.0)), theirs(np.ones(2), np.arange(5.0)))\n"
+    )
+    options = {"env": os.environ | {"PYTHONPATH": str(ROOT)}, "capture_output": True, "text": True}
+    assert subprocess.run([sys.executable, tmp_path / "program.py"], **options).stdout == "10.0 10.0\n"
